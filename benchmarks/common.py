@@ -1,0 +1,52 @@
+"""What the benchmarks share: options, clocks, memory and tables."""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+
+def options(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="data folder")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="picture folder")
+    parsed = parser.parse_args()
+    parsed.output.mkdir(parents=True, exist_ok=True)
+    return parsed
+
+
+def timed(function, repeats=1):
+    """The last result, and the median wall-clock seconds."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return result, sorted(seconds)[len(seconds) // 2]
+
+
+def peak_gb():
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Unlike getrusage, this does not inherit the parent's peak.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    scale = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * scale / 1e9
+
+
+def in_fresh_process(function, *args):
+    """Run a module-level function in its own process, so that `peak_gb` sees it alone."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def table(title, header, rows):
+    """Print a Markdown table, row by row as the rows are made."""
+    print(f"\n### {title}\n\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print("| " + " | ".join(cells) + " |", flush=True)

@@ -1,0 +1,155 @@
+"""Turn what users pass into checked float64 tensors, with errors that name the argument."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A real tensor in its own dtype. Masked and missing entries become NaN."""
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(_as_array(value, name))
+    if value.is_complex():
+        raise TypeError(f"{name} is complex; pass real numbers.")
+    return value if device is None else value.to(device)
+
+
+def _as_array(value: Any, name: str) -> np.ndarray:
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "to_numpy"):
+            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if array.dtype.kind in "mMSUV" or value is None:
+            raise TypeError(f"got {'None' if value is None else array.dtype}")
+        single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+        dtype = np.complex128 if array.dtype.kind == "c" else np.float32 if single else np.float64
+        return np.require(array, dtype=dtype, requirements=["C", "W"])
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a rectangular array of numbers ({error}). Pass a tensor, array, "
+            "data frame or list, with dates and text converted to numbers first."
+        ) from error
+
+
+def answer_dtype(query: Tensor) -> torch.dtype:
+    """Answers come in the query's floating dtype, and in float64 for integers."""
+    return query.dtype if query.is_floating_point() else torch.float64
+
+
+def require_finite(values: Tensor, name: str, remedy: str = "Remove or replace them.") -> None:
+    # A sum is finite only if every term is, and it needs no mask as large as the input.
+    if not math.isfinite(values.detach().sum()):
+        count = int((~torch.isfinite(values)).sum())
+        if count:
+            raise ValueError(f"{name} holds {count} NaN or infinite values. {remedy}")
+
+
+def shape_points(points: Tensor, name: str, dim: int | None, batched: bool) -> Tensor:
+    """Check the shape (..., n, d), reading (n,) as n points in one dimension."""
+    given = tuple(points.shape)
+    if points.ndim == 1 and dim in (None, 1):
+        points = points.unsqueeze(-1)
+    wrong_rank = points.ndim < 2 or (points.ndim > 2 and not batched)
+    if wrong_rank or points.shape[-1] == 0 or dim not in (None, points.shape[-1]):
+        raise ValueError(
+            f"{name} has shape {given}; reshape it to ({'..., ' if batched else ''}n, "
+            f"{dim or 'd'}), with one row for each point."
+        )
+    return points
+
+
+def as_points(
+    value: Any,
+    name: str = "x",
+    *,
+    dim: int | None = None,
+    batched: bool = False,
+    allow_empty: bool = False,
+    device: torch.device | None = None,
+) -> Tensor:
+    """Finite float64 points of shape (n, d), or (..., n, d) if `batched`. Keeps autograd."""
+    points = shape_points(as_tensor(value, name, device), name, dim, batched).double()
+    if points.shape[-2] == 0 and not allow_empty:
+        raise ValueError(f"{name} is empty; pass at least one point.")
+    require_finite(points, name)
+    return points
+
+
+def as_values(value: Any, count: int, name: str, device: torch.device | None = None) -> Tensor:
+    """One float64 number for each of `count` points, from shape (n,) or (n, 1). May hold NaN."""
+    values = as_tensor(value, name, device).double()
+    if tuple(values.shape) not in ((count,), (count, 1)):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}; pass one value for each of the {count} "
+            f"points, with shape ({count},) or ({count}, 1)."
+        )
+    return values.reshape(count)
+
+
+def as_noise(value: Any, count: int, device: torch.device | None = None) -> Tensor:
+    """A noise variance in float64: shape () for one number, else (count,). Keeps autograd."""
+    noise = as_tensor(value, "noise", device).double()
+    noise = noise.reshape(()) if noise.numel() == 1 else as_values(noise, count, "noise")
+    require_variance(noise)
+    return noise
+
+
+def require_variance(noise: Tensor) -> None:
+    require_finite(noise, "noise")
+    if bool((noise < 0).any()):
+        raise ValueError("noise is negative; pass a variance, which is zero or more.")
+
+
+def as_observations(
+    x: Any, y: Any, noise: Any = None, *, drop_missing: bool = False
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Checked training data on the device of x: (n, d), (n,), and noise () or (n,) or None."""
+    x = shape_points(as_tensor(x, "x"), "x", None, False)
+    y = as_values(y, len(x), "y", x.device)
+    missing = y.isnan()
+    if bool(missing.any()):
+        if not drop_missing:
+            raise ValueError(
+                f"y has {int(missing.sum())} missing (NaN or masked) values of {len(y)}. "
+                "Pass drop_missing=True to leave those rows out."
+            )
+        if noise is not None and as_tensor(noise, "noise").numel() > 1:
+            noise = as_values(noise, len(x), "noise", x.device)[~missing]
+        x, y = x[~missing], y[~missing]
+        if len(y) == 0:
+            raise ValueError("Every value of y is missing; pass at least one observation.")
+    x = as_points(x)
+    require_finite(y, "y")
+    return x, y, None if noise is None else as_noise(noise, len(x), x.device)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} is a {type(value).__name__}; pass one positive number.")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} is {value}; pass a finite number above zero.")
+    return float(value)
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} is a {type(value).__name__}; pass a whole number.")
+    if value < minimum:
+        raise ValueError(f"{name} is {value}; pass {minimum} or more.")
+    return int(value)
+
+
+def as_tolerance(value: Any) -> float:
+    tol = as_positive(value, "tol")
+    if tol >= 1:
+        raise ValueError(f"tol is {tol}; it is a relative error, so pass a number below 1.")
+    return tol

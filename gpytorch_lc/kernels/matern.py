@@ -1,0 +1,82 @@
+"""Matérn kernels of any smoothness, with axis-aligned or rotated lengthscales."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..inputs import as_positive, as_tensor, require_finite
+from ..numerics.covariance import squared_distances
+from ..numerics.radial import radial
+
+
+def as_smoothness(nu: Any) -> float:
+    return math.inf if nu == math.inf else as_positive(nu, "nu")
+
+
+def pair_distances(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+    return (x1 - x2).square().sum(-1) if diag else squared_distances(x1, x2)
+
+
+class GeneralMaternKernel(Kernel):
+    """GPyTorch's `MaternKernel` for any `nu` > 0; `nu=math.inf` is the RBF kernel.
+
+    Takes GPyTorch's usual options, such as `ard_num_dims` and `active_dims`.
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, nu: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.nu = as_smoothness(nu)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        origin = x1.detach()[..., :1, :]
+        z1, z2 = (x1 - origin) / self.lengthscale, (x2 - origin) / self.lengthscale
+        return radial(self.nu, pair_distances(z1, z2, diag))
+
+
+class AnisotropicKernel(Kernel):
+    """φ(r) with r² = (x − x')ᵀ metric (x − x'), for a trainable positive definite matrix.
+
+    Args:
+        metric: The starting (d, d) matrix. Lengthscales ℓ correspond to diag(1/ℓ²), and the
+            kernel exp(−(x − x')ᵀ M (x − x')) to `metric=2 * M`.
+        nu: The Matérn smoothness; the default is the RBF kernel.
+    """
+
+    def __init__(self, metric: Any, *, nu: float = math.inf, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.nu = as_smoothness(nu)
+        metric = as_tensor(metric, "metric").detach().double()
+        require_finite(metric, "metric")
+        square = metric.ndim == 2 and metric.shape[0] == metric.shape[1]
+        if not square or not torch.allclose(metric, metric.T, atol=1e-6 * float(metric.norm())):
+            raise ValueError("metric must be a symmetric (d, d) matrix.")
+        root, failed = torch.linalg.cholesky_ex(metric)
+        if failed:
+            raise ValueError("metric is not positive definite; pass one with eigenvalues above 0.")
+        # Log scales and a unit triangle keep the metric positive definite while it trains.
+        self.log_scales = torch.nn.Parameter(root.diagonal().log())
+        self.shears = torch.nn.Parameter((root / root.diagonal().unsqueeze(-1)).tril(-1))
+
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
+    @property
+    def transform(self) -> Tensor:
+        """The lower triangular root of `metric`."""
+        scales = self.log_scales.exp()
+        return scales.unsqueeze(-1) * self.shears.tril(-1) + scales.diag()
+
+    @property
+    def metric(self) -> Tensor:
+        return self.transform @ self.transform.T
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        origin, transform = x1.detach()[..., :1, :], self.transform.to(x1.dtype)
+        z1, z2 = (x1 - origin) @ transform, (x2 - origin) @ transform
+        return radial(self.nu, pair_distances(z1, z2, diag))

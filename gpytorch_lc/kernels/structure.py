@@ -1,0 +1,116 @@
+"""The one place that reads a GPyTorch kernel's structure."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch import kernels
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from ..numerics.covariance import Covariance, General, Stationary, Sum
+from ..numerics.functions import UserFunction
+from .matern import AnisotropicKernel, GeneralMaternKernel
+from .nonstationary import NonstationaryMaternKernel
+
+_RBF = (kernels.RBFKernel, kernels.keops.RBFKernel)
+_MATERN = (kernels.MaternKernel, kernels.keops.MaternKernel, GeneralMaternKernel)
+_EVALUATION_METHODS = ("forward", "__call__", "covar_dist")
+
+
+class KernelCall(nn.Module):
+    """A kernel of unknown structure on some columns: a block, or the diagonal if x2 is None."""
+
+    def __init__(self, kernel: kernels.Kernel, columns: list[int], through_call: bool) -> None:
+        super().__init__()
+        self.kernel, self.columns, self.through_call = kernel, columns, through_call
+
+    def forward(self, x1: Tensor, x2: Tensor | None) -> Tensor:
+        evaluate = self.kernel if self.through_call else self.kernel.forward
+        x1 = x1[..., self.columns]
+        if x2 is None:
+            values = to_dense(evaluate(x1, x1, diag=True))
+            # Many hand-written kernels ignore `diag`.
+            return values if values.ndim < x1.ndim else values.diagonal(dim1=-2, dim2=-1)
+        x2 = x2[..., self.columns]
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        return to_dense(evaluate(x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)))
+
+
+def read_kernel(kernel: Any, x: Tensor) -> Covariance:
+    """The kernel as a float64 `Covariance` on points like x, differentiable in its parameters.
+
+    Call `.frozen()` on the result for a snapshot. What is not recognised becomes `General`.
+    """
+    if not isinstance(kernel, kernels.Kernel):
+        raise TypeError(
+            f"kernel is a {type(kernel).__name__}; pass a gpytorch.kernels.Kernel instance."
+        )
+    if len(kernel.batch_shape):
+        raise ValueError(
+            f"kernel has batch shape {tuple(kernel.batch_shape)}; pass one member at a time."
+        )
+    if kernel.num_outputs_per_input(x, x) != 1:
+        raise ValueError(
+            f"kernel ({type(kernel).__name__}) has several outputs for each point; "
+            "use one single-output kernel for each."
+        )
+    identity = torch.eye(x.shape[-1], dtype=torch.float64, device=x.device)
+    covariance = _read(kernel, list(range(x.shape[-1])), identity, through_call=True)
+    if not all(bool(tensor.isfinite().all()) for tensor in covariance.tensors()):
+        raise ValueError("kernel has NaN or infinite hyperparameters; set or fit them again.")
+    return covariance
+
+
+def behaves_as(module: Any, *classes: type) -> bool:
+    """Whether the module is one of the classes, with nothing that changes how it evaluates."""
+    if getattr(module, "_forward_hooks", None) or getattr(module, "_forward_pre_hooks", None):
+        return False
+    return any(
+        isinstance(module, cls)
+        and all(
+            name not in vars(module)
+            and getattr(type(module), name, None) is getattr(cls, name, None)
+            for name in _EVALUATION_METHODS
+        )
+        for cls in classes
+    )
+
+
+def _read(kernel: Any, given: list[int], identity: Tensor, through_call: bool) -> Covariance:
+    # Only `Kernel.__call__` applies active_dims, and ScaleKernel calls its base's `forward`.
+    columns = given
+    if through_call and kernel.active_dims is not None:
+        active = kernel.active_dims.reshape(-1).tolist()
+        if not all(0 <= index < len(given) for index in active):
+            raise ValueError(
+                f"kernel has active_dims {active} but x has {len(given)} columns; make them agree."
+            )
+        columns = [given[index] for index in active]
+    one, selection = identity.new_ones(()), identity[:, columns]
+    if behaves_as(kernel, kernels.ScaleKernel):
+        base = _read(kernel.base_kernel, columns, identity, through_call=False)
+        return base.scaled(kernel.outputscale.to(one).reshape(()))
+    if behaves_as(kernel, kernels.AdditiveKernel):
+        parts = [_read(part, columns, identity, through_call=True) for part in kernel.kernels]
+        return Sum(tuple(term for part in parts for term in part.terms))
+    if behaves_as(kernel, *_RBF, *_MATERN):
+        lengthscale = kernel.lengthscale.to(one).reshape(-1)
+        if len(lengthscale) != 1:
+            _require_dimension(len(lengthscale), columns)
+        nu = math.inf if isinstance(kernel, _RBF) else float(kernel.nu)
+        return Stationary(nu, selection / lengthscale, one)
+    if behaves_as(kernel, AnisotropicKernel):
+        _require_dimension(len(kernel.transform), columns)
+        return Stationary(kernel.nu, selection @ kernel.transform.to(one), one)
+    if behaves_as(kernel, NonstationaryMaternKernel):
+        return kernel.covariance(tuple(columns), one)
+    return General(UserFunction(KernelCall(kernel, given, through_call)), one)
+
+
+def _require_dimension(expected: int, columns: list[int]) -> None:
+    if expected != len(columns):
+        raise ValueError(
+            f"kernel is built for {expected} dimensions but x has {len(columns)} active columns; "
+            "make them agree (ard_num_dims, active_dims)."
+        )

@@ -1,0 +1,1 @@
+"""The ready-made exact model, and reading any model into plain tensors."""

@@ -1,0 +1,96 @@
+"""A ready-made exact GP for users who have data and no model yet."""
+
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
+from torch import Tensor
+
+from ..inputs import as_observations
+from ..kernels.structure import read_kernel
+
+
+class GPRegression(gpytorch.models.ExactGP):
+    """An `ExactGP` in float64, with `mean_module`, `covar_module` and `likelihood`.
+
+    Args:
+        x: Points, (n, d) or (n,): a tensor, array, data frame or list, in any units.
+        y: Targets, (n,) or (n, 1).
+        kernel: Any GPyTorch kernel. The default is a scaled Matérn 3/2 with one lengthscale
+            for each dimension, started from the data's scales.
+        noise: A known noise variance, one number or one for each point, which `fit` leaves
+            alone. By default it is a hyperparameter.
+        mean: Any GPyTorch mean, or "constant" (the default, started at the average of y),
+            "linear" or "zero".
+        drop_missing: Leave out the rows where y is NaN or masked, instead of refusing them.
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        *,
+        kernel: Kernel | None = None,
+        noise: Any = None,
+        mean: Mean | str | None = None,
+        drop_missing: bool = False,
+    ) -> None:
+        x, y, noise = as_observations(x, y, noise, drop_missing=drop_missing)
+        x, y = x.detach(), y.detach()
+        super().__init__(x, y, make_likelihood(noise, y))
+        self.mean_module = make_mean(mean, x, y)
+        self.covar_module = make_kernel(kernel, x, y)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def _target_variance(y: Tensor) -> Tensor:
+    variance = y.var(correction=0)
+    return variance if variance > 0 else torch.ones_like(variance)
+
+
+def make_likelihood(noise: Tensor | None, y: Tensor) -> Likelihood:
+    """A Gaussian likelihood without GPyTorch's floors on the noise, which assume unit scales."""
+    if noise is not None and noise.ndim:
+        likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
+        likelihood.noise_covar.noise = noise.detach().clone()
+        return likelihood
+    likelihood = GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive()).to(y)
+    likelihood.noise = 0.1 * _target_variance(y) if noise is None else noise.detach()
+    likelihood.raw_noise.requires_grad_(noise is None)
+    return likelihood
+
+
+def make_mean(mean: Mean | str | None, x: Tensor, y: Tensor) -> Mean:
+    if isinstance(mean, Mean):
+        return mean.to(x)
+    if mean is not None and not isinstance(mean, str):
+        raise TypeError(
+            f"mean is a {type(mean).__name__}; pass a gpytorch.means.Mean, "
+            "'constant', 'linear' or 'zero'."
+        )
+    if mean in (None, "constant"):
+        return ConstantMean().to(x).initialize(constant=y.mean())
+    if mean == "linear":
+        with torch.random.fork_rng(devices=[]):  # LinearMean draws its starting weights.
+            linear = LinearMean(x.shape[1]).to(x)
+        return linear.initialize(weights=x.new_zeros(x.shape[1], 1), bias=y.mean().reshape(1))
+    if mean == "zero":
+        return ZeroMean()
+    raise ValueError(f"mean is {mean!r}; pass 'constant', 'linear', 'zero' or a GPyTorch mean.")
+
+
+def make_kernel(kernel: Kernel | None, x: Tensor, y: Tensor) -> Kernel:
+    if kernel is not None:
+        read_kernel(kernel, x)  # Refuses a kernel that does not suit x.
+        return kernel.to(x)
+    kernel = ScaleKernel(MaternKernel(nu=1.5, ard_num_dims=x.shape[1])).to(x)
+    extent = x.amax(0) - x.amin(0)
+    kernel.base_kernel.lengthscale = torch.where(extent > 0, 0.2 * extent, 1.0)
+    kernel.outputscale = _target_variance(y)
+    return kernel

@@ -1,0 +1,1 @@
+"""Numerical methods: tensors in, tensors out, and no GPyTorch."""

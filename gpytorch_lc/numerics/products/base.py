@@ -1,0 +1,21 @@
+"""What every product back end provides."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+
+class Product(ABC):
+    """K(x1, x2) applied to columns, in float64 and without autograd.
+
+    Attributes:
+        backend: The method's name.
+        seconds: A rough cost of one column, for choosing between methods.
+    """
+
+    backend: str
+    seconds: float
+
+    @abstractmethod
+    def __call__(self, rhs: Tensor) -> Tensor:
+        """(m, k) gives (n, k)."""

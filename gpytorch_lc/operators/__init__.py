@@ -1,0 +1,1 @@
+"""LinearOperator subclasses: thin adapters over the numerics."""

@@ -1,0 +1,85 @@
+"""Dense float64 references from direct differences. Shares no code with the product."""
+
+import math
+
+import scipy.special
+import torch
+
+
+def profile(nu, r):
+    """The unit Matérn function; nu = inf is the RBF."""
+    if nu == math.inf:
+        return torch.exp(-(r**2) / 2)
+    s = math.sqrt(2 * nu) * r
+    if nu == 0.5:
+        return torch.exp(-s)
+    if nu == 1.5:
+        return (1 + s) * torch.exp(-s)
+    if nu == 2.5:
+        return (1 + s + s**2 / 3) * torch.exp(-s)
+    safe = s.clamp_min(1e-30)
+    bessel = torch.from_numpy(scipy.special.kv(nu, safe.numpy()))
+    return torch.where(s > 1e-30, 2 ** (1 - nu) / math.gamma(nu) * safe**nu * bessel, 1.0)
+
+
+def distances(a, b, lengthscale=1.0):
+    scales = torch.as_tensor(lengthscale, dtype=torch.float64).reshape(-1).expand(a.shape[-1])
+    squared = sum(
+        ((a[..., :, None, i] - b[..., None, :, i]) / scales[i]) ** 2 for i in range(a.shape[-1])
+    )
+    return squared.clamp_min(1e-200).sqrt()
+
+
+def matern(nu, lengthscale, variance=1.0):
+    """The kernel as a function of two sets of points."""
+    return lambda a, b: variance * profile(nu, distances(a, b, lengthscale))
+
+
+def nonstationary(nu, lengthscale_fn, amplitude_fn=None):
+    def kernel(a, b):
+        la, lb = lengthscale_fn(a)[..., :, None], lengthscale_fn(b)[..., None, :]
+        s2 = (la**2 + lb**2) / 2
+        values = (la * lb / s2) ** (a.shape[-1] / 2) * profile(nu, distances(a, b) / s2.sqrt())
+        if amplitude_fn is None:
+            return values
+        return values * amplitude_fn(a)[..., :, None] * amplitude_fn(b)[..., None, :]
+
+    return kernel
+
+
+class DensePosterior:
+    """The exact posterior by Cholesky. `mean` is a number or a function of the points."""
+
+    def __init__(self, kernel, x, y, noise, mean=0.0):
+        self.kernel, self.x = kernel, x
+        self.prior_mean = mean if callable(mean) else lambda _: mean
+        matrix = torch.cat([kernel(rows, x) for rows in x.split(256)])
+        matrix.diagonal().add_(noise)
+        self.factor = torch.linalg.cholesky(matrix)
+        self.whitened = self.whiten((y - self.prior_mean(x))[:, None])[:, 0]
+
+    def whiten(self, columns):
+        return torch.linalg.solve_triangular(self.factor, columns, upper=False)
+
+    def joint(self, points):
+        """The mean (m,) and covariance (m, m), differentiable in the points."""
+        cross = self.whiten(self.kernel(self.x, points))
+        mean = self.prior_mean(points) + self.whitened @ cross
+        return mean, self.kernel(points, points) - cross.T @ cross
+
+    def predict(self, points):
+        parts = [self.joint(rows) for rows in points.split(512)]
+        return torch.cat([m for m, _ in parts]), torch.cat([c.diagonal() for _, c in parts])
+
+    def errors(self, points, mean, variance):
+        """The worst errors of a mean and of an sd, in units of the exact sd."""
+        exact_mean, exact_variance = self.predict(points)
+        sd = exact_variance.sqrt()
+        return (
+            float(((mean - exact_mean).abs() / sd).max()),
+            float(((variance.sqrt() - sd).abs() / sd).max()),
+        )
+
+    def log_likelihood(self):
+        constant = len(self.x) * math.log(2 * math.pi) / 2
+        return -self.whitened.square().sum() / 2 - self.factor.diagonal().log().sum() - constant
