@@ -1,0 +1,175 @@
+"""Compiled k-d tree loops behind `ordering`. Importing this module loads numba.
+
+The tree is balanced and implicit: node 1 is the root, node i has the children 2i and 2i + 1,
+and leaf j of m is node m + j. It holds the points from j·n // m up to (j + 1)·n // m.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+_LEAF = 32
+
+
+class Tree(NamedTuple):
+    coordinates: np.ndarray  # (d, n), in the order of the leaves
+    index: np.ndarray  # (n,), each point's row in the input
+    boxes: np.ndarray  # (nodes, d, 2), the lower and upper bounds
+    first: np.ndarray  # (nodes,), the smallest row below each node
+
+
+def build_tree(points: np.ndarray) -> Tree:
+    count, dim = points.shape
+    leaves = 1 << ((count - 1) // _LEAF).bit_length()
+    index = np.arange(count)
+    first = np.empty(2 * leaves, np.int64)
+    tree = Tree(points.T.copy(), index, np.empty((2 * leaves, dim, 2)), first)
+    _split(*tree)
+    return tree
+
+
+@numba.njit(cache=True, nogil=True)
+def _split(
+    coordinates: np.ndarray, index: np.ndarray, boxes: np.ndarray, first: np.ndarray
+) -> None:
+    dim, count = coordinates.shape
+    leaves, level = len(boxes) // 2, 1
+    for node in range(1, 2 * leaves):
+        if node == 2 * level:
+            level = node
+        start, stop = (node - level) * count // level, (node - level + 1) * count // level
+        axis, widest = 0, -1.0
+        for a in range(dim):
+            low, high = np.inf, -np.inf
+            for value in coordinates[a, start:stop]:
+                low, high = min(low, value), max(high, value)
+            boxes[node, a, 0], boxes[node, a, 1] = low, high
+            if high - low > widest:
+                axis, widest = a, high - low
+        smallest = count
+        for row in index[start:stop]:
+            smallest = min(smallest, row)
+        first[node] = smallest
+        if node >= leaves:
+            continue
+        middle = (2 * (node - level) + 1) * count // (2 * level)
+        keys, left, right, state = coordinates[axis], start, stop - 1, node
+        while left < right:  # Hoare's selection, which stays linear on ties.
+            state = (state * 1103515245 + 12345) % 2147483648
+            pivot = keys[left + state % (right - left + 1)]
+            i, j = left, right
+            while i <= j:
+                while keys[i] < pivot:
+                    i += 1
+                while keys[j] > pivot:
+                    j -= 1
+                if i <= j:
+                    for a in range(dim):
+                        coordinates[a, i], coordinates[a, j] = coordinates[a, j], coordinates[a, i]
+                    index[i], index[j] = index[j], index[i]
+                    i, j = i + 1, j - 1
+            if j < middle:
+                left = i
+            if middle < i:
+                right = j
+
+
+@numba.njit(inline="always")
+def _to_box(coordinates: np.ndarray, point: int, boxes: np.ndarray, node: int) -> float:
+    total = 0.0
+    for a in range(len(coordinates)):
+        value = coordinates[a, point]
+        gap = max(boxes[node, a, 0] - value, value - boxes[node, a, 1], 0.0)
+        total += gap * gap
+    return total
+
+
+@numba.njit(inline="always")
+def _to_leaf(coordinates: np.ndarray, point: int, start: int, stop: int, out: np.ndarray) -> None:
+    for j in range(stop - start):
+        out[j] = 0.0
+    for a in range(len(coordinates)):
+        value = coordinates[a, point]
+        for j in range(stop - start):
+            gap = coordinates[a, np.uint64(start + j)] - value
+            out[j] += gap * gap
+
+
+@numba.njit(cache=True, nogil=True)
+def farthest_first(
+    coordinates: np.ndarray, boxes: np.ndarray, point: int, order: np.ndarray, squared: np.ndarray
+) -> int:
+    """Fill in positions and squared lengths until only repeats are left; return how many."""
+    count, leaves = coordinates.shape[1], len(boxes) // 2
+    distance = np.full(count, np.inf)
+    largest, farthest = np.full(2 * leaves, np.inf), np.empty(2 * leaves, np.int64)
+    queue, work = np.empty(2 * leaves, np.int64), np.empty(_LEAF)
+    for step in range(len(order)):
+        if distance[point] == 0.0:
+            return step
+        order[step], squared[step] = point, distance[point]
+        queue[0], head, tail = 1, 0, 1
+        while head < tail:
+            node = queue[head]
+            head += 1
+            if node < leaves:
+                for child in range(2 * node, 2 * node + 2):
+                    queue[tail] = child
+                    tail += _to_box(coordinates, point, boxes, child) < largest[child]
+                continue
+            start, stop = (node - leaves) * count // leaves, (node - leaves + 1) * count // leaves
+            _to_leaf(coordinates, point, start, stop, work)
+            best, where = -1.0, start
+            for j in range(start, stop):
+                distance[j] = value = min(distance[j], work[j - start])
+                if value > best:
+                    best, where = value, j
+            largest[node], farthest[node] = best, where
+        for head in range(tail - 1, -1, -1):
+            node = queue[head]
+            if node < leaves:
+                child = 2 * node + (largest[2 * node + 1] > largest[2 * node])
+                largest[node], farthest[node] = largest[child], farthest[child]
+        point = farthest[1]
+    return len(order)
+
+
+@numba.njit(cache=True, nogil=True)
+def nearest_earlier(tree: Tree, lowest: int, out: np.ndarray, begin: int, end: int) -> None:
+    """Fill the rows of `out` for the points at positions begin to end, from row `lowest` on."""
+    coordinates, index, boxes, first = tree
+    count, leaves, wanted = len(index), len(boxes) // 2, out.shape[1]
+    best, work = np.empty(wanted), np.empty(_LEAF)
+    stack, gaps = np.empty(64, np.int64), np.empty(64)
+    for point in range(begin, end):
+        row = index[point]
+        if row < lowest:
+            continue
+        found, worst = 0, np.inf
+        stack[0], gaps[0], depth = 1, 0.0, 1
+        while depth:
+            depth -= 1
+            node = stack[depth]
+            if gaps[depth] >= worst or first[node] >= row:
+                continue
+            if node < leaves:
+                left = _to_box(coordinates, point, boxes, 2 * node)
+                right = _to_box(coordinates, point, boxes, 2 * node + 1)
+                stack[depth], gaps[depth] = 2 * node + (left <= right), max(left, right)
+                stack[depth + 1], gaps[depth + 1] = 2 * node + (left > right), min(left, right)
+                depth += 2
+                continue
+            start, stop = (node - leaves) * count // leaves, (node - leaves + 1) * count // leaves
+            _to_leaf(coordinates, point, start, stop, work)
+            for j in range(start, stop):
+                value = work[j - start]
+                if (value < worst) & (index[j] < row):
+                    slot = min(found, wanted - 1)
+                    while slot and best[slot - 1] > value:
+                        best[slot], out[row, slot] = best[slot - 1], out[row, slot - 1]
+                        slot -= 1
+                    best[slot], out[row, slot] = value, index[j]
+                    found += 1
+                    if found >= wanted:
+                        worst = best[wanted - 1]
