@@ -1,0 +1,145 @@
+"""A model's data and prior as frozen float64 tensors, in the user's own units."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.models import ApproximateGP, ExactGP
+from torch import Tensor
+
+from ..inputs import as_observations
+from ..numerics.covariance import Covariance, Stationary, Sum
+from ..numerics.mean import MeanFunction
+from .prior import Prior, forward_prior, read_noise, read_prior
+
+# BoTorch's classes are known by name, because importing it changes GPyTorch's settings.
+_AFFINE_INPUTS = {"Normalize", "InputStandardize", "AffineInputTransform"}
+_POINTWISE_INPUTS = _AFFINE_INPUTS | {"Warp", "Log10"}
+
+
+class Snapshot(NamedTuple):
+    """The prior is a private copy. The data may share memory with the model: never write to it."""
+
+    mean: MeanFunction
+    covariance: Covariance
+    x: Tensor
+    y: Tensor
+    noise: Tensor
+
+
+@torch.no_grad()
+def take_snapshot(model: Any) -> Snapshot:
+    """Read an `ExactGP`, a BoTorch `SingleTaskGP` or a clustered-data model without changing it."""
+    model = _private_copy(model)
+    x, y, noise = _observations(model)
+    if isinstance(model, ExactGP):  # A prior that goes through `forward` need not carry the data.
+        model.train_inputs = model.train_targets = model._original_train_inputs = None
+    prior = read_prior(model, x)
+    if hasattr(model, "input_transform"):
+        x, prior = _undo_input_transform(model, x, prior)
+    mean, covariance = prior
+    if hasattr(model, "outcome_transform"):
+        scale, shift = outcome_scaling(model.outcome_transform)
+        mean, covariance = mean.rescaled(scale, shift), covariance.scaled(x.new_tensor(scale**2))
+        y, noise = scale * y + shift, scale**2 * noise
+    return Snapshot(mean.frozen(), covariance.frozen(), x, y, noise)
+
+
+def _private_copy(model: Any) -> Any:
+    if not isinstance(model, ExactGP | ApproximateGP):
+        raise TypeError(
+            f"model is a {type(model).__name__}; pass a gpytorch ExactGP, such as "
+            "lc.GPRegression(x, y) or a BoTorch SingleTaskGP, or an lc.ClusteredGP."
+        )
+    # Share the data, and any cached tensor whose autograd graph would stop a deep copy.
+    shared = [*(getattr(model, "train_inputs", None) or ()), getattr(model, "train_targets", None)]
+    for module in model.modules():
+        held = [*vars(module).values(), *module.buffers(recurse=False)]
+        shared += [t for t in held if isinstance(t, Tensor) and t.grad_fn is not None]
+    return copy.deepcopy(model, {id(t): t.detach() for t in shared if t is not None}).eval()
+
+
+def _observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
+    if isinstance(model, ApproximateGP):
+        strategy = model.variational_strategy
+        if not hasattr(strategy, "pseudo_observations"):
+            raise TypeError(
+                f"model uses a {type(strategy).__name__}, which is not an exact posterior; "
+                "pass an ExactGP, or use ClusteredDataStrategy."
+            )
+        x, y, noise = strategy.pseudo_observations()
+        return x.double(), y.double(), noise.double()
+    if not model.train_inputs or model.train_targets is None:
+        raise ValueError("model has no training data; call model.set_train_data(x, y) first.")
+    if len(model.train_inputs) > 1 or model.train_inputs[0].ndim > 2:
+        raise ValueError(
+            "model has several inputs, several outputs or a batch shape; pass one model with "
+            "x of shape (n, d), or wrap a BoTorch model in gpytorch_lc.botorch.CompressedModel."
+        )
+    noise = read_noise(model.likelihood, len(model.train_inputs[0]))
+    if model.train_targets.shape[0] == len(model.train_inputs[0]):
+        if missing := int(model.train_targets.isnan().sum()):
+            raise ValueError(
+                f"model.train_targets (y) has {missing} NaN values. Remove those rows, or build "
+                "the model with lc.GPRegression(x, y, drop_missing=True)."
+            )
+    x, y, _ = as_observations(model.train_inputs[0], model.train_targets)
+    return x, y, noise.to(x)
+
+
+def _botorch_name(transform: Any) -> str | None:
+    cls = type(transform)
+    return cls.__name__ if cls.__module__.startswith("botorch.") else None
+
+
+def _input_steps(transform: Any) -> Iterator[Any]:
+    if _botorch_name(transform) == "ChainedInputTransform":
+        for step in transform.values():
+            yield from _input_steps(step)
+        return
+    always = transform.transform_on_train and transform.transform_on_eval
+    if _botorch_name(transform) not in _POINTWISE_INPUTS or not always:
+        raise TypeError(
+            f"model has the input transform {type(transform).__name__}, which cannot be served. "
+            f"Use {', '.join(sorted(_POINTWISE_INPUTS))}, applied in training and evaluation alike."
+        )
+    yield transform
+
+
+def _undo_input_transform(model: Any, x: Tensor, prior: Prior) -> tuple[Tensor, Prior]:
+    transform = model.input_transform.double()
+    steps = list(_input_steps(transform))
+    mean, covariance = forward_prior(model, x, transform)
+    if prior.mean.weights is None and prior.mean.function is None:
+        mean = prior.mean
+    if all(_botorch_name(step) in _AFFINE_INPUTS for step in steps):
+        slope = torch.ones_like(x[0])
+        for step in steps:
+            columns = getattr(step, "indices", slice(None))
+            slope[columns] *= step.coefficient.reshape(-1) ** (1 if step.reverse else -1)
+        if prior.mean.weights is not None:
+            at_origin = prior.mean(transform(torch.zeros_like(x[:1])))[0]
+            mean = MeanFunction(at_origin, slope * prior.mean.weights)
+        terms = [term for term in prior.covariance.terms if isinstance(term, Stationary)]
+        if len(terms) == len(prior.covariance.terms):
+            terms = [replace(term, transform=slope[:, None] * term.transform) for term in terms]
+            covariance = terms[0] if len(terms) == 1 else Sum(tuple(terms))
+    return transform.untransform(x), Prior(mean, covariance)
+
+
+def outcome_scaling(transform: Any) -> tuple[float, float]:
+    """(scale, shift) such that the user's y = scale · the model's y + shift."""
+    name = _botorch_name(transform)
+    if name == "Standardize":
+        return float(transform.stdvs), float(transform.means)
+    if name == "ChainedOutcomeTransform":
+        scale, shift = 1.0, 0.0
+        for inner_scale, inner_shift in map(outcome_scaling, transform.values()):
+            scale, shift = scale * inner_scale, scale * inner_shift + shift
+        return scale, shift
+    raise TypeError(
+        f"model has the outcome transform {type(transform).__name__}, under which the posterior "
+        "is not Gaussian. Use Standardize, and transform y yourself beforehand."
+    )
