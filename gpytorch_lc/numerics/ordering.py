@@ -41,6 +41,19 @@ def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, 
     return torch.from_numpy(order).to(points.device), torch.from_numpy(lengths).to(points.device)
 
 
+def leveled_order(points: Tensor, growth: float = 1.25) -> Tensor:
+    """The maximin order, cut into levels that grow by a factor, and sorted in space within each.
+
+    It screens about as well, and near points are mostly near in memory too.
+    """
+    from . import kdtree
+
+    order = maximin_order(points)[0].cpu().numpy()
+    place = np.argsort(kdtree.build_tree(points.detach().double().cpu().numpy()).index)
+    level = (np.log(np.arange(1, len(order) + 1)) / np.log(growth)).astype(np.int64)
+    return torch.from_numpy(order[np.argsort(level * len(order) + place[order])]).to(points.device)
+
+
 def earlier_neighbors(ordered_points: Tensor, k: int) -> Tensor:
     """(n, k) indices of each point's nearest earlier points, nearest first, padded with -1."""
     from . import kdtree

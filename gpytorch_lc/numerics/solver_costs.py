@@ -1,0 +1,144 @@
+"""Estimates of what each way of solving would cost, made before anything large is allocated."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .covariance import Covariance, General, Nonstationary, Stationary, metric_transform
+from .pivoted import pivoted_steps
+from .preconditioners import NEIGHBORS, SECONDS_PER_NONZERO, low_rank_seconds
+from .products import Product
+from .resources import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY, Random
+
+_PROBE_POINTS, _PROBE_RANK = 3000, 1000
+USUAL_BATCH = 16
+_SPARSE_SECONDS_PER_POINT, _SPARSE_BYTES_PER_POINT = 7e-6, 40 * NEIGHBORS
+
+
+class Plan(NamedTuple):
+    preconditioner: str
+    seconds: float  # Set-up and all the solves.
+    bytes: float
+    iterations: float
+    rank: int = 0
+    as_product: bool = False  # Whether the low-rank factor is accurate enough to stand for K.
+
+
+def dense_seconds(count: int, columns: int) -> float:
+    flops = count**3 / 3 + 2 * columns * count**2
+    return SECONDS_PER_FLOP * flops + SECONDS_PER_KERNEL_ENTRY * count**2
+
+
+def column_seconds(product: Product, count: int, columns: int) -> float:
+    """The cost of one column of a product. Direct sums share their entries across a batch."""
+    if product.backend not in ("torch", "keops"):
+        return product.seconds
+    batch = min(columns, USUAL_BATCH)
+    return count**2 * (SECONDS_PER_KERNEL_ENTRY / batch + 2 * SECONDS_PER_FLOP)
+
+
+def _factor_seconds(count: int, rank: int) -> float:
+    return count * rank * (4 * rank * SECONDS_PER_FLOP + 3 * SECONDS_PER_KERNEL_ENTRY)
+
+
+def smoothness(covariance: Covariance) -> float:
+    """The Matérn order of the roughest term. A kernel of unknown form counts as smooth."""
+    known = [t.nu for t in covariance.terms if isinstance(t, Stationary | Nonstationary)]
+    return min(known, default=math.inf)
+
+
+def screens(covariance: Covariance, x: Tensor) -> bool:
+    """Whether a few near points can be expected to screen off the far ones."""
+    unknown = any(isinstance(term, General) for term in covariance.terms)
+    return not unknown and metric_transform(covariance, x).shape[1] <= 3
+
+
+def sparse_plan(covariance: Covariance, x: Tensor, product: float, columns: int) -> Plan:
+    iterations = 10 + 6 * min(smoothness(covariance), 10) if screens(covariance, x) else 150
+    step = product + 10 * NEIGHBORS * SECONDS_PER_NONZERO * len(x)
+    seconds = _SPARSE_SECONDS_PER_POINT * len(x) + columns * iterations * step
+    return Plan("sparse", seconds, _SPARSE_BYTES_PER_POINT * len(x), iterations)
+
+
+def afn_plan(count: int, product: float, columns: int, budget: float) -> Plan:
+    """As much rank as a dozen iterations would pay for."""
+    affordable = math.sqrt(12 * columns * product / (4 * SECONDS_PER_FLOP * count))
+    fits = (budget / count - _SPARSE_BYTES_PER_POINT) / 16
+    rank, iterations = int(max(1, min(max(affordable, 50), fits, count / 4, 4000))), 50
+    seconds = 2 * _factor_seconds(count, rank) + 4 * _SPARSE_SECONDS_PER_POINT * count
+    seconds += columns * iterations * (product + low_rank_seconds(count, rank))
+    return Plan("afn", seconds, count * (16 * rank + _SPARSE_BYTES_PER_POINT), iterations, rank)
+
+
+def low_rank_plans(
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    product: float,
+    columns: int,
+    *,
+    exact_below: float,
+    time_limit: float,
+) -> list[Plan]:
+    """One plan for each rank that a pivoted Cholesky factor of a sample of the points passes.
+
+    Args:
+        covariance: The kernel.
+        x: The points.
+        noise: Of shape () or (n,).
+        product: The cost of one column of the best other product.
+        columns: The number of solves.
+        exact_below: The residual variance at which the factor may stand for K.
+        time_limit: Ranks whose set-up alone would take longer are not tried.
+    """
+    count = len(x)
+    rows = Random(device=x.device).permutation(count)[:_PROBE_POINTS]
+    noise = noise.expand(count)[rows].clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+    most = _PROBE_RANK if count > len(rows) else count
+    plans = []
+    for step in pivoted_steps(covariance, x[rows], tol=exact_below, max_rank=most):
+        found = len(step.pivots)
+        rank = min(count, math.ceil(1.1 * found))
+        setup, apply = _factor_seconds(count, rank), low_rank_seconds(count, rank)
+        if setup > time_limit:
+            break
+        # The residual spreads its trace over a number of directions that is near the rank.
+        excess = 2 * count * float((step.residual / noise).mean()) / max(found, 1)
+        iterations = 10 / math.asinh(1 / math.sqrt(excess + 1e-9)) + 1
+        seconds = setup + columns * iterations * (product + apply)
+        plans.append(Plan("low_rank", seconds, 8 * count * rank, iterations, rank))
+        time_limit = min(time_limit, seconds)
+        if float(step.residual.max()) <= exact_below:
+            seconds = setup + columns * 6 * apply
+            plans.append(Plan("low_rank", seconds, 8 * count * rank, 3, rank, as_product=True))
+    return plans
+
+
+def cheapest_plan(
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    product: float,
+    columns: int,
+    preconditioner: str,
+    budget: float,
+    exact_below: float,
+    time_limit: float,
+) -> Plan:
+    """The plan of the kind asked for that takes least time, among those that fit if any does."""
+    if preconditioner == "none":
+        return Plan("none", 200 * columns * product, 0, 200)
+    plans = []
+    if preconditioner in ("auto", "sparse"):
+        plans.append(sparse_plan(covariance, x, product, columns))
+    if preconditioner == "afn" or (preconditioner == "auto" and not screens(covariance, x)):
+        plans.append(afn_plan(len(x), product, columns, budget))
+    rough = screens(covariance, x) and smoothness(covariance) <= 2.5 and product < 1e-5 * len(x)
+    if preconditioner == "low_rank" or (preconditioner == "auto" and not rough):
+        time_limit = min([time_limit, *(plan.seconds for plan in plans if plan.bytes <= budget)])
+        plans += low_rank_plans(
+            covariance, x, noise, product, columns, exact_below=exact_below, time_limit=time_limit
+        )
+    return min(plans, key=lambda plan: (max(plan.bytes, budget), plan.seconds))
