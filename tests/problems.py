@@ -7,6 +7,8 @@ import torch
 
 import gpytorch_lc as lc
 
+from . import oracle
+
 
 def uniform(*shape, seed=0):
     return torch.rand(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
@@ -37,3 +39,49 @@ def make_kernel(nu, lengthscale, variance=1.0):
     base.lengthscale = lengthscale
     kernel.outputscale = torch.tensor(variance, dtype=torch.float64)
     return kernel
+
+
+def make_case(x, nu, lengthscale, noise, variance=1.0, y=None):
+    """A model with a zero mean, and its dense posterior."""
+    y = targets(x, noise) if y is None else y
+    kernel = make_kernel(nu, lengthscale, variance)
+    model = lc.GPRegression(x, y, kernel=kernel, noise=noise, mean="zero")
+    return model, oracle.DensePosterior(oracle.matern(nu, lengthscale, variance), x, y, noise)
+
+
+def with_hole(count, dim, half_width=0.2, seed=0):
+    """Uniform points on the unit cube, less a cube around its centre."""
+    x = uniform(count, dim, seed=seed)
+    return x[(x - 0.5).abs().amax(1) > half_width]
+
+
+def in_box(lower, upper, count, dim, seed=5):
+    """Points of a cube, many of them on its faces, edges and corners."""
+    return lower + (upper - lower) * (1.2 * uniform(count, dim, seed=seed) - 0.1).clamp(0, 1)
+
+
+def assert_meets(post, exact, points, tol):
+    """The contract on means and sds."""
+    errors = exact.errors(points, *post.predict(points))
+    assert max(errors) <= tol, f"errors {errors}\n{post.report}"
+
+
+def assert_joint_meets(post, exact, points, tol, gradient_tol=None):
+    """The contract on covariances, and the gradient of a function of the joint distribution."""
+    points = points.clone().requires_grad_()
+    distribution, (mean, covariance) = post(points), exact.joint(points)
+    found, sd = distribution.covariance_matrix, covariance.diagonal().sqrt().detach()
+    scale = torch.outer(sd, sd)
+    assert ((found - covariance).abs() / scale).max() <= 2 * tol
+    assert ((distribution.mean - mean).abs() / sd).max() <= tol
+    assert torch.allclose(distribution.variance, found.diagonal(), rtol=1e-7, atol=0)
+    assert torch.linalg.eigvalsh(found / scale).min() > -1e-8
+    weights = normal(len(points), len(points), seed=9) / scale / len(points) ** 0.5
+    for ours, theirs in (
+        ((distribution.mean / sd).sum(), (mean / sd).sum()),
+        ((found * weights).sum(), (covariance * weights).sum()),
+    ):
+        ours, theirs = (
+            torch.autograd.grad(v, points, retain_graph=True)[0] for v in (ours, theirs)
+        )
+        assert (ours - theirs).norm() <= (gradient_tol or 30 * tol) * theirs.norm()

@@ -79,12 +79,11 @@ def _observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
             "x of shape (n, d), or wrap a BoTorch model in gpytorch_lc.botorch.CompressedModel."
         )
     noise = read_noise(model.likelihood, len(model.train_inputs[0]))
-    if model.train_targets.shape[0] == len(model.train_inputs[0]):
-        if missing := int(model.train_targets.isnan().sum()):
-            raise ValueError(
-                f"model.train_targets (y) has {missing} NaN values. Remove those rows, or build "
-                "the model with lc.GPRegression(x, y, drop_missing=True)."
-            )
+    if missing := int(model.train_targets.isnan().sum()):
+        raise ValueError(
+            f"model.train_targets (y) has {missing} NaN values. Remove those rows, or build "
+            "the model with lc.GPRegression(x, y, drop_missing=True)."
+        )
     x, y, _ = as_observations(model.train_inputs[0], model.train_targets)
     return x, y, noise.to(x)
 

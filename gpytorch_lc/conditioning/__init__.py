@@ -1,0 +1,1 @@
+"""`condition`, its regions, its routes and its results."""

@@ -1,0 +1,13 @@
+"""The distribution that a `Conditional` returns."""
+
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+
+class PosteriorNormal(MultivariateNormal):
+    """A `MultivariateNormal` without GPyTorch's floor on variances, which assumes unit scales."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.expand(self.batch_shape + self.event_shape)

@@ -1,0 +1,86 @@
+"""`condition`: from a model to its posterior."""
+
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ToleranceError
+from ..inputs import as_positive, as_tolerance, require_finite
+from ..models.snapshot import take_snapshot
+from ..numerics.covariance import Covariance, Stationary
+from ..numerics.resources import require_memory, row_blocks
+from .accuracy import SMALLEST_TOL
+from .conditional import Conditional
+from .posterior import Posterior
+from .problem import Problem, bounding_box
+from .regions import Region, check_region
+from .workspace import Workspace
+
+
+def condition(
+    model: Any,
+    region: Region | None = None,
+    *,
+    tol: float = 1e-3,
+    rank: int | None = None,
+    memory: float | None = None,
+) -> Conditional:
+    """The exact posterior of a model, to a tolerance, at a cost per query independent of n.
+
+    At every x in the region, the mean and the standard deviation are within `tol` · sd(x) of
+    the exact ones, and a covariance is within 2 · `tol` · sd(x) · sd(x').
+
+    Args:
+        model: A GPyTorch `ExactGP` with Gaussian noise, such as `GPRegression` or BoTorch's
+            `SingleTaskGP`, or a `ClusteredGP`. It is not changed, and changing it later does
+            not change the result.
+        region: Where queries must be fast. The default is the data's bounding box, widened by
+            a tenth on each side.
+        tol: The error allowed, in posterior standard deviations.
+        rank: Condition on exactly this many combinations Qᵀy. The report gives the error, and
+            `tol` is not enforced.
+        memory: The budget in bytes for any one structure. The default is half of what the
+            process may use, and at most 8 GiB.
+
+    Raises:
+        ToleranceError: If rounding in float64 puts `tol` out of reach.
+    """
+    start, tol = time.perf_counter(), check_tolerance(tol)
+    memory = None if memory is None else as_positive(memory, "memory")
+    with torch.inference_mode(False), torch.no_grad():
+        mean, covariance, x, y, noise = take_snapshot(model)
+        if region is not None:
+            check_region(region, x.shape[1])
+        require_memory(
+            x.nbytes + 2 * y.nbytes,
+            f"A copy of the {len(x)} observations",
+            "Raise memory=, or pass the data in batches.",
+            memory,
+        )
+        origin, residual = choose_origin(covariance, *bounding_box(x)), y.clone()
+        for rows in row_blocks(len(x), 1, 2**16):
+            residual[rows] -= mean(x[rows])
+        require_finite(residual, "The model's mean", "Set or fit its parameters again.")
+        problem = Problem(covariance, x - origin, residual, noise.clone().expand(len(x)))
+        region = problem.extent if region is None else region._moved(-origin)
+        posterior = Posterior.build(Workspace(problem, memory), region, tol, tol)
+        shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
+    return Conditional(posterior, mean, origin, shared_noise, time.perf_counter() - start)
+
+
+def check_tolerance(tol: Any) -> float:
+    tol = as_tolerance(tol)
+    if tol < SMALLEST_TOL:
+        raise ToleranceError(
+            f"tol={tol:g} cannot be met: rounding in float64 leaves an error of at least "
+            f"{SMALLEST_TOL:g} posterior sd. Pass a larger tol."
+        )
+    return tol
+
+
+def choose_origin(covariance: Covariance, lower: Tensor, upper: Tensor) -> Tensor:
+    """Stationary kernels work in centred coordinates, where a large offset costs no digits."""
+    stationary = all(isinstance(term, Stationary) for term in covariance.terms)
+    return (lower + upper) / 2 if stationary else torch.zeros_like(lower)

@@ -1,0 +1,244 @@
+"""Tiles that adapt to the data's density, are built when first queried and share a bounded cache."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....numerics.box_tree import Cell, in_original_order
+from ....numerics.caching import Memo
+from ....numerics.dense import kernel_cholesky
+from ....numerics.products import plan_product
+from ....numerics.resources import memory_budget, progress, row_blocks
+from ...accuracy import Errors
+from ...predictor import Predictor, pointwise
+from ...regions import Region, projected_bounds
+from ...workspace import Workspace
+from .tile import MOST_NEAR, Layout, Tile, build_tile, direct_radius
+
+_POINTS_PER_PRODUCT = 2**20
+_FIRST_CAPACITY = (400, 1000, 2000)
+
+
+class TiledPredictor(Predictor):
+    """Between tiles, the covariance is that of the two local predictors' errors.
+
+    That is positive semi-definite, and exceeds the exact one by a product of two small errors.
+    """
+
+    route = "tiles"
+    chunk = 2**21
+
+    def __init__(self, workspace: Workspace, region: Region, tol: float) -> None:
+        self.workspace, self.tol, self.covariance = workspace, tol, workspace.sites.covariance
+        self.layout = Layout(workspace, tol)
+        self.errors, self.rank = Errors(0.0, 0.0), 0
+        self.built: set[int] = set()
+        metric, origin = workspace.metric, self.layout.neighbours.origin
+        lower, upper = (
+            (end - origin @ metric).cpu().numpy() for end in projected_bounds(region, metric)
+        )
+        self._root_box = lower, np.maximum(upper, lower + 1e-3 * (upper - lower).max())
+        # A tile is cheapest when about as wide as its halo, which a first tile reveals.
+        self._start(_FIRST_CAPACITY[len(lower) - 1])
+        points = workspace.sites.some_points
+        pilot = torch.cat(
+            [points[region.contains(points)], (region.lower + region.upper)[None] / 2]
+        )[:1]
+        self.mean(pilot)
+        if self.rank > 2 * self.capacity:
+            self._start(min(MOST_NEAR, self.rank))
+            self.mean(pilot)
+
+    def _start(self, capacity: int) -> None:
+        budget = memory_budget(self.workspace.memory)
+        self.capacity, self.root = capacity, Cell(*self._root_box)
+        self._leaves: set[int] = set()
+        self._tiles, self._factors = Memo(budget / 8), Memo(budget / 4)
+        self.built.clear()
+
+    def _refine(self, cell: Cell) -> None:
+        if cell.halves is not None or cell.path in self._leaves:
+            return
+        tree, widths = self.layout.neighbours.tree, cell.half_widths
+        crowded = tree.query_ball_point(cell.center, direct_radius(cell), return_length=True)
+        if crowded > self.capacity and widths.max() > 1e-9 * np.abs(cell.center).max() + 1e-12:
+            cell.split(int(widths.argmax()))
+        else:
+            self._leaves.add(cell.path)
+
+    def _visit(self, x: Tensor) -> Iterator[tuple[Cell, Tile, np.ndarray]]:
+        """Each tile that holds some of the (m, d) points, with their rows."""
+        layout, workspace = self.layout, self.workspace
+        with self._tiles.lock:
+            leaves = list(self.root.assign(layout.neighbours.coordinates(x), self._refine))
+        missing = []
+        for cell, rows in leaves:
+            if (tile := self._tiles.peek(cell.path)) is None:
+                missing.append((cell, rows))
+            else:
+                yield cell, tile, rows
+        if not missing:
+            return
+        unit = torch.cat([layout.unit_nodes, layout.unit_probes])
+        with progress("Tiles", len(missing)) as bar:
+            for group in row_blocks(len(missing), len(unit), _POINTS_PER_PRODUCT):
+                # One pass over the data gives the far fields of a whole group of tiles.
+                with torch.inference_mode(False):
+                    points = torch.stack([layout.place(cell, unit) for cell, _ in missing[group]])
+                    alpha = workspace.weights(self.tol).alpha[:, None]
+                    means = workspace.field(points.flatten(0, 1), alpha, self.tol)
+                    probes = points[:, len(layout.unit_nodes) :].flatten(0, 1)
+                    simulated = workspace.witnesses(self.tol).weights
+                    witnessed = workspace.field(probes, simulated, math.sqrt(self.tol))
+                fields = means.chunk(len(points)), witnessed.chunk(len(points))
+                for (cell, rows), *exact in zip(missing[group], *fields, strict=True):
+                    yield cell, self._build(cell, *exact), rows
+                    bar.update()
+
+    def _build(self, cell: Cell, means: Tensor, witnessed: Tensor) -> Tile:
+        with self._tiles.lock, torch.inference_mode(False):
+            if (tile := self._tiles.peek(cell.path)) is None:
+                tile, factor = build_tile(
+                    self.workspace, self.layout, cell, means, witnessed, self.tol
+                )
+                self._tiles.put(cell.path, tile, tile.nbytes)
+                self._factors.put(tile, factor, factor.nbytes)
+                self.errors, self.rank = self.errors.maximum(tile.errors), max(self.rank, tile.rank)
+                self.constant_time = self.constant_time and tile.constant_time
+                self.built.add(cell.path)
+        return tile
+
+    def _factor(self, tile: Tile) -> Tensor:
+        sites, near = self.workspace.sites, tile.near
+        return self._factors.get(
+            tile,
+            lambda: kernel_cholesky(self.covariance, sites.x[near], sites.noise[near]),
+            8 * len(near) ** 2,
+        )
+
+    def _by_tile(self, function: Callable[[Tile, Tensor], Tensor], x: Tensor, width: int) -> Tensor:
+        points, groups, parts = x.reshape(-1, x.shape[-1]), [], []
+        for _, tile, rows in self._visit(points):
+            groups.append(rows)
+            parts.append(function(tile, points[rows]))
+        values = in_original_order(groups, parts) if parts else x.new_empty(0, width)
+        return values.reshape(*x.shape[:-1], width)
+
+    def _tile_mean(self, tile: Tile, x: Tensor) -> Tensor:
+        return tile.mean(self.workspace, self.layout, x)
+
+    def _tile_variance(self, tile: Tile, x: Tensor) -> Tensor:
+        factor = self._factor(tile)
+        explained = pointwise(
+            lambda part: tile.root(self.workspace, self.layout, factor, part).square().sum(-1),
+            x,
+            tile.rank,
+        )
+        return (self.covariance.diagonal(x) - explained)[:, None]
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self._by_tile(self._tile_mean, x, 1)[..., 0]
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self._by_tile(self._tile_variance, x, 1)[..., 0]
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def both(tile: Tile, points: Tensor) -> Tensor:
+            return torch.cat([self._tile_mean(tile, points), self._tile_variance(tile, points)], 1)
+
+        values = self._by_tile(both, x, 2)
+        return values[..., 0], values[..., 1]
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x[..., :0]
+
+    def _kriging_weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The sites that the points' tiles use, (u,), and each point's weights on them, (..., m, u)."""
+        points = x.reshape(-1, x.shape[-1])
+        visited = [(tile, rows) for _, tile, rows in self._visit(points)]
+        support = torch.cat([tile.support for tile, _ in visited]).unique()
+        parts = []
+        for tile, rows in visited:
+            factor = self._factor(tile)
+            local = tile.kriging_weights(
+                factor, tile.root(self.workspace, self.layout, factor, points[rows])
+            )
+            columns = torch.searchsorted(support, tile.support)
+            parts.append(local.new_zeros(len(rows), len(support)).index_copy(1, columns, local))
+        weights = in_original_order([rows for _, rows in visited], parts)
+        return support, weights.reshape(*x.shape[:-1], len(support))
+
+    def cross(self, x1: Tensor, embedded1: Tensor, x2: Tensor, embedded2: Tensor) -> Tensor:
+        if x1.numel() == 0 or x2.numel() == 0:
+            return self.covariance(x1, x2)
+        flat = torch.cat([x.detach().reshape(-1, x.shape[-1]) for x in (x1, x2)])
+        tiles = [tile for _, tile, _ in self._visit(flat)]
+        if len(tiles) == 1:
+            factor = self._factor(tiles[0])
+
+            def root(x: Tensor) -> Tensor:
+                return pointwise(
+                    lambda part: tiles[0].root(self.workspace, self.layout, factor, part), x
+                )
+
+            first = root(x1)
+            return super().cross(x1, first, x2, first if x2 is x1 else root(x2))
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        union = min(len(self.workspace.sites), sum(len(tile.support) for tile in tiles))
+        each = min(union, self.rank * x1.shape[-2]) * min(union, self.rank * x2.shape[-2])
+        if x1.ndim > 2 and x2.ndim > 2 and batch.numel() * each < union**2 * (1 + len(flat) / 200):
+            # The batch's members lie far apart, and gain nothing from sharing their sites.
+            rows, columns = (x.expand(*batch, -1, -1).flatten(0, -3) for x in (x1, x2))
+            blocks = [
+                self.joint(a, a if x2 is x1 else b) for a, b in zip(rows, columns, strict=True)
+            ]
+            return torch.stack(blocks).unflatten(0, batch)
+        return self._across_tiles(x1, x2)
+
+    def _across_tiles(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """k − λ₁·k₂ − k₁·λ₂ + λ₁·Σλ₂."""
+        if x2.numel() > x1.numel():
+            return self._across_tiles(x2, x1).mT
+        sites, (support2, weights2) = self.workspace.sites, self._kriging_weights(x2)
+        support1, weights1 = (support2, weights2) if x1 is x2 else self._kriging_weights(x1)
+        points1, points2 = sites.x[support1], sites.x[support2]
+        columns = weights2.reshape(-1, len(support2)).T
+        image = _KernelProduct.apply(
+            columns, self.workspace, points1, None if x1 is x2 else points2
+        )
+        shared = torch.isin(support2, support1)
+        noise = sites.noise[support2[shared], None] * columns[shared]
+        image = image.index_add(0, torch.searchsorted(support1, support2[shared]), noise)
+        cross2 = pointwise(lambda part: self.covariance(part, points1), x2, len(points1))
+        cross1 = (
+            cross2
+            if x1 is x2
+            else pointwise(lambda part: self.covariance(part, points2), x1, len(points2))
+        )
+        residual = image.T.reshape(cross2.shape) - cross2
+        result = self.covariance(x1, x2) - cross1 @ weights2.mT + weights1 @ residual.mT
+        return (result + result.mT) / 2 if x1 is x2 else result
+
+
+class _KernelProduct(torch.autograd.Function):
+    """k(x1, x2) rhs to rounding, differentiable in rhs. x2 is None where it equals x1."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, rhs: Tensor, workspace: Workspace, x1: Tensor, x2: Tensor | None
+    ) -> Tensor:
+        ctx.transposed = (workspace, x1, None) if x2 is None else (workspace, x2, x1)
+        options: dict[str, Any] = {
+            "tol": 1e-13,
+            "columns": rhs.shape[1],
+            "memory": workspace.memory,
+        }
+        return plan_product(workspace.sites.covariance, x1, x2, **options)(rhs.contiguous())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        return _KernelProduct.apply(grad, *ctx.transposed), None, None, None

@@ -1,0 +1,214 @@
+"""One tile: the mean from the global weights, and the variance from what lies around it."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....numerics import chebyshev
+from ....numerics.box_tree import Cell
+from ....numerics.dense import solve_lower, solve_upper
+from ....numerics.products import plan_product
+from ....numerics.products.direct import DirectProduct
+from ....numerics.resources import Random
+from ...accuracy import Errors, floored_sd, unreachable, worst
+from ...predictor import pointwise
+from ...workspace import Workspace
+from ..combinations import Probes, find_combinations
+from ..neighbours import Neighbours
+from .near import grow_near
+
+# The most sites that a query sums over directly while its cost still counts as constant.
+MOST_DIRECT = 2**15
+MOST_NEAR = 4000
+
+
+class Layout:
+    """Where a tile's nodes and probes lie, in the metric's coordinates and in x."""
+
+    def __init__(self, workspace: Workspace, tol: float) -> None:
+        self.neighbours = Neighbours.of(workspace)
+        metric, dim = workspace.metric, workspace.metric.shape[1]
+        lengths = metric.norm(dim=1, keepdim=True).clamp_min(1e-300)
+        self.inverse = torch.linalg.pinv(metric / lengths) * (lengths > 1e-300).T / lengths.T
+        # Far sites are at least a half-width away, which gains a factor 3 for each degree.
+        degree = math.ceil(math.log(1e4 / tol) / math.log(3.3))
+        self.sizes = [(2 * degree, degree, min(degree - 5, 12))[dim - 1]] * dim
+        one = metric.new_ones(dim)
+        self.unit_nodes = chebyshev.grid(-one, one, self.sizes)
+        ticks = np.linspace(-1, 1, (2, 9, 4)[dim - 1])
+        lattice = metric.new_tensor(list(itertools.product(ticks, repeat=dim)))
+        boundary = lattice[lattice.abs().amax(1) == 1]
+        # Scattered points too, since on a raster a lattice could sit on data and see no error.
+        scattered = (1.2 * (torch.pi * Random(10, metric.device).uniform(40, dim)).cos()).clamp(
+            -1, 1
+        )
+        self.unit_probes = torch.cat([boundary, scattered])
+
+    def to_metric(self, x: Tensor) -> Tensor:
+        return (x - self.neighbours.origin) @ self.neighbours.metric
+
+    def place(self, cell: Cell, unit: Tensor) -> Tensor:
+        z = unit.new_tensor(cell.center) + unit * unit.new_tensor(cell.half_widths)
+        return self.neighbours.origin + z @ self.inverse
+
+
+def direct_radius(cell: Cell) -> float:
+    """Sites within this distance of the centre are too close to interpolate."""
+    return float(np.linalg.norm(cell.half_widths) + 1.1 * cell.half_widths.max())
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """k(x, sites) weights on a tile: some sites summed directly, and the rest from a table."""
+
+    sites: Tensor  # sorted, unless there is a table
+    weights: Tensor
+    far: chebyshev.Table | None = None
+
+    def __call__(self, workspace: Workspace, layout: Layout, x: Tensor) -> Tensor:
+        problem = workspace.sites
+        points = problem.x[self.sites]
+        values = pointwise(
+            lambda part: problem.covariance(part, points) @ self.weights, x, len(points)
+        )
+        return values if self.far is None else values + self.far(layout.to_metric(x))
+
+
+def _split_field(
+    workspace: Workspace, layout: Layout, cell: Cell, whole: Field, totals: Tensor, allowed: Tensor
+) -> tuple[Field, float]:
+    """Tabulate as much of a field as can be, given its values at the nodes and then the probes.
+
+    Returns:
+        The field, and its worst error at the probes as a share of the `allowed` one.
+    """
+    sites, radius, count = workspace.sites, direct_radius(cell), len(layout.unit_nodes)
+    points = layout.place(cell, torch.cat([layout.unit_nodes, layout.unit_probes]))
+    box = points.new_tensor(cell.lower), points.new_tensor(cell.upper)
+    while True:
+        found = layout.neighbours.tree.query_ball_point(cell.center, radius, return_sorted=False)
+        close = torch.from_numpy(np.array(found, dtype=np.int64)).to(points.device)
+        # With every site in the field, they are in their own order.
+        rows = (
+            close
+            if len(whole.sites) == len(sites)
+            else torch.isin(whole.sites, close).nonzero()[:, 0]
+        )
+        if len(rows) == len(whole.sites):
+            return whole, 0.0
+        near, weights = whole.sites[rows], whole.weights[rows]
+        far = totals - DirectProduct(sites.covariance, points, sites.x[near])(weights)
+        table = chebyshev.Table.from_values(*box, layout.sizes, far[:count])
+        share = worst((table(layout.to_metric(points[count:])) - far[count:]).norm(dim=1) / allowed)
+        if share <= 1:
+            return Field(near, weights, table), share
+        radius *= 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Everything but the near sites' Cholesky factor, which is large and quick to make again."""
+
+    near: Tensor
+    mean: Field
+    combinations: Field | None  # Q on its whole support
+    roots: Field | None  # the same Q, ready for quick queries
+    errors: Errors
+
+    @property
+    def rank(self) -> int:
+        return len(self.near) + (self.roots.weights.shape[1] if self.roots else 0)
+
+    @property
+    def constant_time(self) -> bool:
+        return all(len(field.sites) <= MOST_DIRECT for field in (self.mean, self.roots) if field)
+
+    @property
+    def support(self) -> Tensor:
+        return self.combinations.sites if self.combinations else self.near
+
+    @property
+    def nbytes(self) -> int:
+        fields = {field for field in (self.mean, self.combinations, self.roots) if field}
+        return 4096 + 8 * len(self.near) + sum(2 * field.weights.nbytes for field in fields)
+
+    def root(self, workspace: Workspace, layout: Layout, factor: Tensor, x: Tensor) -> Tensor:
+        """ψ(x), (m, rank), such that the covariance within the tile is k − ψ·ψ."""
+        sites = workspace.sites
+        near = solve_lower(factor, sites.covariance(x, sites.x[self.near]).T).T
+        return torch.cat([near, self.roots(workspace, layout, x)], dim=1) if self.roots else near
+
+    def kriging_weights(self, factor: Tensor, root: Tensor) -> Tensor:
+        """(m, support): the weights of the data in this tile's predictor."""
+        count = len(self.near)
+        weights = solve_upper(factor, root[:, :count].T).T
+        if self.combinations is None:
+            return weights
+        dense = root[:, count:] @ self.combinations.weights.T
+        return dense.index_add(1, torch.searchsorted(self.combinations.sites, self.near), weights)
+
+
+def build_tile(
+    workspace: Workspace, layout: Layout, cell: Cell, means: Tensor, witnessed: Tensor, tol: float
+) -> tuple[Tile, Tensor]:
+    """The tile and its factor, from the exact mean at its nodes and probes and the witnesses'."""
+    sites, neighbours, weights = workspace.sites, layout.neighbours, workspace.weights(tol)
+    start = Probes.start(
+        workspace, layout.place(cell, layout.unit_probes), workspace.witnesses(tol), witnessed
+    )
+    limit = min(MOST_NEAR, max(1500, len(sites) // 4))
+    near, factor, probes = grow_near(sites, neighbours, cell, start, 0.9 * tol, limit)
+    sd, sd_error = floored_sd(probes.variance, probes.prior), worst(probes.errors)
+    combinations = roots = None
+    if sd_error > 0.9 * tol:
+        radius = float(cell.half_widths.max())
+
+        def neighbourhood(count: int) -> Tensor:
+            nearest = neighbours.nearest(cell.center, 3 * count // 4)
+            wide = np.union1d(nearest, neighbours.thinned(cell.center, radius, count // 4))
+            return torch.from_numpy(wide).to(near.device)
+
+        nodes = layout.place(cell, layout.unit_nodes)
+        found = find_combinations(
+            workspace,
+            nodes,
+            probes,
+            neighbourhood,
+            0.8 * tol,
+            near=near,
+            factor=factor,
+            first_support=3 * len(near),
+        )
+        if found.error > 0.9 * tol:
+            raise unreachable(tol, found.error, "more combinations of the data stopped helping")
+        sd, sd_error = found.sd, found.error
+        support, order = found.support.sort()
+        combinations = roots = Field(support, found.weights[order])
+        if len(found.support) > MOST_DIRECT // 2:
+            points = torch.cat([nodes, probes.x])
+            totals = plan_product(
+                sites.covariance,
+                points,
+                sites.x[found.support],
+                tol=workspace.product_tol(tol),
+                columns=found.weights.shape[1],
+                memory=workspace.memory,
+            )(found.weights)
+            size = totals[len(nodes) :].norm(dim=1).clamp_min(1e-300)
+            allowed = 0.02 * tol * sd.square() / size
+            roots, share = _split_field(workspace, layout, cell, combinations, totals, allowed)
+            sd_error += 0.02 * tol * share
+    # On a data point between the probes the sd can be as small as the noise.
+    least = sites.noise[near].min().clamp_max(sd.min().square())
+    allowed = 0.2 * tol * floored_sd(0.5 * least.expand(len(sd)), probes.prior)
+    whole = Field(
+        workspace.once("all sites", lambda: torch.arange(len(sites), device=near.device)),
+        weights.alpha[:, None],
+    )
+    mean, share = _split_field(workspace, layout, cell, whole, means, allowed)
+    errors = Errors(weights.error + 0.2 * tol * share, sd_error)
+    return Tile(near, mean, combinations, roots, errors), factor

@@ -1,0 +1,43 @@
+"""Pick the cheapest route that meets the tolerance."""
+
+from ..numerics.covariance import General
+from .predictor import Predictor
+from .regions import Region
+from .routes.direct import DensePredictor, build_direct
+from .routes.separated import build_separated
+from .routes.skeleton import build_skeleton
+from .routes.smooth_building import build_nystrom, build_separable
+from .routes.tiles import TiledPredictor
+from .workspace import ALWAYS_DENSE, Workspace
+
+# Up to this many sites, one tile holds them all.
+_ONE_TILE = 3000
+
+
+def build_predictor(workspace: Workspace, region: Region, tol: float) -> Predictor:
+    """Routes are tried from the cheapest up. Each estimates its cost first, and may decline."""
+    if not workspace.is_spatial:
+        return _in_many_dimensions(workspace, region, tol)
+    for build in (build_separable, build_nystrom, build_separated):
+        if (predictor := build(workspace, region, tol)) is not None:
+            return predictor
+    sites = workspace.sites
+    # Tiles rely on correlations that fade with distance, which an unknown kernel's may not.
+    unknown = any(isinstance(term, General) for term in sites.covariance.terms)
+    if unknown and len(sites) <= 4 * _ONE_TILE and workspace.dense_fits:
+        return build_direct(workspace, region, tol)
+    if len(sites) <= _ONE_TILE and workspace.dense_fits:
+        predictor = build_direct(workspace, region, tol)
+        predictor.route, predictor.constant_time = "tiles", True
+        return predictor
+    return TiledPredictor(workspace, region, tol)
+
+
+def _in_many_dimensions(workspace: Workspace, region: Region, tol: float) -> Predictor:
+    if len(workspace.problem) > ALWAYS_DENSE:
+        if (smooth := build_nystrom(workspace, region, tol)) is not None:
+            return smooth
+    direct = build_direct(workspace, region, tol)
+    if isinstance(direct, DensePredictor):
+        return build_skeleton(workspace, direct, region, tol) or direct
+    return direct

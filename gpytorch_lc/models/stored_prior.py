@@ -1,0 +1,135 @@
+"""A prior as tensors and plain values. Code is never stored: the user supplies it on loading."""
+
+import copy
+from typing import Any
+
+from gpytorch.models import GP
+from torch import Tensor, nn
+
+from ..kernels.structure import read_kernel
+from ..numerics.covariance import Covariance, General, Nonstationary, Stationary, Sum
+from ..numerics.functions import UserFunction
+from ..numerics.mean import MeanFunction
+from .prior import ForwardCall, Prior
+
+State = dict[str, Any]
+
+
+def prior_state(mean: MeanFunction, covariance: Covariance, checks: Tensor) -> State:
+    """`checks` are points at which the loaded prior must reproduce this one."""
+    return {
+        "constant": mean.constant,
+        "weights": mean.weights,
+        "scale": mean.scale,
+        "function": _function_state(mean.function),
+        "terms": [_term_state(term) for term in covariance.terms],
+        "checks": checks,
+        "mean_values": mean(checks),
+        "kernel_values": covariance(checks, checks),
+    }
+
+
+def _function_state(function: UserFunction | None) -> State | None:
+    if function is None:
+        return None
+    inner = function.function
+    state = dict(inner.state_dict()) if isinstance(inner, nn.Module) else {}
+    forward = isinstance(inner, ForwardCall)
+    named = getattr(inner, "model" if forward else "kernel", inner)
+    return {
+        "name": type(named).__name__,
+        "state": {key: value for key, value in state.items() if isinstance(value, Tensor)},
+        "forward": forward,
+        "transformed": getattr(inner, "transform", None) is not None,
+    }
+
+
+def _term_state(term: Covariance) -> State:
+    if isinstance(term, Stationary):
+        return {"type": "stationary", **vars(term)}
+    if isinstance(term, Nonstationary):
+        functions = [_function_state(term.lengthscale), _function_state(term.amplitude)]
+        return {"type": "nonstationary", "variance": term.variance, "functions": functions}
+    assert isinstance(term, General)
+    return {
+        "type": "general",
+        "variance": term.variance,
+        "functions": [_function_state(term.function)],
+    }
+
+
+def prior_from_state(state: State, kernel: Any, mean: Any) -> Prior:
+    checks, stored, function = state["checks"], state["terms"], None
+    if state["function"] is not None:
+        given = kernel if mean is None and isinstance(kernel, GP) else mean
+        function = _restored(
+            _instance(given, "mean", state["function"]["name"]), state["function"], checks, "mean"
+        )
+    mean_function = MeanFunction(state["constant"], state["weights"], function, state["scale"])
+    terms = [_term_from(index, stored, kernel, checks) for index in range(len(stored))]
+    covariance = terms[0] if len(terms) == 1 else Sum(tuple(terms))
+    for name, found in (("mean", mean_function(checks)), ("kernel", covariance(checks, checks))):
+        expected = state[f"{name}_values"]
+        if not bool(((found - expected).abs() <= 1e-9 * expected.abs().max()).all()):
+            raise _mismatch(name)
+    return Prior(mean_function, covariance)
+
+
+def _mismatch(name: str) -> ValueError:
+    return ValueError(f"{name} differs from the one that was saved; pass one built the same way.")
+
+
+def _instance(given: Any, name: str, saved_class: str) -> Any:
+    if given is None:
+        raise ValueError(
+            f"The file's {name} uses {saved_class}, whose code is not stored. "
+            f"Pass it as lc.load(path, {name}=...)."
+        )
+    return given() if isinstance(given, type) else copy.deepcopy(given)
+
+
+def _term_from(index: int, stored: list[State], kernel: Any, checks: Tensor) -> Covariance:
+    state = stored[index]
+    if state["type"] == "stationary":
+        return Stationary(state["nu"], state["transform"], state["variance"])
+    first, *others = state["functions"]
+    general = state["type"] == "general"
+    kernel = _instance(kernel, "kernel", first["name"] if general else "NonstationaryMaternKernel")
+    if first["forward"]:
+        return General(_restored(kernel, first, checks, "kernel"), state["variance"])
+    # The whole kernel may be given, or only the parts of it whose code is missing.
+    terms = read_kernel(kernel, checks).terms
+    own = [term for term in terms if not isinstance(term, Stationary)]
+    position = sum(other["type"] != "stationary" for other in stored[:index])
+    term = own[position] if position < len(own) else None
+    if general and isinstance(term, General):
+        return General(
+            _restored(term.function.function, first, checks, "kernel"), state["variance"]
+        )
+    if (
+        general
+        or not isinstance(term, Nonstationary)
+        or (term.amplitude is None) != (others[0] is None)
+    ):
+        raise _mismatch("kernel")
+    lengthscale = _restored(term.lengthscale.function, first, checks, "kernel")
+    amplitude = term.amplitude and _restored(term.amplitude.function, others[0], checks, "kernel")
+    return Nonstationary(term.nu, term.columns, lengthscale, amplitude, state["variance"])
+
+
+def _restored(function: Any, state: State, like: Tensor, name: str) -> UserFunction:
+    if state["forward"]:
+        if not isinstance(function, GP):
+            raise ValueError(
+                f"The saved {name} went through {state['name']}.forward; pass such a model as {name}=."
+            )
+        function = function.eval()
+        function = ForwardCall(function, function.input_transform if state["transformed"] else None)
+    if isinstance(function, nn.Module):
+        function = function.to(like)
+        current = function.state_dict(keep_vars=True)
+        for key, value in state["state"].items():
+            if key not in current:
+                raise _mismatch(name)
+            current[key].data = value.clone()
+    return UserFunction(function).frozen()
