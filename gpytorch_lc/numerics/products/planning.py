@@ -1,10 +1,59 @@
 """Choose a product back end by estimated cost."""
 
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
 from torch import Tensor
 
-from ..covariance import Covariance
+from ..covariance import Covariance, Nonstationary, Stationary, Sum
+from ..resources import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY, memory_budget
 from .base import Product
 from .direct import DirectProduct
+from .keops import keops_product
+from .raster import Raster, RasterProduct, find_raster
+
+if TYPE_CHECKING:
+    from .split import SplitPlan
+
+BACKENDS = ("auto", "torch", "keops", "fft", "nufft", "split")
+# float64 allows no fast product to do better.
+SMALLEST_TOL = 1e-13
+# Past this the mixture of Gaussians is too finely spaced to tabulate.
+_LARGEST_NU = 1e4
+
+
+@dataclass(frozen=True)
+class Request:
+    """The points and options that all the terms of a kernel share."""
+
+    x1: Tensor
+    x2: Tensor | None
+    tol: float
+    backend: str
+    columns: int
+    calls: int
+    memory: float | None
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise ValueError(f"backend is {self.backend!r}; choose one of {', '.join(BACKENDS)}.")
+
+    @property
+    def sources(self) -> Tensor:
+        return self.x1 if self.x2 is None else self.x2
+
+
+class SumProduct(Product):
+    """Its `backend` names those of its parts, joined by "+"."""
+
+    def __init__(self, parts: list[Product]) -> None:
+        self.parts = parts
+        self.backend = "+".join(sorted({part.backend for part in parts}))
+        self.seconds = sum(part.seconds for part in parts)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        return sum((part(rhs) for part in self.parts[1:]), self.parts[0](rhs))
 
 
 def plan_product(
@@ -18,5 +67,123 @@ def plan_product(
     calls: int = 1,
     memory: float | None = None,
 ) -> Product:
-    """Prepare K(x1, x2) for about `calls` products with `columns` columns each."""
-    return DirectProduct(covariance, x1, x1 if x2 is None else x2)
+    """Prepare K(x1, x2) for about `calls` products with `columns` columns each.
+
+    Args:
+        covariance: The kernel. Each term of a sum gets its own method.
+        x1: (n, d) targets, in float64.
+        x2: (m, d) sources. None means x1, and gives a product that is symmetric to rounding.
+        tol: The relative 2-norm error for a random vector. Below 1e-13 it counts as 1e-13.
+        backend: One of BACKENDS. "auto" takes the least estimated cost, set-up included.
+        columns: The columns in a typical call.
+        calls: The calls expected. With 1, no near field is stored.
+        memory: Bytes for grids and stored near fields.
+
+    Raises:
+        ValueError: If the back end that was named cannot serve this kernel on these points.
+    """
+    x2 = None if x2 is x1 else x2
+    request = Request(x1, x2, tol, backend, max(1, columns), max(1, calls), memory)
+    parts: list[Product] = []
+    direct = []
+    for term in covariance.terms:
+        method = choose_method(term, request, len(covariance.terms))
+        if method is None:
+            direct.append(term)
+        elif isinstance(method, Raster):
+            assert isinstance(term, Stationary)
+            parts.append(RasterProduct(term, method))
+        else:
+            parts.append(method.build())
+    if direct:
+        rest, sources = Sum(tuple(direct)) if len(direct) > 1 else direct[0], request.sources
+        compiled = backend == "keops" or (backend == "auto" and x1.is_cuda and _is_large(request))
+        product = keops_product(rest, x1, sources) if compiled else None
+        parts.append(product or DirectProduct(rest, x1, sources))
+    return parts[0] if len(parts) == 1 else SumProduct(parts)
+
+
+def _is_large(request: Request) -> bool:
+    """Whether direct sums on a GPU would take longer than compiling a formula for them."""
+    return len(request.x1) * len(request.sources) * request.calls > 1e9
+
+
+def choose_method(
+    term: Covariance,
+    request: Request,
+    terms: int = 1,
+    direct_cost: float = 1.0,
+    split_margin: float = 1.0,
+) -> "Raster | SplitPlan | None":
+    """How to apply one of a kernel's `terms`; None means direct sums.
+
+    `direct_cost` multiplies the cost of those, and `split_margin` the tolerance of a split.
+    """
+    x1, x2, backend = request.x1, request.x2, request.backend
+    pairs, points = len(x1) * len(request.sources), len(x1) + len(request.sources)
+    if backend in ("torch", "keops") or not pairs:
+        return None
+    direct = math.inf
+    if backend == "auto":
+        entry = (
+            SECONDS_PER_KERNEL_ENTRY * _entry_cost(term) + 2 * SECONDS_PER_FLOP * request.columns
+        )
+        direct = direct_cost * request.calls * pairs * entry
+        if x1.device.type != "cpu" or direct < 0.02 + 3e-7 * points:
+            return None
+    tol, memory = max(request.tol, SMALLEST_TOL), memory_budget(request.memory) / terms
+    work = request.calls * request.columns
+
+    raster, raster_seconds = None, math.inf
+    if isinstance(term, Stationary) and backend in ("auto", "fft"):
+        most_cells = memory / 96 if backend == "fft" else min(memory / 96, 50.0 * points)
+        raster = find_raster(term, x1, x2, most_cells)
+        if raster is not None and raster.error <= tol and raster.bytes <= memory:
+            raster_seconds = raster.seconds * (work + 4)
+    if backend == "fft":
+        if raster_seconds == math.inf:
+            raise ValueError(f'backend="fft" {_why_no_fft(term, raster, tol)}; use backend="auto".')
+        return raster
+    # No split is cheaper than this, so do not pay to plan one.
+    if raster_seconds < min(direct, 0.01 + points * (2e-7 + 1e-7 * work)):
+        return raster
+
+    plan = None
+    if isinstance(term, Stationary | Nonstationary) and _can_split(term):
+        from .split import SplitPlan
+        from .tuning import Workload
+
+        tol = max(tol * split_margin, SMALLEST_TOL)
+        plan = SplitPlan(term, x1, x2, tol, Workload(request.columns, request.calls, memory))
+    elif backend != "auto":
+        raise ValueError(
+            f'backend="{backend}" needs Matérn or RBF kernels, stationary or not, on 1 to 3 '
+            'dimensions; use backend="auto" or "torch".'
+        )
+    if plan is not None and plan.seconds < min(direct, raster_seconds):
+        return plan
+    return raster if raster_seconds < direct else None
+
+
+def _entry_cost(term: Covariance) -> float:
+    """Relative to a stationary kernel with a closed form."""
+    if not isinstance(term, Stationary | Nonstationary):
+        return 1.0
+    tabulated = term.nu not in (0.5, 1.5, 2.5, math.inf)
+    return (2.5 if isinstance(term, Nonstationary) else 1.0) + 6.0 * tabulated
+
+
+def _can_split(term: Stationary | Nonstationary) -> bool:
+    dim = term.transform.shape[1] if isinstance(term, Stationary) else len(term.columns)
+    return 1 <= dim <= 3 and not _LARGEST_NU < term.nu < math.inf
+
+
+def _why_no_fft(term: Covariance, raster: Raster | None, tol: float) -> str:
+    if not isinstance(term, Stationary):
+        return "needs stationary Matérn or RBF kernels"
+    if raster is not None and raster.error > tol:
+        return (
+            f"needs points on a grid, and these are off it by enough for an error of "
+            f"{raster.error:.1e}, above tol={tol:.1e}"
+        )
+    return "needs points on an equispaced, axis-aligned grid that fits in the memory budget"

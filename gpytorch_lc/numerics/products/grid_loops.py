@@ -1,0 +1,160 @@
+"""Compiled loops between points and a grid of shape (channels, N0, N1, N2).
+
+With fewer than three dimensions the leading axes have length 1. `positions` (n, d) are in cells,
+and a point touches `width` cells on each axis, from the floor of its position. Each column has
+`rank` channels, weighted by Chebyshev polynomials of the point's `level`. Rows of cells are read
+and written in fours, so the last axis needs two cells to spare.
+"""
+
+import numpy as np
+from numba import njit
+
+from .lanes import load, multiply_add, splat, store, total
+
+Array = np.ndarray
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _stencil(
+    positions: Array, i: int, window: Array, width: int, grid: Array, along: Array, across: Array
+) -> int:
+    """Fill the weights along each axis and across rows, and return the first cell."""
+    dim, first = positions.shape[1], 0
+    for axis in range(dim):
+        cell = int(positions[i, axis])
+        first = first * grid.shape[4 - dim + axis] + cell
+        local = splat(2.0 * (positions[i, axis] - cell) - 1.0)
+        a = b = c = d = splat(0.0)
+        for power in range(window.shape[1]):
+            at = 16 * (axis * window.shape[1] + power)
+            a = multiply_add(a, local, load(window, at))
+            b = multiply_add(b, local, load(window, at + 4))
+            c = multiply_add(c, local, load(window, at + 8))
+            d = multiply_add(d, local, load(window, at + 12))
+        target, at = (across, 0) if dim == 2 and axis == 0 else (along, 16 * (dim - 1 - axis))
+        store(target, at, a)
+        store(target, at + 4, b)
+        store(target, at + 8, c)
+        store(target, at + 12, d)
+    if dim == 3:
+        for row in range(width):
+            for lane in range(0, width, 4):
+                both = multiply_add(splat(along[32 + row]), load(along, 16 + lane), splat(0.0))
+                store(across, row * width + lane, both)
+    return first
+
+
+@njit(cache=True, nogil=True)
+def spread(
+    positions: Array,
+    levels: Array,
+    rank: int,
+    values: Array,
+    window: Array,
+    width: int,
+    rows: Array,
+    grid: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Add the points' `values` (n, columns) to slices start:stop of the first axis in use."""
+    dim, plane = positions.shape[1], grid[0].size
+    along, across = np.zeros(48), np.ones(260)
+    per_slice = max(1, len(rows) // width)
+    for i in range(len(positions)):
+        low, high = 0, 1
+        if dim > 1:
+            cell = int(positions[i, 0])
+            low, high = max(0, start - cell) * per_slice, min(width, stop - cell) * per_slice
+            if low >= high:
+                continue
+        first = _stencil(positions, i, window, width, grid, along, across)
+        level = levels[i] if rank > 1 else 0.0
+        for column in range(values.shape[1]):
+            value, previous = values[i, column], level * values[i, column]
+            for channel in range(column * rank, (column + 1) * rank):
+                for lane in range(0, width, 4):
+                    weights = multiply_add(splat(value), load(along, lane), splat(0.0))
+                    base = channel * plane + first + lane
+                    for row in range(np.uint64(low), np.uint64(high)):
+                        at = base + rows[row]
+                        store(grid, at, multiply_add(splat(across[row]), weights, load(grid, at)))
+                value, previous = 2.0 * level * value - previous, value
+
+
+@njit(cache=True, nogil=True)
+def gather(
+    positions: Array,
+    levels: Array,
+    rank: int,
+    slope: float,
+    window: Array,
+    width: int,
+    rows: Array,
+    grid: Array,
+    result: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """The transpose of `spread`, for points start:stop; or `slope` times its derivative in level."""
+    plane, one = grid[0].size, np.uint64(1)
+    along, across, basis = np.zeros(48), np.ones(260), np.ones(rank)
+    for i in range(start, stop):
+        first = _stencil(positions, i, window, width, grid, along, across)
+        if rank > 1:
+            # T_a, or T_a' = a U_(a−1): both kinds obey one recurrence.
+            value, previous = (0.0, -slope) if slope else (1.0, levels[i])
+            for term in range(rank):
+                basis[term] = term * value if slope else value
+                value, previous = 2.0 * levels[i] * value - previous, value
+        for column in range(result.shape[1]):
+            sums = splat(0.0)
+            for term in range(rank):
+                for lane in range(0, width, 4):
+                    base = (column * rank + term) * plane + first + lane
+                    even, odd = load(grid, base), splat(0.0)
+                    if len(rows) > 1:
+                        even = odd
+                        for pair in range(np.uint64(len(rows) // 2)):
+                            row = pair + pair
+                            cells = load(grid, base + rows[row])
+                            even = multiply_add(splat(across[row]), cells, even)
+                            cells = load(grid, base + rows[row + one])
+                            odd = multiply_add(splat(across[row + one]), cells, odd)
+                    weights = multiply_add(splat(basis[term]), load(along, lane), splat(0.0))
+                    sums = multiply_add(multiply_add(splat(1.0), even, odd), weights, sums)
+            result[i, column] = total(sums)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def couple(matrices: Array, mirrors: Array, spectrum: Array) -> None:
+    """Apply each symmetric matrix to the channels of every column, at the frequencies it serves."""
+    rank = matrices.shape[1]
+    padded = np.zeros(rank * rank + 4)
+    old, new = np.empty((2, rank)), np.empty((2, rank + 4))
+    for f in range(len(matrices)):
+        # Loads run up to three entries past a row, so the last matrices need room after them.
+        source, offset = matrices.reshape(-1), f * rank * rank
+        if (len(matrices) - 1 - f) * rank * rank < 3:
+            for entry in range(rank * rank):
+                padded[entry] = source[offset + entry]
+            source, offset = padded, 0
+        for at in mirrors[f]:
+            if at < 0:
+                continue
+            for first in range(0, len(spectrum), rank):
+                for a in range(rank):
+                    old[0, a], old[1, a] = (
+                        spectrum[first + a, at].real,
+                        spectrum[first + a, at].imag,
+                    )
+                for lane in range(0, rank, 4):
+                    real = imaginary = splat(0.0)
+                    for a in range(rank):
+                        row = load(source, offset + a * rank + lane)
+                        real = multiply_add(splat(old[0, a]), row, real)
+                        imaginary = multiply_add(splat(old[1, a]), row, imaginary)
+                    store(new, lane, real)
+                    store(new, rank + 4 + lane, imaginary)
+                for a in range(rank):
+                    spectrum[first + a, at] = complex(new[0, a], new[1, a])

@@ -1,0 +1,169 @@
+"""What multiplies a grid's spectrum so that spreading, FFTs and gathering give wide Gaussians."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+import torch
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+
+from ..resources import row_blocks
+from .grid_loops import couple
+from .mixture import Mixture
+from .window import Window
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A grid: the side of a cell, the cells that points touch, and the period of its FFT."""
+
+    spacing: float
+    shape: tuple[int, ...]
+    periods: tuple[int, ...]
+    window: Window
+
+    def gaussian_spectra(self, variances: np.ndarray) -> list[np.ndarray]:
+        """For each axis, (Gaussians, period/2 + 1). A Gaussian is the product of its axes."""
+        sd = np.sqrt(variances) / self.spacing
+        return [self._axis(sd, *sizes) for sizes in zip(self.shape, self.periods, strict=True)]
+
+    def _axis(self, sd: np.ndarray, size: int, period: int) -> np.ndarray:
+        lags = np.arange(period // 2 + 1)
+        spectra = self._deconvolved(sd[:, None], 2 * np.pi / period * lags)
+        wraps = 8.5 * sd > period - size + self.window.width
+        if period >= 2 * size - 1 and wraps.any():
+            # These would reach round the period. Find their values at each lag on a longer
+            # period, where few frequencies matter, and embed those in the circulant instead.
+            step = 2 * np.pi / (size + 9 * sd[wraps, None])
+            angles = step * np.arange(28)
+            inside = self._deconvolved(sd[wraps, None], np.minimum(angles, np.pi))
+            weights = inside * (angles < np.pi) * step / np.pi
+            weights[:, 0] /= 2
+            values = [
+                row @ torch.from_numpy(np.outer(angle, lags)).cos_().numpy()
+                for row, angle in zip(weights, angles, strict=True)
+            ]
+            spectra[wraps] = scipy.fft.dct(np.array(values), type=1)
+        return spectra
+
+    def _deconvolved(self, sd: np.ndarray, angle: np.ndarray) -> np.ndarray:
+        decay = np.exp(-np.minimum((sd * angle) ** 2 / 2, 150.0))
+        return decay * (math.sqrt(2 * np.pi) * sd) / self.window.spectrum(angle) ** 2
+
+
+def _folded(period: int) -> np.ndarray:
+    return np.minimum(np.arange(period), period - np.arange(period))
+
+
+class StationarySpectrum:
+    """One real multiplier for each frequency."""
+
+    rank = 1
+
+    def __init__(self, mixture: Mixture, lattice: Lattice) -> None:
+        *leading, last = lattice.gaussian_spectra(mixture.variances)
+        rows = mixture.weights
+        for factor in leading:
+            rows = rows[..., None, :] * factor.T
+        self.values = (torch.from_numpy(rows) @ torch.from_numpy(last)).numpy()
+        for axis, period in enumerate(lattice.periods[:-1]):
+            self.values = self.values.take(_folded(period), axis)
+
+    def multiply(self, spectrum: np.ndarray) -> None:
+        spectrum *= self.values
+
+
+def _analysis(count: int) -> np.ndarray:
+    """From values at `chebpts1(count)` to Chebyshev coefficients."""
+    return np.linalg.inv(chebvander(chebpts1(count), count - 1))
+
+
+def _scale_pairs(
+    scales: tuple[float, float], levels: np.ndarray, others: np.ndarray, overlap_dim: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """s² and (ℓℓ'/s²)^(k/2), where level −1 is the least ℓ and 1 the greatest."""
+    a, b = (scales[0] * (scales[1] / scales[0]) ** ((t + 1) / 2) for t in (levels[:, None], others))
+    mean_square = (a**2 + b**2) / 2
+    return mean_square, (a * b / mean_square) ** (overlap_dim / 2)
+
+
+def scale_rank(mixture: Mixture, scales: tuple[float, float], dim: int, error: float) -> int:
+    """The Chebyshev terms in log ℓ that give the kernel's entries to within `error`."""
+    count = 24 + int(16 * math.log(scales[1] / scales[0]))
+    mean_square, overlap = _scale_pairs(scales, chebpts1(count), np.array([-1.0, 0.0, 1.0]), dim)
+    felt = mixture.variances[mixture.weights >= min(0.1 * error, mixture.weights.max())]
+    octaves = math.log2(felt[0] * scales[0] ** 2), math.log2(32 * felt[-1] * scales[1] ** 2)
+    squared = np.append(0.0, np.exp2(np.arange(*octaves)))
+    values = np.array([mixture.terms(squared / row[:, None]).sum(-1) for row in mean_square])
+    coefficients = np.abs(_analysis(count) @ (overlap[..., None] * values).reshape(count, -1)).max(
+        1
+    )
+    needed = coefficients > max(error, 3e-15 * mixture.weights.sum())
+    return 1 + int(np.flatnonzero(needed).max(initial=1))
+
+
+def width_rank(log_span: float, error: float) -> int:
+    """The Chebyshev terms in log variance that give a Gaussian to within `error`."""
+    decay = math.asinh(math.pi / max(log_span, 1e-9))
+    return 2 + int(math.log(1 / min(max(error, 1e-15), 0.1)) / decay)
+
+
+class NonstationarySpectrum:
+    """A (rank, rank) matrix for each frequency, which couples the Chebyshev terms in log ℓ.
+
+    Every Gaussian, of variance u (ℓ² + ℓ'²)/2, is interpolated from one short list of variances.
+    The matrices are then combinations of a few fixed ones, made in slices and never stored.
+    """
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        lattice: Lattice,
+        scales: tuple[float, float],
+        overlap_dim: int,
+        error: float,
+    ) -> None:
+        self.rank = rank = scale_rank(mixture, scales, overlap_dim, error)
+        mean_square, overlap = _scale_pairs(scales, chebpts1(rank), chebpts1(rank), overlap_dim)
+        log_variances = np.log(mean_square[..., None] * mixture.variances)
+        low, span = log_variances.min(), max(np.ptp(log_variances), 1e-9)
+        count = width_rank(span, error / mixture.weights.sum())
+        moments = np.array(
+            [
+                mixture.weights @ chebvander(2 * (row - low) / span - 1, count - 1)
+                for row in log_variances
+            ]
+        )
+        at_nodes = np.moveaxis(overlap[..., None] * (moments @ _analysis(count)), -1, 0)
+        matrices = _analysis(rank) @ at_nodes @ _analysis(rank).T
+        self.matrices = torch.from_numpy(
+            (matrices + matrices.swapaxes(1, 2)).reshape(count, -1) / 2
+        )
+        variances = np.exp(low + span * (chebpts1(count) + 1) / 2)
+        self.factors = [torch.from_numpy(f.T.copy()) for f in lattice.gaussian_spectra(variances)]
+        self.mirrors = _mirror_images(lattice.periods)
+
+    def multiply(self, spectrum: np.ndarray) -> None:
+        channels = spectrum.reshape(len(spectrum), -1)
+        shape = [len(factor) for factor in self.factors]
+        for rows in row_blocks(len(self.mirrors), self.rank**2 + len(self.matrices)):
+            indices = np.unravel_index(np.arange(rows.start, rows.stop), shape)
+            weights = self.factors[0].index_select(0, torch.from_numpy(indices[0]))
+            for factor, index in zip(self.factors[1:], indices[1:], strict=True):
+                weights *= factor.index_select(0, torch.from_numpy(index))
+            matrices = (weights @ self.matrices).view(-1, self.rank, self.rank)
+            couple(matrices.numpy(), self.mirrors[rows], channels)
+
+
+def _mirror_images(periods: Sequence[int]) -> np.ndarray:
+    """For each frequency with no negative part, the flat indices of its reflections, or −1."""
+    images = np.arange(periods[-1] // 2 + 1)[:, None]
+    stride = len(images)
+    for period in periods[-2::-1]:
+        half = np.arange(period // 2 + 1)
+        both = np.stack([half, np.where(2 * half % period, period - half, -1)], 1)[:, None, :, None]
+        merged = np.where((both < 0) | (images[:, None] < 0), -1, both * stride + images[:, None])
+        images, stride = merged.reshape(len(half) * len(images), -1), stride * period
+    return images

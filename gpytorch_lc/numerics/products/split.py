@@ -1,0 +1,108 @@
+"""The split product: wide Gaussians of the kernel by NUFFT, narrow ones as a sparse near field."""
+
+import copy
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..covariance import Nonstationary, Stationary
+from .base import Product
+from .levels import Level, Plan
+from .mixture import matern_mixture
+from .sites import Geometry, Sites, merge_repeats
+from .tuning import Density, Workload
+
+# The share of the tolerance that each source of error may take.
+_SHARE = 0.25
+# Below this norm, in units of the variance, the error is held absolutely instead.
+_SMALLEST_NORM = 1e-8
+# Columns go through in batches of about this many entries, which bounds the copies made of them.
+_BATCH_ENTRIES = 2**24
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return np.array(tensor.detach().cpu().numpy(), order="C")
+
+
+class SplitPlan:
+    """The parameters of a `SplitProduct`, and its cost in `seconds` for the whole workload."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        term: Stationary | Nonstationary,
+        x1: Tensor,
+        x2: Tensor | None,
+        tol: float,
+        workload: Workload,
+    ) -> None:
+        self.workload, self.smooth = workload, term.nu == math.inf
+        points = [x1] if x2 is None else [x1, x2]
+        if isinstance(term, Stationary):
+            sides = [
+                Sites(_array((x - points[-1][0]) @ term.transform), np.empty(0)) for x in points
+            ]
+            self.amplitudes = [_array(term.variance).reshape(1), np.ones(1)]
+        else:
+            fields = [term.fields(x) for x in points]
+            sides = [Sites(_array(z - fields[-1][0][0]), _array(scales)) for z, scales, _ in fields]
+            self.amplitudes = [_array(fields[side][2]) for side in (0, -1)]
+        merged = [merge_repeats(side) for side in sides]
+        self.target_sites, self.source_sites = merged[0][1], merged[-1][1]
+        geometry = Geometry(merged[0][0], merged[-1][0], sides[0].z.shape[1])
+        geometry, self.axes = geometry.along_principal_axes()
+        mixture, density = matern_mixture(term.nu), Density(geometry)
+        norm = max(density.norm(mixture, geometry.scale_range[0]), _SMALLEST_NORM)
+        self.top = Plan(geometry, mixture, _SHARE * tol * norm, workload, density)
+        self.seconds = self.top.seconds
+
+    def transposed(self) -> "SplitPlan":
+        """The plan of K(x2, x1). A stationary kernel's variance stays with the targets."""
+        plan = copy.copy(self)
+        plan.target_sites, plan.source_sites = self.source_sites, self.target_sites
+        if len(self.top.geometry.targets.scales):
+            plan.amplitudes = self.amplitudes[::-1]
+        plan.top = self.top.transposed()
+        return plan
+
+    def build(self) -> "SplitProduct":
+        return SplitProduct(self)
+
+
+class SplitProduct(Product):
+    """Its `backend` is "nufft" if the kernel is smooth and a grid alone serves, else "split"."""
+
+    def __init__(self, plan: SplitPlan) -> None:
+        self.backend = "nufft" if plan.smooth and not plan.top.choice.radius else "split"
+        self.seconds = plan.seconds / (plan.workload.calls * plan.workload.columns)
+        self.amplitudes, self.axes = plan.amplitudes, plan.axes
+        self.target_sites, self.source_sites = plan.target_sites, plan.source_sites
+        self.level = Level(plan.top)
+        self.level.store(plan.workload.stored_bytes)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        amplitude = torch.from_numpy(self.amplitudes[0]).to(rhs.device)
+        return self.without_target_amplitude(rhs, (None,))[0].mul_(amplitude[:, None])
+
+    def without_target_amplitude(self, rhs: Tensor, which: tuple[int | None, ...]) -> Tensor:
+        """(len(which), n, k): the product's derivative in each target's coordinate along a column
+        of `axes` (stationary kernels), or in its LOG_SCALE; None gives the product itself."""
+        sites = self.target_sites if self.target_sites is not None else self.level.target_place
+        result = np.empty((len(which), len(sites), rhs.shape[1]))
+        fitting = _BATCH_ENTRIES // (len(which) * max(len(sites), len(rhs)))
+        width = max(4, fitting - fitting % 4)
+        for start in range(0, rhs.shape[1], width):
+            columns = _array(rhs[:, start : start + width])
+            columns *= self.amplitudes[1][:, None]
+            if self.source_sites is not None:
+                columns = np.stack([np.bincount(self.source_sites, c) for c in columns.T], axis=1)
+            part = self.level(columns, which)
+            if self.target_sites is not None:
+                part = part.take(self.target_sites, 1)
+            if width >= rhs.shape[1]:
+                result = part
+            else:
+                result[..., start : start + width] = part
+        return torch.from_numpy(result).to(rhs.device)
