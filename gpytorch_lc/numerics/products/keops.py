@@ -1,0 +1,121 @@
+"""Direct sums compiled by KeOps, for Matérn 1/2, 3/2, 5/2 and RBF kernels, stationary or not."""
+
+import math
+import threading
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...errors import PerformanceWarning
+from ..covariance import Covariance, Nonstationary, Stationary
+from ..resources import SECONDS_PER_KERNEL_ENTRY
+from .base import Product
+
+# φ from q = 2νr² (r²/2 for the RBF). For ν = 5/2 it is 3φ: KeOps rounds fractions to float32.
+_PROFILES = {
+    0.5: "Exp(-Sqrt({q}))",
+    1.5: "(IntCst(1)+Sqrt({q}))*Exp(-Sqrt({q}))",
+    2.5: "(IntCst(3)+IntCst(3)*Sqrt({q})+{q})*Exp(-Sqrt({q}))",
+    math.inf: "Exp(-{q})",
+}
+# Each number of columns is a formula of its own to compile, so only two are ever used.
+_WIDE = 8
+
+# KeOps keeps the arguments of a call on a shared object.
+_lock = threading.Lock()
+_unavailable = threading.Event()
+
+
+@dataclass(frozen=True)
+class _Term:
+    """left · Σ_j formula(i, j) · right_j · rhs_j, where `variables` name the `arguments`."""
+
+    formula: str
+    variables: tuple[str, ...]
+    arguments: tuple[Tensor, ...]
+    left: Tensor
+    right: Tensor
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        from pykeops.torch import Genred
+
+        width = 1 if rhs.shape[1] == 1 else _WIDE
+        padded = torch.nn.functional.pad(self.right * rhs, (0, -rhs.shape[1] % width))
+        with _lock:
+            variables = [*self.variables, f"b=Vj({width})"]
+            reduction = Genred(f"({self.formula})*b", variables, reduction_op="Sum", axis=1)
+            backend = "GPU" if rhs.is_cuda else "CPU"
+            parts = [
+                reduction(*self.arguments, columns.contiguous(), backend=backend)
+                for columns in padded.split(width, dim=1)
+            ]
+        return self.left * torch.cat(parts, dim=1)[:, : rhs.shape[1]]
+
+
+def _term(term: Stationary | Nonstationary, x1: Tensor, x2: Tensor) -> _Term:
+    stretch = math.sqrt(0.5 if term.nu == math.inf else 2 * term.nu)
+    at_zero = 3 if term.nu == 2.5 else 1
+    if isinstance(term, Stationary):
+        z1, z2 = (((x - x2[0]) @ term.transform * stretch).contiguous() for x in (x1, x2))
+        dim = z1.shape[1]
+        formula = _PROFILES[term.nu].format(q="SqDist(x,y)")
+        variables = (f"x=Vi({dim})", f"y=Vj({dim})")
+        return _Term(formula, variables, (z1, z2), term.variance / at_zero, x1.new_ones(()))
+    (z1, scale1, amplitude1), (z2, scale2, amplitude2) = term.fields(x1), term.fields(x2)
+    dim, unit = z1.shape[1], scale2.median()
+    scale1, scale2 = (scale1 / unit).unsqueeze(-1), (scale2 / unit).unsqueeze(-1)
+    points = [(z - z2[0]) * (stretch / unit) for z in (z1, z2)]
+    return _Term(
+        f"Pow(Rsqrt(s+t),{dim})*" + _PROFILES[term.nu].format(q="(SqDist(x,y)/(s+t))"),
+        (f"x=Vi({dim})", f"y=Vj({dim})", "s=Vi(1)", "t=Vj(1)"),
+        tuple(part.contiguous() for part in (*points, scale1.square() / 2, scale2.square() / 2)),
+        amplitude1.unsqueeze(-1) * scale1.pow(dim / 2) / at_zero,
+        amplitude2.unsqueeze(-1) * scale2.pow(dim / 2),
+    )
+
+
+class KeOpsProduct(Product):
+    backend = "keops"
+
+    def __init__(self, terms: list[_Term], x1: Tensor, x2: Tensor) -> None:
+        self.terms = terms
+        # It is a little slower than torch's blocks on a processor, and far faster on a GPU.
+        relative_cost = 0.01 if x1.is_cuda else 1.3
+        self.seconds = relative_cost * SECONDS_PER_KERNEL_ENTRY * len(x1) * len(x2) * len(terms)
+
+    @torch.no_grad()
+    def __call__(self, rhs: Tensor) -> Tensor:
+        return sum((term(rhs) for term in self.terms[1:]), self.terms[0](rhs))
+
+
+@torch.no_grad()
+def keops_product(covariance: Covariance, x1: Tensor, x2: Tensor) -> Product | None:
+    """K(x1, x2) by KeOps, which compiles each new formula here, for some seconds.
+
+    Returns None if the kernel has no KeOps formula, and also, with one warning in each process,
+    if KeOps is missing or cannot compile.
+    """
+    terms = [
+        term
+        for term in covariance.terms
+        if isinstance(term, Stationary | Nonstationary) and term.nu in _PROFILES
+    ]
+    expressible = len(terms) == len(covariance.terms) and x1.device.type in ("cpu", "cuda")
+    if not expressible or not len(x1) or not len(x2) or _unavailable.is_set():
+        return None
+    trials = [_term(term, x1[:1], x2[:1]) for term in terms]
+    try:
+        for trial in trials:
+            trial(x1.new_ones(1, 1))
+    except Exception as error:  # A broken tool chain surfaces as many kinds of exception.
+        _unavailable.set()
+        warnings.warn(
+            f"KeOps is not usable ({type(error).__name__}: {error}), so torch computes the direct "
+            "sums. To use it, install gpytorch_lc[keops] and a C++ compiler.",
+            PerformanceWarning,
+            stacklevel=2,
+        )
+        return None
+    return KeOpsProduct([_term(term, x1, x2) for term in terms], x1, x2)

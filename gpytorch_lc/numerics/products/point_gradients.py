@@ -1,0 +1,47 @@
+"""The gradient of a kernel's bilinear form in the points."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..covariance import Covariance, Stationary
+from ..resources import row_blocks
+from .planning import plan_product
+
+
+@torch.no_grad()
+def point_gradients(
+    covariance: Covariance, x1: Tensor, x2: Tensor, left: Tensor, right: Tensor, **options: Any
+) -> Tensor:
+    """d/dx1 of Σ_c left_cᵀ K(x1, x2) right_c, with the shape of x1. `options` go to the plans.
+
+    It costs d + 1 products for a stationary kernel with nu > 1, and direct sums for any other.
+    """
+    x1, x2 = x1.detach(), x2.detach()
+    total = torch.zeros_like(x1)
+    for term in covariance.frozen().terms:
+        if isinstance(term, Stationary) and term.nu > 1:
+            total += _by_products(term, x1, x2, left, right, options)
+            continue
+        for rows in row_blocks(len(x1), len(x2)):
+            with torch.enable_grad():
+                points = x1[rows].requires_grad_()
+                values = term(points, x2)
+            if values.requires_grad:
+                total[rows] += torch.autograd.grad(values, points, left[rows] @ right.T)[0]
+    return total
+
+
+def _by_products(
+    term: Stationary, x1: Tensor, x2: Tensor, left: Tensor, right: Tensor, options: dict[str, Any]
+) -> Tensor:
+    """∇φ_ν(|z|) = −c z φ_{ν−1}(√c |z|) with c = ν/(ν − 1): a rougher kernel times an offset."""
+    ratio = 1.0 if term.nu == math.inf else term.nu / (term.nu - 1)
+    rougher = Stationary(term.nu - 1, math.sqrt(ratio) * term.transform, ratio * term.variance)
+    z1, z2 = ((x - x2.mean(0)) @ term.transform for x in (x1, x2))
+    columns = torch.cat([right[:, None], z2[:, :, None] * right[:, None]], dim=1)
+    product = plan_product(rougher, x1, x2, columns=columns[0].numel(), **options)
+    sums = (product(columns.flatten(1)).unflatten(1, columns.shape[1:]) * left[:, None]).sum(-1)
+    return (sums[:, 1:] - z1 * sums[:, :1]) @ term.transform.T

@@ -1,0 +1,39 @@
+"""Importing BoTorch changes GPyTorch's settings for the whole process, so tests pin them."""
+
+from contextlib import ExitStack
+
+import gpytorch
+import pytest
+
+
+def _settings(fast, cholesky_size, cholesky_tries, eager_size):
+    stack = ExitStack()
+    stack.enter_context(gpytorch.settings.fast_computations(fast, fast, fast))
+    stack.enter_context(gpytorch.settings.max_cholesky_size(cholesky_size))
+    stack.enter_context(gpytorch.settings.cholesky_max_tries(cholesky_tries))
+    stack.enter_context(gpytorch.settings.max_eager_kernel_size(eager_size))
+    return stack
+
+
+_REGIMES = {"gpytorch": (True, 800, 3, 512), "botorch": (False, 4096, 6, 4096)}
+
+
+@pytest.fixture(autouse=True)
+def default_settings(request):
+    """BoTorch's settings in test files named after it, and GPyTorch's own everywhere else."""
+    with _settings(*_REGIMES["botorch" if "botorch" in request.path.name else "gpytorch"]):
+        yield
+
+
+@pytest.fixture
+def botorch_settings(default_settings):
+    """The settings that `import botorch` leaves behind."""
+    with _settings(*_REGIMES["botorch"]):
+        yield
+
+
+@pytest.fixture(params=list(_REGIMES))
+def both_settings(request, default_settings):
+    """Runs a test once with GPyTorch's settings and once with BoTorch's."""
+    with _settings(*_REGIMES[request.param]):
+        yield request.param
