@@ -6,20 +6,29 @@ from .conditioning.entry import condition
 from .conditioning.regions import Ball, Box, PointSet
 from .conditioning.storage import load
 from .errors import PerformanceWarning, ToleranceError
+from .fitting.fit import fit
+from .fitting.mll import FastMarginalLogLikelihood
 from .models.regression import GPRegression
 from .numerics.cover import cover_tree
+from .operators.kernel import kernel_operator
+from .variational import ClusteredDataStrategy, ClusteredGP
 
 __all__ = [
     "Ball",
     "Box",
+    "ClusteredDataStrategy",
+    "ClusteredGP",
     "Conditional",
-    "PointSet",
-    "condition",
-    "load",
+    "FastMarginalLogLikelihood",
     "GPRegression",
     "PerformanceWarning",
+    "PointSet",
     "ToleranceError",
+    "condition",
     "cover_tree",
+    "fit",
     "geometric",
+    "kernel_operator",
     "kernels",
+    "load",
 ]

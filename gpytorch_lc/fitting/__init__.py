@@ -1,0 +1,1 @@
+"""Fitting hyperparameters by the marginal likelihood, in near-linear time."""

@@ -1,0 +1,166 @@
+"""A model's trainable parameters as one vector whose entries are all of order one.
+
+GPyTorch's raw parameters are logarithmic below 1 and linear above it, so their scale depends on
+the data's units. Here positive values are logarithms, a mean is in units of y about the centre of
+x, and constraints are bounds.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.means import ConstantMean, LinearMean
+from scipy.optimize import Bounds
+from torch import Tensor, nn
+
+# Values keep this relative distance from a constraint, where the raw parameter is infinite.
+_MARGIN = 1e-9
+_SMALLEST, _LARGEST = 1e-100, 1e100
+
+
+@dataclass(eq=False)
+class Hyperparameter:
+    """One trainable tensor. Its value is exp(u) − offset if `positive`, else offset + scale · u."""
+
+    module: Any
+    name: str
+    raw: nn.Parameter
+    constraint: Any  # What maps the raw parameter to the value, or None.
+    lower: Tensor
+    upper: Tensor
+    positive: bool
+    offset: Tensor | float = 0.0
+    scale: Tensor | float = 1.0
+
+    @staticmethod
+    def read(module: Any, name: str, raw: nn.Parameter) -> "Hyperparameter":
+        lower, upper = torch.full_like(raw, -math.inf), torch.full_like(raw, math.inf)
+        constraint = getattr(module, "_constraints", {}).get(f"{name}_constraint")
+        if constraint is not None and constraint.enforced and not _is_invertible(constraint, raw):
+            return Hyperparameter(module, name, raw, None, lower, upper, False)
+        prior = getattr(module, f"{name.removeprefix('raw_')}_prior", None)
+        for limits in (constraint, getattr(prior, "support", None)):
+            lower = lower.clamp_min(getattr(limits, "lower_bound", -math.inf))
+            upper = upper.clamp_max(getattr(limits, "upper_bound", math.inf))
+        positive = bool((lower >= 0).all())
+        lower = torch.where(lower.isfinite(), lower + _MARGIN * lower.abs() + _SMALLEST, lower)
+        upper = torch.where(upper.isfinite(), upper - _MARGIN * upper.abs() - _SMALLEST, upper)
+        enforced = constraint if constraint is not None and constraint.enforced else None
+        return Hyperparameter(module, name, raw, enforced, lower, upper, positive)
+
+    @property
+    def value(self) -> Tensor:
+        raw = self.raw.detach()
+        return raw.clone() if self.constraint is None else self.constraint.transform(raw)
+
+    def to_raw(self, value: Tensor) -> Tensor:
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+    @torch.no_grad()
+    def assign(self, value: Tensor) -> None:
+        """Set the nearest value that the constraint allows."""
+        self.raw.copy_(self.to_raw(value.expand_as(self.raw).clamp(self.lower, self.upper)))
+
+    def encode(self, value: Tensor) -> Tensor:
+        value = value.clamp(self.lower, self.upper)
+        if self.positive:
+            return (value.clamp_max(_LARGEST) + self.offset).log()
+        return (value - self.offset) / self.scale
+
+    def decode(self, u: Tensor) -> Tensor:
+        return u.exp() - self.offset if self.positive else self.offset + self.scale * u
+
+
+def _is_invertible(constraint: Any, like: Tensor) -> bool:
+    """GPyTorch keeps softplus's inverse when it is given another transform alone."""
+    trial = torch.full_like(like, 0.5)
+    return torch.allclose(constraint.inverse_transform(constraint.transform(trial)), trial, 1e-3)
+
+
+class Coordinates:
+    """The map between a vector and the float64 parameters of `model` that require gradients.
+
+    Args:
+        model: Any module.
+        x: Typical points, (m, d).
+        y: Their targets, (m,).
+    """
+
+    def __init__(self, model: nn.Module, x: Tensor, y: Tensor) -> None:
+        owners = {
+            id(raw): (module, name, raw)
+            for module in model.modules()
+            for name, raw in module.named_parameters(recurse=False)
+            if raw.requires_grad and raw.numel()
+        }
+        self.items = [Hyperparameter.read(*owner) for owner in owners.values()]
+        self.parameters = [item.raw for item in self.items]
+        self.centre, spread = x.mean(0), x.std(0, correction=0)
+        self.spread = torch.where(spread > 1e-14 * self.centre.abs(), spread, math.inf)
+        unit = float(y.std(correction=0)) or float(y[0].abs()) or 1.0
+        self.lines: list[tuple[Hyperparameter, Hyperparameter]] = []
+        for item in self.items:
+            if not isinstance(item.module, ConstantMean | LinearMean):
+                continue
+            item.positive, item.scale = False, unit
+            if item.name != "weights":
+                item.offset = y.mean()
+            elif item.raw.shape == (x.shape[1], 1):
+                item.scale = unit / torch.where(self.spread.isinf(), 1.0, self.spread)[:, None]
+                bias = self.find(item.module.bias)
+                if bias is not None and bias.constraint is None and not bias.lower.isfinite().any():
+                    self.lines.append((item, bias))
+
+    def find(self, raw: Tensor | None) -> Hyperparameter | None:
+        return next((item for item in self.items if item.raw is raw), None)
+
+    def bounds(self) -> Bounds:
+        lower = _flatten([item.encode(item.lower) for item in self.items])
+        return Bounds(lower, _flatten([item.encode(item.upper) for item in self.items]))
+
+    def read(self) -> np.ndarray:
+        """The vector for the model's present parameters."""
+        values = {item: item.value for item in self.items}
+        for weights, bias in self.lines:
+            values[bias] = values[bias] + self.centre @ values[weights]
+        return _flatten([item.encode(value) for item, value in values.items()])
+
+    def write(self, point: np.ndarray) -> None:
+        with torch.no_grad():
+            for parameter, raw in zip(
+                self.parameters, self._raws(self._tensor(point)), strict=True
+            ):
+                parameter.copy_(raw)
+
+    def gradient(self, point: np.ndarray, value: Tensor) -> np.ndarray:
+        """The gradient of a value that was computed after `write(point)`."""
+        if not value.requires_grad:
+            return np.zeros_like(point)
+        by_raw = torch.autograd.grad(value, self.parameters, materialize_grads=True)
+        vector = self._tensor(point).requires_grad_()
+        return _flatten(torch.autograd.grad(self._raws(vector), vector, by_raw))
+
+    def _tensor(self, point: np.ndarray) -> Tensor:
+        return self.centre.new_tensor(point)
+
+    def _raws(self, vector: Tensor) -> list[Tensor]:
+        pieces = vector.split([raw.numel() for raw in self.parameters])
+        values = {
+            item: item.decode(piece.reshape(item.raw.shape))
+            for item, piece in zip(self.items, pieces, strict=True)
+        }
+        for weights, bias in self.lines:
+            values[bias] = values[bias] - self.centre @ values[weights]
+        raws = []
+        for item, value in values.items():
+            # Undo rounding at a bound, where a clamp would cut off the gradient.
+            rounding = (value.clamp(item.lower, item.upper) - value).detach()
+            raws.append(item.to_raw(value + rounding))
+        return raws
+
+
+def _flatten(tensors: Sequence[Tensor]) -> np.ndarray:
+    return torch.cat([tensor.detach().flatten() for tensor in tensors]).cpu().numpy()

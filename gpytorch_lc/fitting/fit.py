@@ -1,0 +1,164 @@
+"""`fit`: which likelihoods to climb, from a cheap sample up to the most accurate in reach."""
+
+import warnings
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+from gpytorch.models import ApproximateGP
+from torch import Tensor, nn
+
+from ..errors import NumericalWarning
+from ..inputs import as_count
+from ..models.prior import Prior
+from ..numerics.likelihoods.blocks import EXACT_SIZE, evaluation_seconds, has_closed_gradient
+from ..numerics.likelihoods.sites import Sites
+from ..numerics.resources import Random, progress
+from .likelihoods import BlockLikelihood, SmoothLikelihood
+from .optimize import NEWTON_SIZE, Minimum
+from .problem import Problem, evaluating, in_float64, require_exact
+from .search import Search
+
+Model = TypeVar("Model", bound=nn.Module)
+
+_FIRST_NEIGHBORS, _GROWTH = 48, 3
+_SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
+# More neighbours are tried while one evaluation is estimated to take less than this many seconds.
+_BUDGET_IF_SCREENED, _BUDGET_OTHERWISE = 1.0, 8.0
+# In units of log likelihood: for a warm start, and for the gain that calls for more neighbours.
+_ROUGH, _SETTLED = 0.05, 0.02
+
+
+def fit(model: Model, *, neighbors: int | None = None, max_iterations: int = 200) -> Model:
+    """Fit the kernel, noise and mean in place, in time near-linear in n, and return the model.
+
+    Maximises the log marginal likelihood plus the log priors, within the constraints, over the
+    parameters that require gradients. It starts from the data's own scales, or from the model's
+    values if they are better, so x and y may be in any units. The likelihood is exact for up to
+    2,048 distinct points and for RBF kernels in 1 to 3 dimensions, and is otherwise that of a
+    sparse Cholesky factor. If the search fails or is interrupted, the model is left as it was.
+
+    Args:
+        model: A single-output `ExactGP` with a Gaussian likelihood, such as `GPRegression` or
+            BoTorch's `SingleTaskGP`, or a variational model such as `ClusteredGP`.
+        neighbors: Use the sparse likelihood with this many neighbours for each block of points.
+            By default the number grows until the estimate settles, within a budget of work.
+        max_iterations: The most optimiser steps on any one likelihood.
+
+    Warns:
+        NumericalWarning: If the optimiser has not converged.
+    """
+    max_iterations = as_count(max_iterations, "max_iterations")
+    neighbors = None if neighbors is None else as_count(neighbors, "neighbors")
+    if isinstance(model, ApproximateGP):
+        from ..variational.training import fit_variational
+
+        fit_variational(model)
+        return model
+    require_exact(model)
+    with torch.inference_mode(False), evaluating(model), in_float64(model):
+        problem = Problem(model)
+        problem.prior()  # Refuses a model that cannot be read, before any search hides the reason.
+        if not any(parameter.requires_grad for parameter in model.parameters()):
+            return model
+        with progress("Fitting") as bar:
+            search = Search(problem, max_iterations, bar.update)
+            minimum = None if neighbors else _fit_smooth(search)
+            minimum = minimum or _fit_blocks(search, neighbors)
+        search.finish()
+    if not minimum.converged:
+        warnings.warn(
+            f"fit has not converged: the log likelihood may rise by {minimum.remaining:.2g} "
+            "or more. The model holds the best values found. Call fit again, raise max_iterations, "
+            "or, if the noise is fixed near zero, raise it.",
+            NumericalWarning,
+            stacklevel=2,
+        )
+    return model
+
+
+def _warm_start(
+    search: Search, sites: Sites, y: Tensor, neighbors: int | None, rows: Tensor | None = None
+) -> BlockLikelihood:
+    """Come near the optimum, and learn the curvature there, on a weighted sample of the blocks."""
+    built: list[BlockLikelihood] = []
+
+    def sample_at(prior: Prior) -> BlockLikelihood:
+        if not built or built[-1].distortion(prior.covariance) > 2:
+            built[:] = [
+                replace(BlockLikelihood.build(sites, y, prior.covariance, neighbors), rows=rows)
+            ]
+        return built[-1].sample(_SAMPLE_POINTS)
+
+    search.start(sample_at)
+    if _has_few_parameters(search):  # A network would learn the sample by heart.
+        search.descend(sample_at(search.problem.prior()), 10 * _ROUGH)
+    prior, noise = search.terms()
+    sample = sample_at(prior)
+    if _has_few_parameters(search):
+        search.rescale_noise(sample.unexplained(prior.covariance, noise)[0])
+        search.descend(sample, _ROUGH)
+    return built[-1]
+
+
+def _has_few_parameters(search: Search) -> bool:
+    return sum(parameter.numel() for parameter in search.coordinates.parameters) <= NEWTON_SIZE
+
+
+def _fit_smooth(search: Search) -> Minimum | None:
+    """None if the kernel is not smooth enough, or the data are few enough for a dense factor."""
+    problem, parameters = search.problem, search.coordinates.parameters
+    x, y = problem.x, problem.y
+    if len(x) <= EXACT_SIZE or SmoothLikelihood.frame_for(*search.terms(), parameters) is None:
+        return None
+    rows = Random(device=x.device).permutation(len(x))[:_SMOOTH_START_POINTS].clone()
+    sites = Sites(x[rows], problem.prior().covariance)
+    _warm_start(search, sites, y[rows], _FIRST_NEIGHBORS, rows)
+    likelihood = SmoothLikelihood.build(x, y, *search.terms(), parameters)
+    search.hessian = None
+    minimum = None if likelihood is None else search.try_descent(likelihood, 1e-3)
+    return minimum if minimum is not None and minimum.converged else None
+
+
+def _fit_blocks(search: Search, neighbors: int | None) -> Minimum:
+    problem = search.problem
+    sites, y = Sites(problem.x, problem.prior().covariance), problem.y
+    first = neighbors or (_FIRST_NEIGHBORS if len(sites) > 400 else None)
+    likelihood = _warm_start(search, sites, y, first)
+    ladder = [first] if neighbors or first is None else _ladder(search, likelihood)
+    points = 10 * _SAMPLE_POINTS
+    while _has_few_parameters(search) and points < len(sites) / 8:
+        search.descend(likelihood.sample(points), 10 * _ROUGH)
+        points *= 10
+    for rung, count in enumerate(ladder):
+        covariance = problem.prior().covariance
+        if count != first:
+            likelihood = BlockLikelihood.build(sites, y, covariance, count)
+        seconds = evaluation_seconds(covariance, sites.distinct, count)
+        minimum = search.descend(likelihood, min(max(0.02 * seconds, 1e-5), _ROUGH))
+        if rung and minimum.gained < _SETTLED and len(sites) > EXACT_SIZE:
+            break
+    return minimum
+
+
+def _ladder(search: Search, likelihood: BlockLikelihood) -> list[int | None]:
+    """The numbers of neighbours to fit with, in turn. None stands for all of them."""
+    (_, covariance), noise = search.terms()
+    x = likelihood.sites.distinct
+    if len(x) <= EXACT_SIZE:
+        return [_FIRST_NEIGHBORS, None] if _has_few_parameters(search) else [None]
+    # Near points screen off far ones unless they are noisy, or the dimensions are many.
+    screened = likelihood.unexplained(covariance, noise)[1] < 0.5 and likelihood.metric.shape[1] < 4
+    neighbors = _FIRST_NEIGHBORS * (1 if screened else _GROWTH)
+    ladder: list[int | None] = [neighbors]
+    budget = _BUDGET_IF_SCREENED if screened else _BUDGET_OTHERWISE
+    dense = evaluation_seconds(covariance, x, None)
+    while _has_few_parameters(search):
+        neighbors *= _GROWTH
+        seconds = evaluation_seconds(covariance, x, neighbors)
+        if dense < min(budget, _GROWTH * seconds) and has_closed_gradient(covariance):
+            return [*ladder, None]
+        if seconds > budget or neighbors > len(x) / 4:
+            break
+        ladder.append(neighbors)
+    return ladder

@@ -1,0 +1,170 @@
+"""The log likelihood of fixed data as a function of the prior and the noise, by each method."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..errors import ToleranceError
+from ..models.prior import Prior
+from ..numerics.covariance import Covariance, metric_transform
+from ..numerics.likelihoods.blocks import block_log_likelihood, conditional_variances
+from ..numerics.likelihoods.pattern import Pattern, block_pattern, dense_pattern
+from ..numerics.likelihoods.sites import Sites
+from ..numerics.smooth import GridStatistics, grid_sizes, log_likelihood, separable_frame
+from ..numerics.smooth.likelihood import likelihood_basis
+
+Likelihood = Callable[[Prior, Tensor], Tensor]
+
+# An evaluation is cubic in the features. A search may go on to twice as many.
+_FEATURES, _GRID_CELLS = 2000, 2**22
+# The grid leaves room for the lengthscales to shrink by this factor.
+_HEADROOM = 1.4
+
+
+@dataclass(frozen=True, eq=False)
+class BlockLikelihood:
+    """The sparse Cholesky likelihood of the distinct sites. With one block it is exact.
+
+    `rows` says which of the model's observations these are, if they are not all.
+    """
+
+    sites: Sites
+    y: Tensor
+    pattern: Pattern
+    metric: Tensor
+    rows: Tensor | None = None
+
+    @staticmethod
+    @torch.no_grad()
+    def build(
+        sites: Sites, y: Tensor, covariance: Covariance, neighbors: int | None
+    ) -> "BlockLikelihood":
+        """`neighbors=None` conditions on everything."""
+        x, metric = sites.distinct, metric_transform(covariance, sites.distinct)
+        if neighbors is None:
+            return BlockLikelihood(sites, y, dense_pattern(len(x), x.device), metric)
+        return BlockLikelihood(sites, y, block_pattern((x - x[0]) @ metric, neighbors), metric)
+
+    def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
+        residual, noise, scatter = self._merge(self.y - prior.mean(self.sites.x), noise)
+        x = self.sites.distinct
+        return scatter + block_log_likelihood(self.pattern, prior.covariance, x, residual, noise)
+
+    def _merge(self, residual: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        whole = self.rows is None or noise.ndim == 0
+        return self.sites.merge(residual, noise if whole else noise[self.rows])
+
+    @property
+    def is_exact(self) -> bool:
+        return len(self.pattern) == 1
+
+    def sample(self, points: int) -> "BlockLikelihood":
+        """An estimate of this likelihood from about this many points of each level."""
+        return replace(self, pattern=tuple(level.sample(points) for level in self.pattern))
+
+    @torch.no_grad()
+    def distortion(self, covariance: Covariance) -> float:
+        """How far the kernel's ellipses have been stretched since the neighbours were chosen."""
+        scales = self.metric.norm(dim=1, keepdim=True).clamp_min(1e-300)
+        metric = metric_transform(covariance, self.sites.distinct)
+        change = torch.linalg.pinv(self.metric / scales) @ (metric / scales)
+        return 1.0 if self.is_exact else float(torch.linalg.cond(change))
+
+    @torch.no_grad()
+    def unexplained(self, covariance: Covariance, noise: Tensor) -> tuple[float, float]:
+        """A typical site's variance given its neighbours, and the share of it that is noise."""
+        noise = self._merge(self.y, noise)[1]
+        total, noise = conditional_variances(self.pattern, covariance, self.sites.distinct, noise)
+        return float(total.median()), float((noise / total).median())
+
+
+class SmoothLikelihood:
+    """The exact likelihood of an RBF model, from statistics of the data on a Chebyshev grid.
+
+    The data are read again only when a lengthscale has shrunk past what the grid resolves.
+    """
+
+    def __init__(self, x: Tensor, y: Tensor, prior: Prior, noise: Tensor, frame: Tensor) -> None:
+        self.x, self.y, self.frame = x, y, frame
+        # Statistics of the residual do not cancel, as those of a y far from zero would.
+        self.baseline = prior.mean.frozen()
+        self.shape = noise.detach().clone() if noise.ndim else noise.new_ones(())
+        self.box = torch.stack(torch.aminmax(x @ frame, dim=0)).unbind()
+        self.statistics: GridStatistics | None = None
+
+    @staticmethod
+    def frame_for(prior: Prior, noise: Tensor, parameters: Sequence[Tensor]) -> Tensor | None:
+        """The columns of x that the method would use, or None if the model's form rules it out."""
+        mean, covariance = prior
+        frame = separable_frame(covariance)
+        fixed_shape = noise.ndim == 0 or not noise.requires_grad
+        if frame is None or mean.function is not None or not fixed_shape or not (noise > 0).all():
+            return None
+        selects = bool(((frame == 0) | (frame == 1)).all())
+        covers_mean = mean.weights is None or frame.shape[0] == frame.shape[1]
+        return (
+            frame if selects and covers_mean and not _can_rotate(covariance, parameters) else None
+        )
+
+    @staticmethod
+    def build(
+        x: Tensor, y: Tensor, prior: Prior, noise: Tensor, parameters: Sequence[Tensor]
+    ) -> "SmoothLikelihood | None":
+        """None if the model's form, or its present lengthscales, rule the method out."""
+        frame = SmoothLikelihood.frame_for(prior, noise, parameters)
+        if frame is None:
+            return None
+        likelihood = SmoothLikelihood(x, y, prior, noise, frame)
+        return likelihood if likelihood.prepare(prior.covariance, noise, _FEATURES) else None
+
+    @torch.no_grad()
+    def prepare(
+        self, covariance: Covariance, noise: Tensor, features: int = 2 * _FEATURES
+    ) -> GridStatistics | None:
+        """Statistics that serve these hyperparameters, or None if they need too many features."""
+        needed = grid_sizes(covariance, self.frame, *self.box)
+        if needed is None or math.prod(needed) > _GRID_CELLS:
+            return None
+        if noise.ndim and not torch.equal(noise, self.shape):
+            self.shape, self.statistics = noise.clone(), None
+        statistics = self.statistics
+        if statistics is None or any(a > b for a, b in zip(needed, statistics.sizes, strict=True)):
+            self.statistics = statistics = GridStatistics.collect(
+                self.x,
+                self.y - self.baseline(self.x),
+                self.shape,
+                frame=self.frame,
+                lower=self.box[0],
+                upper=self.box[1],
+                sizes=[math.ceil(_HEADROOM * size) for size in needed],
+            )
+        basis = likelihood_basis(statistics, covariance, _noise_scale(noise))
+        return statistics if len(basis.energies) <= features else None
+
+    def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
+        mean, covariance = prior
+        statistics = self.prepare(covariance, noise)
+        if statistics is None:
+            raise ToleranceError("The lengthscales are too short for the smooth likelihood.")
+        slopes = None
+        if mean.weights is not None and self.baseline.weights is not None:
+            slopes = (mean.weights - self.baseline.weights) @ self.frame
+        constant = mean.constant - self.baseline.constant
+        return log_likelihood(statistics, covariance, _noise_scale(noise), constant, slopes)
+
+
+def _noise_scale(noise: Tensor) -> Tensor:
+    return noise.new_ones(()) if noise.ndim else noise
+
+
+def _can_rotate(covariance: Covariance, parameters: Sequence[Tensor]) -> bool:
+    """Whether an entry of a transform that is zero now depends on the parameters."""
+    transforms = [term.tensors()[0] for term in covariance.terms]
+    zeros = torch.cat([transform[transform == 0] for transform in transforms]).sum()
+    if not zeros.requires_grad or not parameters:
+        return False
+    gradients = torch.autograd.grad(zeros, parameters, retain_graph=True, allow_unused=True)
+    return any(gradient is not None and bool(gradient.any()) for gradient in gradients)

@@ -1,0 +1,148 @@
+"""Minimise a negative log likelihood within bounds, in few evaluations.
+
+The objective is in units of log likelihood and the coordinates are of order one, so "converged"
+can mean that little is left to gain, which holds at any n and along flat ridges too.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+# Gives the value and the gradient. An infinite value marks a point that cannot be evaluated.
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+NEWTON_SIZE = 40
+_DIFFERENCE, _LEAST_CURVATURE, _LARGEST_RADIUS = 1e-3, 1e-3, 3.0
+# Rounding may stall a search this close to the optimum, which no inference can tell from it.
+_NEGLIGIBLE = 0.1
+
+
+class Minimum(NamedTuple):
+    point: np.ndarray
+    hessian: np.ndarray | None
+    gained: float
+    remaining: float  # An estimate of what is left to gain.
+    converged: bool
+
+
+def minimize(
+    objective: Objective,
+    start: np.ndarray,
+    bounds: optimize.Bounds,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    hessian: np.ndarray | None = None,
+) -> Minimum | None:
+    """Descend until less than `tolerance` is left to gain; None if `start` cannot be evaluated.
+
+    The `hessian` of a cheaper, similar objective saves most of the evaluations.
+    """
+    point = start.clip(bounds.lb, bounds.ub)
+    value, gradient = objective(point)
+    if not math.isfinite(value):
+        return None
+    if len(point) > NEWTON_SIZE:
+        return _limited_memory(objective, point, value, bounds, max_iterations)
+    first, radius, age = value, 1.0, 0
+    for iteration in range(max_iterations + 1):
+        if hessian is None or age >= max(8, len(point)):
+            hessian, age = _difference_hessian(objective, point, gradient, bounds), 0
+        remaining = _best_step(point, gradient, hessian, bounds, max(radius, 1.0))[1]
+        if remaining < tolerance or iteration == max_iterations:
+            break
+        step, expected = _best_step(point, gradient, hessian, bounds, radius)
+        if expected < 1e-3 * tolerance or radius < 1e-7:
+            break
+        trial_value, trial_gradient = objective(point + step)
+        gain, length, age = value - trial_value, float(np.abs(step).max()), age + 1
+        if gain > -2 * expected:
+            hessian = _updated(hessian, step, trial_gradient - gradient)
+        if gain > 0:
+            point, value, gradient = point + step, trial_value, trial_gradient
+        if gain < 0.1 * expected:
+            radius = length / 3
+        elif gain > 0.6 * expected:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+    converged = remaining < max(tolerance, _NEGLIGIBLE)
+    return Minimum(point, hessian, first - value, remaining, converged)
+
+
+def _difference_hessian(
+    objective: Objective, point: np.ndarray, gradient: np.ndarray, bounds: optimize.Bounds
+) -> np.ndarray:
+    """Differences of gradients, with the eigenvalues made positive."""
+    rows = np.zeros((len(point), len(point)))
+    for axis, unit in enumerate(np.eye(len(point))):
+        for shift in (_DIFFERENCE, -_DIFFERENCE):
+            if bounds.lb[axis] <= point[axis] + shift <= bounds.ub[axis]:
+                value, shifted = objective(point + shift * unit)
+                if math.isfinite(value):
+                    rows[axis] = (shifted - gradient) / shift
+                    break
+    # A coordinate that presses on its bound must not lend its negative curvature to the others.
+    held = np.where(gradient > 0, point - bounds.lb, bounds.ub - point) < 1e-9
+    coupled = np.outer(~held, ~held) | np.eye(len(point), dtype=bool)
+    values, vectors = np.linalg.eigh((rows + rows.T) / 2 * coupled)
+    return (vectors * np.abs(values).clip(_LEAST_CURVATURE)) @ vectors.T
+
+
+def _best_step(
+    point: np.ndarray,
+    gradient: np.ndarray,
+    hessian: np.ndarray,
+    bounds: optimize.Bounds,
+    radius: float,
+) -> tuple[np.ndarray, float]:
+    """The quadratic model's best step within the bounds and a cube, and what it should gain."""
+    values, vectors = np.linalg.eigh(hessian)
+    roots = np.sqrt(values.clip(max(_LEAST_CURVATURE, 1e-14 * values[-1])))
+    root = (vectors * roots).T
+    box = (bounds.lb - point).clip(-radius, -1e-15), (bounds.ub - point).clip(1e-15, radius)
+    step = optimize.lsq_linear(root, -(gradient @ vectors) / roots, box, "bvls", tol=1e-14).x
+    step = (point + step).clip(bounds.lb, bounds.ub) - point
+    return step, float(-gradient @ step - np.square(root @ step).sum() / 2)
+
+
+def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update, with Powell's damping to keep it positive definite."""
+    predicted = hessian @ step
+    modelled, measured = step @ predicted, step @ change
+    if not modelled > 0:
+        return hessian
+    if measured < 0.2 * modelled:
+        share = 0.8 * modelled / (modelled - measured)
+        change, measured = share * change + (1 - share) * predicted, 0.2 * modelled
+    return hessian + np.outer(change, change) / measured - np.outer(predicted, predicted) / modelled
+
+
+def _limited_memory(
+    objective: Objective,
+    start: np.ndarray,
+    first: float,
+    bounds: optimize.Bounds,
+    max_iterations: int,
+) -> Minimum:
+    """L-BFGS-B for many parameters. It has converged when ten iterations gain next to nothing."""
+    history = [first]
+
+    def finite(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(point)
+        # An infinite value would end the line search, where a worse one makes it step back.
+        return (value if math.isfinite(value) else first + 1), gradient
+
+    def watch(intermediate_result: optimize.OptimizeResult) -> None:
+        history.append(intermediate_result.fun)
+        if len(history) > 10 and history[-11] - history[-1] < _NEGLIGIBLE:
+            raise StopIteration
+
+    options = {"maxiter": max_iterations, "maxcor": 30, "ftol": 0, "gtol": 1e-3}
+    result = optimize.minimize(
+        finite, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
+    )
+    recent = history[-11:][0] - history[-1]
+    converged = result.success or (len(history) > 1 and recent < _NEGLIGIBLE)
+    return Minimum(result.x, None, first - history[-1], recent, converged)

@@ -1,0 +1,113 @@
+"""One model's search for its hyperparameters, over whichever likelihoods it is handed."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ToleranceError
+from ..models.prior import Prior
+from .coordinates import Coordinates
+from .likelihoods import Likelihood
+from .optimize import Minimum, minimize
+from .problem import Problem
+from .starts import starting_points
+
+# A fitted noise is at least this share of the prior variance. Data without noise would otherwise
+# drive it to where the kernel matrix cannot be factorised in float64.
+NOISE_FLOOR = 1e-9
+
+
+class Search:
+    """Holds the model at the best point so far, and the curvature there for the next likelihood.
+
+    Args:
+        problem: A model with float64 parameters.
+        max_iterations: The most steps on any one likelihood.
+        tick: Called after each evaluation.
+    """
+
+    def __init__(self, problem: Problem, max_iterations: int, tick: Callable[[], object]) -> None:
+        self.problem, self.max_iterations, self.tick = problem, max_iterations, tick
+        self.coordinates = Coordinates(problem.model, *problem.sample)
+        self.hessian: np.ndarray | None = None
+        self.failure: Exception | None = None
+        self.noise = self.coordinates.find(problem.raw_noise)
+        if self.noise is not None:
+            # For targets that the mean explains, where the prior variance falls with the noise.
+            y = problem.sample[1]
+            least = 1e-24 * (float(y.square().mean()) or 1.0)
+            self.noise.lower = self.noise.lower.clamp_min(least).minimum(self.noise.upper)
+
+    def terms(self) -> tuple[Prior, Tensor]:
+        prior = self.problem.prior()
+        return prior, self.problem.noise() + self._floor(prior)
+
+    def _floor(self, prior: Prior) -> Tensor | float:
+        if self.noise is None or self.noise.upper.isfinite().any():
+            return 0.0
+        return NOISE_FLOOR * prior.covariance.diagonal(self.problem.sample[0][:256]).mean()
+
+    def _evaluate(self, likelihood: Likelihood, point: np.ndarray) -> tuple[float, np.ndarray]:
+        self.coordinates.write(point)
+        self.tick()
+        try:
+            loss = -likelihood(*self.terms()) - self.problem.log_prior()
+            gradient = self.coordinates.gradient(point, loss)
+            if loss.isfinite() and np.isfinite(gradient).all():
+                return float(loss.detach()), gradient
+        # A singular matrix, an overflowing lengthscale function, a value outside a prior's support.
+        except (ToleranceError, ValueError) as error:
+            self.failure = error.with_traceback(None)
+        return math.inf, np.zeros_like(point)
+
+    @torch.no_grad()
+    def start(self, likelihood_at: Callable[[Prior], Likelihood]) -> None:
+        """Move to the best of the user's values and a grid at the data's scales."""
+        points = list(starting_points(self.problem, self.coordinates))
+        self.coordinates.write(points[len(points) // 2])
+        likelihood = likelihood_at(self.problem.prior())
+        distinct = {point.tobytes(): point for point in points}.values()
+        self.coordinates.write(min(distinct, key=lambda p: self._evaluate(likelihood, p)[0]))
+
+    def try_descent(self, likelihood: Likelihood, tolerance: float) -> Minimum | None:
+        """Move to the likelihood's maximum. None if it cannot be evaluated where the model is."""
+        start = self.coordinates.read()
+        minimum = minimize(
+            partial(self._evaluate, likelihood),
+            start,
+            self.coordinates.bounds(),
+            tolerance=tolerance,
+            max_iterations=self.max_iterations,
+            hessian=self.hessian,
+        )
+        self.coordinates.write(start if minimum is None else minimum.point)
+        self.hessian = None if minimum is None else minimum.hessian
+        return minimum
+
+    def descend(self, likelihood: Likelihood, tolerance: float) -> Minimum:
+        minimum = self.try_descent(likelihood, tolerance)
+        if minimum is not None:
+            return minimum
+        raise self.failure or ToleranceError(
+            "The likelihood or its gradient is not finite at any starting point. Check that the "
+            "model's priors allow its present hyperparameters, and that its forward is finite."
+        )
+
+    def rescale_noise(self, unexplained: float) -> None:
+        """Make the noise's coordinate linear where it is small beside this variance.
+
+        A logarithm would creep towards zero noise, and could not see its way back from there.
+        """
+        if self.noise is not None and self.noise.positive:
+            self.noise.offset, self.hessian = 0.1 * unexplained, None
+            lowest = self.noise.lower.clamp_min(1e-9 * unexplained)
+            self.noise.lower = lowest.minimum(self.noise.upper)
+
+    @torch.no_grad()
+    def finish(self) -> None:
+        if self.noise is not None:
+            self.noise.assign(self.noise.value + self._floor(self.problem.prior()))
