@@ -10,7 +10,9 @@ from .fitting.fit import fit
 from .fitting.mll import FastMarginalLogLikelihood
 from .models.regression import GPRegression
 from .numerics.cover import cover_tree
+from .operators.factored import sparse_cholesky
 from .operators.kernel import kernel_operator
+from .operators.selection import select
 from .variational import ClusteredDataStrategy, ClusteredGP
 
 __all__ = [
@@ -31,4 +33,6 @@ __all__ = [
     "kernel_operator",
     "kernels",
     "load",
+    "select",
+    "sparse_cholesky",
 ]
