@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...numerics.dense import solve_lower
+from ...numerics.dense import solve_factored, solve_lower
 from ...numerics.resources import Random
 from ...numerics.solvers import CholeskySolver
 from ..accuracy import SD_FLOOR, Errors, relative_errors, unreachable
@@ -38,13 +38,13 @@ class DensePredictor(_AllData):
 
     def __init__(self, workspace: Workspace, solver: CholeskySolver, region: Region) -> None:
         sites = workspace.sites
-        super().__init__(workspace, solver.solve(sites.y[:, None], 0.0)[:, 0])
+        super().__init__(workspace, solve_factored(solver.factor, sites.y[:, None])[:, 0])
         self.factor = solver.factor
         # Cholesky is backward stable: it acts as if each entry of Σ had been rounded a few times.
         probes = region._sample(16, Random(device=self.x.device))
         probes = torch.cat([probes, sites.some_points[:16]])
         cross, prior = self.covariance(self.x, probes), self.covariance.diagonal(probes)
-        weights = solver.solve(cross, 0.0)
+        weights = solve_factored(solver.factor, cross)
         scales = (self.covariance.diagonal(self.x) + sites.noise).sqrt()
         spread = (prior + (weights * scales[:, None]).square().sum(0)).sqrt()
         self.errors = relative_errors(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.covariance import Covariance
-from ...numerics.dense import solve_lower, solve_upper
+from ...numerics.dense import solve_factored, solve_lower, solve_upper
 from ...numerics.pivoted import pivoted_root, pivoted_steps
 from ...numerics.products.direct import DirectProduct
 from ...numerics.resources import Random, memory_budget, progress, row_blocks
@@ -60,7 +60,7 @@ class _Trial:
             dense.covariance.matrix(dense.x, probes),
             dense.covariance.diagonal(probes),
         )
-        kriging = solver.solve(cross, 0.0)
+        kriging = solve_factored(solver.factor, cross)
         self.mean, self.explained = dense.alpha @ cross, (cross * kriging).sum(0)
         self.weights = torch.cat([dense.alpha[:, None], kriging], dim=1)
         self.fields = probes.new_empty(0, self.weights.shape[1])
