@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from ..errors import NumericalWarning
 from ..inputs import as_count
 from ..models.prior import Prior
-from ..numerics.likelihoods.blocks import EXACT_SIZE, evaluation_seconds, has_closed_gradient
+from ..numerics.likelihoods.blocks import EXACT_SIZE, dense_bytes, evaluation_seconds
 from ..numerics.likelihoods.sites import Sites
-from ..numerics.resources import Random, progress
+from ..numerics.resources import Random, memory_budget, progress
 from .likelihoods import BlockLikelihood, SmoothLikelihood
 from .optimize import NEWTON_SIZE, Minimum
 from .problem import Problem, evaluating, in_float64, require_exact
@@ -26,7 +26,7 @@ _SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
 # More neighbours are tried while one evaluation is estimated to take less than this many seconds.
 _BUDGET_IF_SCREENED, _BUDGET_OTHERWISE = 1.0, 8.0
 # In units of log likelihood: for a warm start, and for the gain that calls for more neighbours.
-_ROUGH, _SETTLED = 0.05, 0.02
+_ROUGH, _SETTLED = 0.05, 0.05
 
 
 def fit(model: Model, *, neighbors: int | None = None, max_iterations: int = 200) -> Model:
@@ -56,7 +56,7 @@ def fit(model: Model, *, neighbors: int | None = None, max_iterations: int = 200
         fit_variational(model)
         return model
     require_exact(model)
-    with torch.inference_mode(False), evaluating(model), in_float64(model):
+    with torch.inference_mode(False), torch.enable_grad(), evaluating(model), in_float64(model):
         problem = Problem(model)
         problem.prior()  # Refuses a model that cannot be read, before any search hides the reason.
         if not any(parameter.requires_grad for parameter in model.parameters()):
@@ -66,6 +66,7 @@ def fit(model: Model, *, neighbors: int | None = None, max_iterations: int = 200
             minimum = None if neighbors else _fit_smooth(search)
             minimum = minimum or _fit_blocks(search, neighbors)
         search.finish()
+        _check_noise_bound(search)
     if not minimum.converged:
         warnings.warn(
             f"fit has not converged: the log likelihood may rise by {minimum.remaining:.2g} "
@@ -75,6 +76,19 @@ def fit(model: Model, *, neighbors: int | None = None, max_iterations: int = 200
             stacklevel=2,
         )
     return model
+
+
+def _check_noise_bound(search: Search) -> None:
+    variance = float(search.problem.y.var(correction=0))
+    constraint = getattr(search.noise and search.noise.module, "raw_noise_constraint", None)
+    bound = 0.0 if constraint is None else float(constraint.lower_bound)
+    if 0 < variance < bound:
+        warnings.warn(
+            f"The noise variance is constrained to be at least {bound:.2g}, but y has a variance of "
+            f"only {variance:.2g}. Rescale y, or give the likelihood another noise_constraint.",
+            NumericalWarning,
+            stacklevel=3,
+        )
 
 
 def _warm_start(
@@ -156,7 +170,7 @@ def _ladder(search: Search, likelihood: BlockLikelihood) -> list[int | None]:
     while _has_few_parameters(search):
         neighbors *= _GROWTH
         seconds = evaluation_seconds(covariance, x, neighbors)
-        if dense < min(budget, _GROWTH * seconds) and has_closed_gradient(covariance):
+        if dense < min(budget, _GROWTH * seconds) and dense_bytes(covariance, x) < memory_budget():
             return [*ladder, None]
         if seconds > budget or neighbors > len(x) / 4:
             break

@@ -19,7 +19,7 @@ from ..numerics.smooth.likelihood import likelihood_basis
 Likelihood = Callable[[Prior, Tensor], Tensor]
 
 # An evaluation is cubic in the features. A search may go on to twice as many.
-_FEATURES, _GRID_CELLS = 2000, 2**22
+_FEATURES, _GRID_CELLS, _GRID_SIDE = 2000, 2**22, 1500
 # The grid leaves room for the lengthscales to shrink by this factor.
 _HEADROOM = 1.4
 
@@ -126,7 +126,7 @@ class SmoothLikelihood:
     ) -> GridStatistics | None:
         """Statistics that serve these hyperparameters, or None if they need too many features."""
         needed = grid_sizes(covariance, self.frame, *self.box)
-        if needed is None or math.prod(needed) > _GRID_CELLS:
+        if needed is None or math.prod(needed) > _GRID_CELLS or max(needed) > _GRID_SIDE:
             return None
         if noise.ndim and not torch.equal(noise, self.shape):
             self.shape, self.statistics = noise.clone(), None

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
@@ -53,7 +54,8 @@ class Problem:
     def prior(self) -> Prior:
         if self.transform is not None:
             return forward_prior(self.model, self.x, self.transform)
-        return read_prior(self.model, self.sample[0])
+        with _fresh_constants(self.model):
+            return read_prior(self.model, self.sample[0])
 
     def noise(self) -> Tensor:
         return read_noise(self.model.likelihood, len(self.x)).to(self.x)
@@ -64,6 +66,19 @@ class Problem:
         for _, module, prior, closure, _ in self.model.named_priors():
             total = total + prior.log_prob(closure(module)).sum()
         return total
+
+
+@contextmanager
+def _fresh_constants(model: nn.Module) -> Iterator[None]:
+    """A constant mean is a view of its parameter, so after a step it looks modified in place."""
+    held = [(m, m.raw_constant) for m in model.modules() if isinstance(m, ConstantMean)]
+    try:
+        for module, constant in held:
+            module._parameters["raw_constant"] = constant.clone()
+        yield
+    finally:
+        for module, constant in held:
+            module._parameters["raw_constant"] = constant
 
 
 @contextmanager

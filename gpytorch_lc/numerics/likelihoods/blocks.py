@@ -52,6 +52,12 @@ def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None)
     return len(x) / targets * size**2 * per_entry
 
 
+def dense_bytes(covariance: Covariance, x: Tensor) -> int:
+    """The peak memory for the value and gradient of one block of these points."""
+    closed = has_closed_gradient(covariance) and not x.requires_grad
+    return 8 * len(x) ** 2 * (5 if closed else len(covariance.terms) * (16 + x.shape[1]))
+
+
 def block_log_likelihood(
     pattern: Pattern, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor
 ) -> Tensor:
@@ -61,11 +67,8 @@ def block_log_likelihood(
     """
     closed = has_closed_gradient(covariance) and not x.requires_grad
     size = max(level.index.shape[1] for level in pattern)
-    require_memory(
-        8 * size**2 * (5 if closed else 16 + x.shape[1]),
-        f"The likelihood of {size} points at once",
-        "Use fewer neighbors.",
-    )
+    what = f"The likelihood of {size} points at once"
+    require_memory(dense_bytes(covariance, x[:1].expand(size, -1)), what, "Use fewer neighbors.")
     recording, total = torch.is_grad_enabled(), x.new_zeros(())
     for level in pattern:
         parts = list(batches(level, x, noise))
