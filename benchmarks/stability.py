@@ -262,6 +262,7 @@ def conditions(model):
 def large_models(data, sizes, steps, notes):
     """Figure 6, in float32. Adds a row to `notes` for each training run."""
     data = x, y, _, _ = [part.float() for part in data]
+    torch.optim.Adam([torch.zeros(1)])  # The first optimiser imports much of torch.
     for wanted in sizes:
         start = lc.ClusteredGP(x, y, num_points=wanted, kernel=rbf(), mean="zero").float()
         size = len(start.variational_strategy.inducing_points)

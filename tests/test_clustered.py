@@ -164,6 +164,8 @@ def test_predictions_in_batches_with_gradients(iterative, solvers):
     exact = moved_posterior(model, oracle.matern(1.5, [0.3, 0.5], 2.0))
     mean, joint = map(torch.stack, zip(*map(exact.joint, points), strict=True))
     (slope,) = torch.autograd.grad(mean.sum() + joint.sum(), points)
+    with torch.inference_mode():
+        assert model(QUERY).variance.min() > 0
     for _ in range(2):  # The cache must survive a backward pass.
         posterior = model(points)
         found = posterior.mean, posterior.covariance_matrix

@@ -278,9 +278,10 @@ class ClusteredDataStrategy(_VariationalStrategy):
         Returns:
             A function from points (..., n, d) to values (count, ..., n).
         """
-        seed = int(torch.randint(2**62, ())) if seed is None else as_count(seed, "seed", 0)
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         sizes = as_count(count, "count"), as_count(features, "features")
-        return Paths(self._snapshot(), *sizes, Random(seed, self.inducing_points.device))
+        random = Random(as_count(seed, "seed", 0), self.inducing_points.device)
+        return Paths(self._snapshot(), *sizes, random)
 
     def get_fantasy_model(
         self,

@@ -65,8 +65,8 @@ class System(ABC):
 
     @property
     @abstractmethod
-    def method(self) -> str:
-        """How A is solved."""
+    def factor(self) -> Tensor | None:
+        """A's Cholesky factor, if that is how it is solved."""
 
     @abstractmethod
     def solve(self, rhs: Tensor, tol: float = _MEAN_TOL) -> Tensor:
@@ -86,10 +86,11 @@ class System(ABC):
     @cached_property
     def weights(self) -> Tensor:
         """α = A⁻¹(values − prior mean), (..., M, 1)."""
-        solution = self.solve(self.centred.detach())
-        if not self.trainable:
-            return solution
-        with torch.enable_grad():
+        # What is kept must serve later calls with gradients, whatever mode this one is in.
+        with torch.inference_mode(False), torch.set_grad_enabled(self.trainable):
+            solution = self.solve(self.centred.detach())
+            if not self.trainable:
+                return solution
             return solution + _Correction.apply(self.centred - self.apply(solution), self.solve)
 
     def mean(self, x: Tensor) -> Tensor:
@@ -145,6 +146,9 @@ class System(ABC):
 
     def _factors(self, cross: Tensor) -> tuple[Tensor, Tensor]:
         """Two matrices whose product leftᵀ right has the symmetric part crossᵀ A⁻¹ cross."""
+        if not self.trainable and self.factor is not None:
+            whitened = solve_lower(self.factor, cross)
+            return whitened, whitened
         solution = self.solve(cross.detach(), _VARIANCE_TOL)
         return solution, 2 * cross - self.apply(solution)
 
@@ -164,23 +168,17 @@ class DenseSystem(System):
             "Use fewer, or lower dense_limit in a model with no batch shape.",
         )
         self.matrix = prior.covariance(z, z) + torch.diag_embed(noise)
-        self.factor = cholesky(self.matrix.detach())
+        self._factor = cholesky(self.matrix.detach())
 
     @property
-    def method(self) -> str:
-        return "dense"
+    def factor(self) -> Tensor:
+        return self._factor
 
     def solve(self, rhs: Tensor, tol: float = _MEAN_TOL) -> Tensor:
         return solve_factored(self.factor, rhs)
 
     def apply(self, columns: Tensor) -> Tensor:
         return self.matrix @ columns
-
-    def _factors(self, cross: Tensor) -> tuple[Tensor, Tensor]:
-        if self.trainable:
-            return super()._factors(cross)
-        whitened = solve_lower(self.factor, cross)
-        return whitened, whitened
 
     def _logdet_plus_trace(self) -> Tensor:
         inverse = torch.cholesky_inverse(self.factor)
@@ -218,12 +216,14 @@ class IterativeSystem(System):
         outgrown = self._demand > 8 * self._planned and not isinstance(self._solver, CholeskySolver)
         if self._solver is None or outgrown:
             self._planned = self._demand
-            self._solver = build_solver(*self._frozen, columns=self._demand)
+            with torch.inference_mode(False), torch.no_grad():
+                self._solver = build_solver(*self._frozen, columns=self._demand)
         return self._solver
 
     @property
-    def method(self) -> str:
-        return self.solver.method
+    def factor(self) -> Tensor | None:
+        solver = self.solver
+        return solver.factor if isinstance(solver, CholeskySolver) else None
 
     @torch.no_grad()
     def solve(self, rhs: Tensor, tol: float = _MEAN_TOL) -> Tensor:
@@ -263,6 +263,6 @@ class IterativeSystem(System):
 
     @torch.no_grad()
     def _logdet(self) -> Tensor:
-        if isinstance(self.solver, CholeskySolver):
-            return 2 * self.solver.factor.diagonal().log().sum()
+        if self.factor is not None:
+            return 2 * self.factor.diagonal().log().sum()
         return log_determinant(*self._frozen, self.solver.matmul)

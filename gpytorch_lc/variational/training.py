@@ -121,7 +121,8 @@ class _Bound:
 def _fit_clustered(problem: _Problem, max_iterations: int, tick: Callable[[], object]) -> Minimum:
     strategy = problem.model.model.variational_strategy
     z = strategy.inducing_points
-    strategy.clusters.forward(problem.noise()), problem.prior()  # Refuse before any search.
+    problem.prior()  # These two refuse a bad model, before a search can hide the reason.
+    strategy.clusters.forward(problem.noise())
     search: Any = Search(problem, max_iterations, tick)
     whole = _Bound(problem, torch.arange(len(z), device=z.device), max(_RESIDUAL_ROWS, 10 * len(z)))
     if len(z) <= 2 * _PATCH_SIZE:
