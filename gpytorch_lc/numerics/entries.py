@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,20 +11,26 @@ from .radial import radial
 from .resources import row_blocks
 
 
+def packed_diagonal(size: int) -> np.ndarray:
+    return np.arange(1, size + 1).cumsum() - 1
+
+
 class Entries(ABC):
     count: int
     device: torch.device
+    threaded = False  # Whether `packed` uses no threads of its own, and so gains from the caller's.
 
     @abstractmethod
     def blocks(self, index: Tensor) -> Tensor:
         """(b, s) indices give a new (b, s, s) tensor. Only repeats of an index may be inexact."""
 
-    def packed(self, index: Tensor) -> Tensor:
-        """(packs, s, lanes) indices give the blocks in the layout of `sparse_loops`, on the CPU."""
+    def packed(self, index: np.ndarray) -> np.ndarray:
+        """(packs, s, lanes) indices give the blocks in the layout of `sparse_loops`."""
         packs, size, lanes = index.shape
         rows, columns = torch.tril_indices(size, size, device=self.device)
-        blocks = self.blocks(index.mT.reshape(-1, size).to(self.device))
-        return blocks.reshape(packs, lanes, -1).mT[:, rows * size + columns].cpu().contiguous()
+        blocks = self.blocks(torch.from_numpy(index).mT.reshape(-1, size).to(self.device))
+        packed = blocks.reshape(packs, lanes, -1).mT[:, rows * size + columns]
+        return packed.cpu().contiguous().numpy()
 
 
 class DenseEntries(Entries):
@@ -42,11 +49,14 @@ class KernelEntries(Entries):
     """K(x, x) + noise."""
 
     def __init__(self, covariance: Covariance, x: Tensor, noise: Tensor) -> None:
+        from .sparse_loops import CLOSED_FORMS
+
         self.covariance, self.x, self.noise = covariance, x, noise.expand(len(x))
         self.count, self.device = len(x), x.device
         self.whitened = None
         if isinstance(covariance, Stationary) and x.device.type == "cpu":
             self.whitened = metric_coordinates(covariance, x).contiguous().numpy()
+            self.threaded = covariance.nu in CLOSED_FORMS
 
     def blocks(self, index: Tensor) -> Tensor:
         points = self.x[index]
@@ -54,17 +64,19 @@ class KernelEntries(Entries):
         blocks.diagonal(dim1=-2, dim2=-1).add_(self.noise[index])
         return blocks
 
-    def packed(self, index: Tensor) -> Tensor:
+    def packed(self, index: np.ndarray) -> np.ndarray:
         if self.whitened is None or not isinstance(self.covariance, Stationary):
             return super().packed(index)
-        from .sparse_loops import packed_distances
+        from .sparse_loops import closed_form, packed_distances
 
-        packs, size, lanes = index.shape
-        squared = self.x.new_empty(packs, size * (size + 1) // 2, lanes)
-        packed_distances(self.whitened, index.numpy(), squared.numpy())
-        blocks = radial(self.covariance.nu, squared).mul_(self.covariance.variance)
-        diagonal = torch.arange(1, size + 1, device=self.device).cumsum(0) - 1
-        blocks[:, diagonal] = self.noise[index] + self.covariance.variance
+        (packs, size, lanes), variance = index.shape, self.covariance.variance.item()
+        blocks = np.empty((packs, size * (size + 1) // 2, lanes))
+        packed_distances(self.whitened, index, blocks)
+        if self.threaded:
+            closed_form(float(self.covariance.nu), variance, blocks.reshape(-1))
+        else:
+            blocks = radial(self.covariance.nu, torch.from_numpy(blocks)).mul_(variance).numpy()
+        blocks[:, packed_diagonal(size)] = self.noise.numpy()[index] + variance
         return blocks
 
 

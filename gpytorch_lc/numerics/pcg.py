@@ -230,10 +230,10 @@ def inverse_root(
 ) -> Tensor:
     """(P⁻¹A)^(-1/2) P⁻¹ rhs, which turns draws from N(0, P) into draws from N(0, A⁻¹).
 
-    The root is a sum of five shifted inverses, right to 2% for eigenvalues from 1e-3 to 1e5. One
+    The root is a sum of six shifted inverses, right to 1% for eigenvalues from 1e-3 to 1e4. One
     recurrence serves all the shifts, so memory does not grow with the number of steps.
     """
-    weights, shifts = (rhs.new_tensor(a)[:, None] for a in _inverse_root_fractions(1e-3, 1e5, 5))
+    weights, shifts = (rhs.new_tensor(a)[:, None] for a in _inverse_root_fractions(1e-3, 1e4, 6))
     state = Recurrence(matmul, precondition, rhs, precondition(rhs))
     directions = state.direction.expand(len(shifts), -1, -1).clone()
     result, goal = torch.zeros_like(rhs), tol * state.rho.sqrt()

@@ -15,7 +15,6 @@ from .pivoted import Pivoted
 from .resources import SECONDS_PER_FLOP, Random, row_blocks
 from .sparse import SparseTriangle, inverse_factor
 
-NEIGHBORS = 30
 SECONDS_PER_NONZERO = 5e-10
 # Conditional variances below this share of the prior variance are mostly rounding.
 _SMALLEST_VARIANCE = 1e-13
@@ -174,7 +173,7 @@ def _noise_share(entries: Entries, pattern: Tensor, noise: Tensor) -> float:
 
 
 def sparse_preconditioner(
-    covariance: Covariance, x: Tensor, noise: Tensor, *, neighbors: int = NEIGHBORS
+    covariance: Covariance, x: Tensor, noise: Tensor, neighbors: int
 ) -> Preconditioner:
     """A sparse inverse factor of Σ, or of K with the noise kept apart where it matters."""
     order, pattern = _ordered_pattern(covariance, x, neighbors)
@@ -192,7 +191,7 @@ def sparse_preconditioner(
 
 
 def low_rank_preconditioner(
-    covariance: Covariance, x: Tensor, noise: Tensor, pivoted: Pivoted, *, neighbors: int = 0
+    covariance: Covariance, x: Tensor, noise: Tensor, pivoted: Pivoted, neighbors: int
 ) -> Preconditioner:
     """A pivoted Cholesky factor of K, and for the rest its diagonal or a sparse inverse factor."""
     # Woodbury's subtraction loses everything once the condition number nears 1/ε.

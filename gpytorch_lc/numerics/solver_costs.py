@@ -8,13 +8,14 @@ from torch import Tensor
 
 from .covariance import Covariance, General, Nonstationary, Stationary, metric_transform
 from .pivoted import pivoted_steps
-from .preconditioners import NEIGHBORS, SECONDS_PER_NONZERO, low_rank_seconds
+from .preconditioners import SECONDS_PER_NONZERO, low_rank_seconds
 from .products import Product
 from .resources import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY, Random
 
 _PROBE_POINTS, _PROBE_RANK = 3000, 1000
 USUAL_BATCH = 16
-_SPARSE_SECONDS_PER_POINT, _SPARSE_BYTES_PER_POINT = 7e-6, 40 * NEIGHBORS
+_NEIGHBORS = 30
+_BYTES_PER_NONZERO = 36
 
 
 class Plan(NamedTuple):
@@ -23,6 +24,7 @@ class Plan(NamedTuple):
     bytes: float
     iterations: float
     rank: int = 0
+    neighbors: int = 0
     as_product: bool = False  # Whether the low-rank factor is accurate enough to stand for K.
 
 
@@ -55,21 +57,36 @@ def screens(covariance: Covariance, x: Tensor) -> bool:
     return not unknown and metric_transform(covariance, x).shape[1] <= 3
 
 
-def sparse_plan(covariance: Covariance, x: Tensor, product: float, columns: int) -> Plan:
-    iterations = 10 + 6 * min(smoothness(covariance), 10) if screens(covariance, x) else 150
-    step = product + 10 * NEIGHBORS * SECONDS_PER_NONZERO * len(x)
-    seconds = _SPARSE_SECONDS_PER_POINT * len(x) + columns * iterations * step
-    return Plan("sparse", seconds, _SPARSE_BYTES_PER_POINT * len(x), iterations)
+def _pattern_seconds(count: int, neighbors: int) -> float:
+    return count * (1.5e-6 + 6e-9 * neighbors**2 + 3e-11 * neighbors**3)
+
+
+def sparse_plans(covariance: Covariance, x: Tensor, product: float, columns: int) -> list[Plan]:
+    """One plan for each size of the pattern. The counts were measured on uniform points."""
+    count, dim = len(x), metric_transform(covariance, x).shape[1]
+    usual = 8 + 5 * min(smoothness(covariance), 8) if screens(covariance, x) else 50
+    usual *= {1: 0.3, 2: 1.0, 3: 2.5}.get(dim, 3.0)
+    plans = []
+    for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60):
+        iterations = max(6, usual * _NEIGHBORS / neighbors)
+        if iterations > 20 and neighbors < _NEIGHBORS:  # Small patterns cope badly with clusters.
+            continue
+        step = product + 10 * neighbors * SECONDS_PER_NONZERO * count
+        seconds = _pattern_seconds(count, neighbors) + columns * iterations * step
+        size = _BYTES_PER_NONZERO * neighbors * count
+        plans.append(Plan("sparse", seconds, size, iterations, neighbors=neighbors))
+    return plans
 
 
 def afn_plan(count: int, product: float, columns: int, budget: float) -> Plan:
     """As much rank as a dozen iterations would pay for."""
     affordable = math.sqrt(12 * columns * product / (4 * SECONDS_PER_FLOP * count))
-    fits = (budget / count - _SPARSE_BYTES_PER_POINT) / 16
+    sparse_bytes = _BYTES_PER_NONZERO * _NEIGHBORS
+    fits = (budget / count - sparse_bytes) / 16
     rank, iterations = int(max(1, min(max(affordable, 50), fits, count / 4, 4000))), 50
-    seconds = 2 * _factor_seconds(count, rank) + 4 * _SPARSE_SECONDS_PER_POINT * count
+    seconds = 2 * _factor_seconds(count, rank) + 4 * _pattern_seconds(count, _NEIGHBORS)
     seconds += columns * iterations * (product + low_rank_seconds(count, rank))
-    return Plan("afn", seconds, count * (16 * rank + _SPARSE_BYTES_PER_POINT), iterations, rank)
+    return Plan("afn", seconds, count * (16 * rank + sparse_bytes), iterations, rank, _NEIGHBORS)
 
 
 def low_rank_plans(
@@ -132,7 +149,7 @@ def cheapest_plan(
         return Plan("none", 200 * columns * product, 0, 200)
     plans = []
     if preconditioner in ("auto", "sparse"):
-        plans.append(sparse_plan(covariance, x, product, columns))
+        plans += sparse_plans(covariance, x, product, columns)
     if preconditioner == "afn" or (preconditioner == "auto" and not screens(covariance, x)):
         plans.append(afn_plan(len(x), product, columns, budget))
     rough = screens(covariance, x) and smoothness(covariance) <= 2.5 and product < 1e-5 * len(x)

@@ -15,7 +15,6 @@ from .dense import kernel_cholesky, solve_factored, solve_upper
 from .pcg import Solution, column_dots, inverse_root, pcg
 from .pivoted import pivoted_cholesky
 from .preconditioners import (
-    NEIGHBORS,
     Diagonal,
     Preconditioner,
     low_rank_preconditioner,
@@ -23,13 +22,12 @@ from .preconditioners import (
     sparse_preconditioner,
 )
 from .products import Product, plan_product
-from .products.direct import DirectProduct
 from .resources import GIB, Random, memory_budget, require_memory, row_blocks
 
 PRECONDITIONERS = ("auto", "sparse", "low_rank", "afn", "none")
 
 _TIGHTEST_PRODUCT = 1e-14
-_CHECKED_ROWS = 48
+_CHECKED_ROWS = 32
 _WORK_ARRAYS = 20  # Of the size of the right-hand side, at the peak of an iteration.
 _ALWAYS_DENSE_SECONDS = 0.2
 
@@ -126,7 +124,7 @@ class IterativeSolver(Solver):
         self.method, self.seconds, self.iterations = f"pcg-{preconditioner.name}", seconds, 0
         self._plan_tighter = plan_tighter
         self._rows = Random(device=x.device).permutation(len(x))[:_CHECKED_ROWS]
-        self._exact_rows = DirectProduct(covariance, x[self._rows], x)
+        self._exact_rows = covariance.matrix(x, x[self._rows]).T
         self._batch_entries = int(min(memory_budget(memory) / 2, 1.25 * GIB) / 8 / _WORK_ARRAYS)
 
     def matmul(self, rhs: Tensor) -> Tensor:
@@ -187,7 +185,7 @@ class IterativeSolver(Solver):
         if product.backend in ("torch", "keops"):
             return found, torch.zeros_like(rhs[:1])
         values, rows = found.values, self._rows
-        exact = self._exact_rows(values).addcmul_(values[rows], self.noise[rows])
+        exact = (self._exact_rows @ values).addcmul_(values[rows], self.noise[rows])
         gap = _lengths(exact - rhs[rows] + found.remainder[rows])
         return found, gap[None] * math.sqrt(len(rhs) / len(rows))
 
@@ -281,14 +279,14 @@ def build_solver(
     if plan.preconditioner == "none":
         chosen = Diagonal((largest + noise.mean()).expand(count))
     elif plan.preconditioner == "sparse":
-        chosen = sparse_preconditioner(covariance, x, noise)
+        chosen = sparse_preconditioner(covariance, x, noise, plan.neighbors)
     else:
         fits = int(budget / 8 / count)
         rank = min(2 * plan.rank, fits) if plan.as_product else plan.rank
         pivoted = pivoted_cholesky(covariance, x, tol=exact_below, max_rank=rank)
         exact = float(pivoted.residual.max()) <= exact_below
-        neighbors = NEIGHBORS if plan.preconditioner == "afn" and not exact else 0
-        chosen = low_rank_preconditioner(covariance, x, noise, pivoted, neighbors=neighbors)
+        neighbors = 0 if exact else plan.neighbors
+        chosen = low_rank_preconditioner(covariance, x, noise, pivoted, neighbors)
         if exact and backend == "auto" and low_rank_seconds(*pivoted.factor.shape) < each:
             product = LowRankProduct(pivoted.factor)
             each = product.seconds

@@ -1,6 +1,6 @@
 """Sparse triangular factors B of an inverse, Σ⁻¹ ≈ BᵀB (Schäfer, Katzfuss and Owhadi, 2021)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +8,14 @@ import torch
 from torch import Tensor
 
 from ..errors import ToleranceError
-from .entries import Entries
+from .dense import solve_lower, solve_upper
+from .entries import Entries, packed_diagonal
+from .pivoted import pivoted_root
 from .resources import progress, row_blocks
 from .threads import in_slices
+
+# Larger blocks, side by side, would not stay in the cache.
+_WIDEST_PACK = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,15 @@ class SparseTriangle:
 
     def solve(self, rhs: Tensor, *, transposed: bool = False) -> Tensor:
         return self._sweep("SOLVE_TRANSPOSED" if transposed else "SOLVE", rhs)
+
+    def logdet(self) -> float:
+        return float(np.log(self.weights[:, -1]).sum())
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """The nonzeros' (2, m) rows and columns, and their (m,) values, on the CPU."""
+        rows, places = self.weights.nonzero()
+        where = np.stack([rows, self.index[rows, places]])
+        return torch.from_numpy(where), torch.from_numpy(self.weights[rows, places])
 
     def gram(self, rhs: Tensor) -> Tensor:
         """BᵀB rhs."""
@@ -54,55 +68,57 @@ class SparseTriangle:
     def _sweep(self, operation: str, rhs: Tensor) -> Tensor:
         from . import sparse_loops
 
-        mode, columns = getattr(sparse_loops, operation), rhs.detach().cpu().numpy()
+        mode, columns = getattr(sparse_loops, operation), rhs.detach().double().cpu().numpy()
         parts = {}
 
         def work(start: int, stop: int) -> None:
-            if 1 < stop - start < 4:
-                for column in range(start, stop):
-                    work(column, column + 1)
-                return
+            source, width = columns[:, start:stop], stop - start
+            if width > 1 and width % 4:
+                source = np.pad(source, ((0, 0), (0, -width % 4)))
             if operation.startswith("SOLVE"):
-                source = out = columns[:, start:stop].copy()
+                source = out = source.copy()
             else:
-                source = np.ascontiguousarray(columns[:, start:stop])
-                out = np.zeros_like(source)
-            if stop - start == 1:
+                source = np.ascontiguousarray(source)
+                out = np.zeros(source.shape)
+            if width == 1:
                 sparse_loops.sweep_one(self.index, self.weights, mode, source[:, 0], out[:, 0])
             else:
                 sparse_loops.sweep_many(self.index, self.weights, mode, source, out)
-            parts[start] = torch.from_numpy(out)
+            parts[start] = torch.from_numpy(out[:, :width])
 
         count = columns.shape[1]
-        share = max(8, count // torch.get_num_threads()) if self.index.size > 2**17 else count
+        share = max(4, count // torch.get_num_threads()) if self.index.size > 2**17 else count
         in_slices(work, count, share)
         ordered = [parts[start] for start in sorted(parts)]
         return (ordered[0] if len(ordered) == 1 else torch.cat(ordered, 1)).to(rhs.device)
 
 
-def packed_blocks(
-    entries: Entries, shared: Tensor, group: int, description: str
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """The blocks of `inverse_factor`, a batch at a time.
+def for_packed_blocks(
+    entries: Entries,
+    shared: Tensor,
+    group: int,
+    description: str,
+    work: Callable[[slice, np.ndarray, np.ndarray], None],
+) -> None:
+    """Call work(groups, indices, blocks) on batches of the blocks of `inverse_factor`.
 
-    Yields:
-        The groups in the batch, and their indices and blocks in the layout of `sparse_loops`.
-        Both are padded to whole packs.
+    The indices and blocks have the layout of `sparse_loops`, and are padded to whole packs.
     """
     from .sparse_loops import LANES
 
-    count, size = len(shared), shared.shape[1] + group
-    members = torch.arange(group, device="cpu")
+    count, size, listed = len(shared), shared.shape[1] + group, shared.cpu().numpy()
+
+    def run(first: int, last: int) -> None:
+        for packs in row_blocks(last - first, LANES * size * (size + 1) // 2, 2**17):
+            start, stop = (first + packs.start) * LANES, (first + packs.stop) * LANES
+            groups = np.minimum(np.arange(start, stop), count - 1)
+            own = np.minimum(groups[:, None] * group + np.arange(group), entries.count - 1)
+            index = np.hstack([listed[groups], own]).reshape(-1, LANES, size).swapaxes(1, 2).copy()
+            work(slice(start, min(stop, count)), index, entries.packed(np.maximum(index, 0)))
+            bar.update(min(stop, count) - start)
+
     with progress(description, count) as bar:
-        for packs in row_blocks(-(-count // LANES), LANES * size * (size + 1) // 2):
-            groups = torch.arange(packs.start * LANES, packs.stop * LANES, device="cpu")
-            groups.clamp_max_(count - 1)
-            own = (groups[:, None] * group + members).clamp_max_(entries.count - 1)
-            index = torch.cat([shared[groups.to(shared.device)].cpu(), own], 1)
-            index = index.reshape(-1, LANES, size).mT.contiguous()
-            batch = slice(packs.start * LANES, min(packs.stop * LANES, count))
-            yield batch, index.numpy(), entries.packed(index.clamp_min(0)).numpy()
-            bar.update(batch.stop - batch.start)
+        in_slices(run, -(-count // LANES), 16 if entries.threaded else count)
 
 
 @torch.no_grad()
@@ -122,25 +138,12 @@ def inverse_factor(
         floor: (n,) lower bounds of the conditional variances, for a preconditioner. Without them,
             a variance that is lost to rounding raises a ToleranceError.
     """
-    from .sparse_loops import REDUNDANT, regress
+    from .sparse_loops import REDUNDANT
 
     count, size = entries.count, shared.shape[1] + group
-    index = np.empty((len(shared), group, size), np.uint32)
-    weights, variance = np.empty(index.shape), np.empty(index.shape[:2])
-    prior = np.empty_like(variance)
-    diagonal = np.arange(1, size + 1).cumsum()[-group:] - 1
-    for batch, used, blocks in packed_blocks(entries, shared, group, "Sparse Cholesky"):
-        (packs, _, lanes), length = used.shape, batch.stop - batch.start
-        found, left = np.empty((packs, group, size, lanes)), np.empty((packs, group, lanes))
-        regress(blocks, used, found, left)
-        for target, source in ((weights, found), (variance, left), (prior, blocks[:, diagonal])):
-            target[batch] = np.moveaxis(source, -1, 1).reshape(-1, *target.shape[1:])[:length]
-        used = np.moveaxis(used, -1, 1).reshape(-1, 1, size)[:length]
-        own = used[:, 0, -group:, None]
-        index[batch] = np.where((used < 0) | (used > own), own, used)
-    for member in range(group - 1):  # Move the diagonal to the last place.
-        weights[:, member, member - group], weights[:, member, -1] = 0, 1
-    variance, prior = variance.reshape(-1)[:count], prior.reshape(-1)[:count]
+    wide = group == 1 and size > _WIDEST_PACK
+    rows = _wide_rows(entries, shared) if wide else _packed_rows(entries, shared, group)
+    index, weights, variance, prior = (array[:count] for array in rows)
     if floor is not None:
         variance = np.maximum(variance, floor.cpu().numpy())
     elif lost := int((~(variance > REDUNDANT * size * np.abs(prior))).sum()):
@@ -149,6 +152,56 @@ def inverse_factor(
             "variance left given their neighbours. Raise the noise variance, or merge repeated "
             "points."
         )
-    weights = weights.reshape(-1, size)[:count]
     weights /= np.sqrt(variance)[:, None]
-    return SparseTriangle(index.reshape(-1, size)[:count], weights)
+    return SparseTriangle(index, weights)
+
+
+def _packed_rows(entries: Entries, shared: Tensor, group: int) -> tuple[np.ndarray, ...]:
+    """Each row's indices, regression weights, variance left and prior variance."""
+    from .sparse_loops import regress
+
+    size = shared.shape[1] + group
+    index = np.empty((len(shared), group, size), np.uint32)
+    weights, variance = np.empty(index.shape), np.empty(index.shape[:2])
+    prior = np.empty_like(variance)
+    diagonal = packed_diagonal(size)[-group:]
+
+    def work(batch: slice, used: np.ndarray, blocks: np.ndarray) -> None:
+        (packs, _, lanes), length = used.shape, batch.stop - batch.start
+        found, left = np.empty((packs, group, size, lanes)), np.empty((packs, group, lanes))
+        regress(blocks, used, found, left)
+        for target, source in ((weights, found), (variance, left), (prior, blocks[:, diagonal])):
+            target[batch] = np.moveaxis(source, -1, 1).reshape(-1, *target.shape[1:])[:length]
+        used = np.moveaxis(used, -1, 1).reshape(-1, 1, size)[:length]
+        own = used[:, 0, -group:, None]
+        index[batch] = np.where((used < 0) | (used > own), own, used)
+
+    for_packed_blocks(entries, shared, group, "Sparse Cholesky", work)
+    for member in range(group - 1):  # Move the diagonal to the last place.
+        weights[:, member, member - group], weights[:, member, -1] = 0, 1
+    return index.reshape(-1, size), weights.reshape(-1, size), variance.ravel(), prior.ravel()
+
+
+def _wide_rows(entries: Entries, shared: Tensor) -> tuple[np.ndarray, ...]:
+    """`_packed_rows` by LAPACK, one row at a time and without the padding."""
+    from .sparse_loops import REDUNDANT
+
+    count, size = entries.count, shared.shape[1] + 1
+    index = np.arange(count, dtype=np.uint32)[:, None].repeat(size, 1)
+    weights, (variance, prior) = np.zeros(index.shape), np.empty((2, count))
+    weights[:, -1] = 1
+    with progress("Sparse Cholesky", count) as bar:
+        for row, listed in enumerate(shared):
+            used = torch.cat([listed[listed >= 0], listed.new_tensor([row])])
+            block = entries.blocks(used[None])[0]
+            prior[row] = variance[row] = float(block[-1, -1])
+            if len(used) > 1:
+                scale = block.diagonal()[:-1].abs().clamp_min(1e-300).rsqrt()
+                root, kept = pivoted_root(block[:-1, :-1] * scale.outer(scale), REDUNDANT * size)
+                root = root[kept]
+                half = solve_lower(root, (block[-1, :-1] * scale)[kept, None])
+                variance[row] -= float(half.square().sum())
+                weights[row, : len(kept)] = -(solve_upper(root, half)[:, 0] * scale[kept]).cpu()
+                index[row, : len(kept)] = used[kept].cpu()
+            bar.update()
+    return index, weights, variance, prior

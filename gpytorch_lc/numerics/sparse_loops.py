@@ -6,11 +6,15 @@ row, with the blocks side by side in the last axis so that every inner loop is a
 A sparse triangle is (n, width) indices and weights, with each row's diagonal last.
 """
 
+import math
+
 import numba
 import numpy as np
 
+from .products.lanes import load, multiply_add, splat, store
+
 LANES = 64
-# A variable is redundant once the earlier ones leave less than this share of its variance.
+# The share of a variable's variance that rounding may leave, for each variable in its block.
 REDUNDANT = 2e-15
 
 _compiled = numba.njit(
@@ -38,13 +42,34 @@ def packed_distances(points: np.ndarray, index: np.ndarray, out: np.ndarray) -> 
                     entry += 1
 
 
+CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def closed_form(nu: float, variance: float, values: np.ndarray) -> None:
+    """`radial` times a variance, in place. The compiler cannot vectorise the library's exp."""
+    gaussian = nu == math.inf
+    linear, square = 1.0 * (1 < nu < 3), (2 < nu < 3) / 3
+    for i in range(len(values)):
+        s = min(0.5 * values[i] if gaussian else math.sqrt(2 * nu * values[i]), 230.0)
+        halvings = np.int32(s * (1 / _LOG2_HIGH) + 0.5)
+        rest = (halvings * _LOG2_HIGH - s) + halvings * _LOG2_LOW
+        decay = 0.0
+        for coefficient in _TAYLOR:
+            decay = decay * rest + coefficient
+        decay *= np.int64((1023 - halvings) << 52).view(np.float64)
+        values[i] = variance * decay * (1 + s * (linear + s * square))
+
+
 @_compiled
 def regress(blocks: np.ndarray, index: np.ndarray, weights: np.ndarray, left: np.ndarray) -> None:
     """Regress each of a block's last variables on those before it, by Cholesky in place.
 
-    Fills `weights` (packs, targets, size, LANES) with minus the coefficients and a 1 for the target,
-    and `left` (packs, targets, LANES) with the share of its variance that is left. Variables that
-    are redundant, or whose index is negative, get no weight.
+    Fills `weights` (packs, targets, size, LANES) with minus the coefficients and a 1 for the
+    target, and `left` (packs, targets, LANES) with the variance that is left. Variables that are
+    redundant, or whose index is negative, get no weight.
     """
     size, targets = index.shape[1], weights.shape[1]
     inverse, total = np.empty((size, LANES)), np.empty(LANES)
@@ -93,6 +118,72 @@ def regress(blocks: np.ndarray, index: np.ndarray, weights: np.ndarray, left: np
                         out[j, lane] -= block[i * (i + 1) // 2 + j, lane] * total[lane]
 
 
+@_compiled
+def _condition(block: np.ndarray, pivot: int, factor: np.ndarray, step: int, least: float) -> None:
+    """Row `step` of a transposed Cholesky factor of one packed block; zeros if it is redundant."""
+    size, row = factor.shape[1], factor[step]
+    for j in range(size):
+        row[j] = block[max(j, pivot) * (max(j, pivot) + 1) // 2 + min(j, pivot)]
+    least *= row[pivot]
+    for earlier in range(step):
+        weight = factor[earlier, pivot]
+        for j in range(size):
+            row[j] -= weight * factor[earlier, j]
+    weight = 1 / np.sqrt(row[pivot]) if row[pivot] > least else 0.0
+    for j in range(size):
+        row[j] *= weight
+
+
+@_compiled
+def choose(blocks: np.ndarray, index: np.ndarray, targets: int, out: np.ndarray) -> None:
+    """`selection.greedy_selection` within each block, whose last variables are the targets.
+
+    `out` is (packs, LANES, k) and starts as -1.
+    """
+    size, wanted = index.shape[1], out.shape[2]
+    candidates, least = size - targets, 10 * REDUNDANT * size
+    cross, factor = np.empty((targets, size)), np.empty((wanted, size))
+    prior, variance, work = np.empty(size), np.empty(size), np.empty(size)
+    shared = np.empty(targets)
+    for pack in range(len(index)):
+        for lane in range(LANES):
+            block = blocks[pack, :, lane]
+            for t in range(targets):
+                _condition(block, candidates + t, cross, t, least)
+            for j in range(size):
+                prior[j] = block[j * (j + 3) // 2]
+                variance[j] = prior[j] if index[pack, j, lane] >= 0 else 0.0
+            for step in range(wanted):
+                for j in range(candidates):
+                    work[j] = 0.0
+                for t in range(targets):
+                    for j in range(candidates):
+                        work[j] += cross[t, j] * cross[t, j]
+                best, gain = -1, -1.0
+                for j in range(candidates):
+                    if (variance[j] > least * prior[j]) & (work[j] > gain * variance[j]):
+                        best, gain = j, work[j] / variance[j]
+                if best < 0:
+                    break
+                out[pack, lane, step] = index[pack, best, lane]
+                _condition(block, best, factor, step, 0.0)
+                for t in range(targets):
+                    shared[t] = cross[t, best] / np.sqrt(variance[best])
+                for j in range(candidates):
+                    variance[j] -= factor[step, j] * factor[step, j]
+                    work[j] = 0.0
+                variance[best] = 0.0
+                for t in range(targets):
+                    for j in range(candidates):
+                        cross[t, j] -= shared[t] * factor[step, j]
+                        work[j] += shared[t] * cross[t, j]
+                left = np.sqrt(max(1 - gain, 0.0))
+                stretch = 1 / (left * (1 + left)) if 1 - gain > least else -1 / gain
+                for t in range(targets):
+                    for j in range(candidates):
+                        cross[t, j] += stretch * shared[t] * work[j]
+
+
 MULTIPLY, MULTIPLY_TRANSPOSED, SOLVE, SOLVE_TRANSPOSED, GRAM = range(5)
 
 
@@ -126,33 +217,31 @@ def sweep_one(
 def sweep_many(
     index: np.ndarray, weights: np.ndarray, mode: int, source: np.ndarray, out: np.ndarray
 ) -> None:
-    """`sweep_one` for (n, k) columns."""
+    """`sweep_one` for (n, k) columns, where k is a multiple of four."""
     (count, width), columns = index.shape, out.shape[1]
     solving = mode in (SOLVE, SOLVE_TRANSPOSED)
-    reach = width - solving
-    total = np.empty(columns)
+    reach, zero = width - solving, splat(0.0)
     for step in range(count):
         i = count - 1 - step if mode == SOLVE_TRANSPOSED else step
-        for c in range(columns):
-            total[c] = source[i, c] if mode == MULTIPLY_TRANSPOSED else 0.0
-        if mode in (MULTIPLY, SOLVE, GRAM):
-            for j in range(reach):
-                weight, row = weights[i, j], index[i, j]
-                for c in range(columns):
-                    total[c] += weight * source[row, c]
-        if solving:
-            weight = 1 / weights[i, reach]
-            for c in range(columns):
-                total[c] = (total[c] - out[i, c]) * weight
-                out[i, c] = -total[c]
-        elif mode == MULTIPLY:
-            for c in range(columns):
-                out[i, c] = total[c]
-        if mode in (MULTIPLY_TRANSPOSED, SOLVE_TRANSPOSED, GRAM):
-            for j in range(reach):
-                weight, row = weights[i, j], index[i, j]
-                for c in range(columns):
-                    out[row, c] += weight * total[c]
+        inverse = 1 / weights[i, reach] if solving else 0.0
+        for c in range(0, columns, 4):
+            own, total = i * columns + c, zero
+            if mode in (MULTIPLY, SOLVE, GRAM):
+                for j in range(reach):
+                    earlier = load(source, index[i, j] * columns + c)
+                    total = multiply_add(splat(weights[i, j]), earlier, total)
+            if solving:
+                total = multiply_add(splat(-1.0), load(out, own), total)
+                total = multiply_add(splat(inverse), total, zero)
+                store(out, own, multiply_add(splat(-1.0), total, zero))
+            elif mode == MULTIPLY:
+                store(out, own, total)
+            elif mode == MULTIPLY_TRANSPOSED:
+                total = load(source, own)
+            if mode in (MULTIPLY_TRANSPOSED, SOLVE_TRANSPOSED, GRAM):
+                for j in range(reach):
+                    place = index[i, j] * columns + c
+                    store(out, place, multiply_add(splat(weights[i, j]), total, load(out, place)))
 
 
 @_compiled

@@ -1,1 +1,6 @@
 """LinearOperator subclasses: thin adapters over the numerics."""
+
+from .nystrom import afn, low_rank_plus_sparse
+from .selection import predict_selected
+
+__all__ = ["afn", "low_rank_plus_sparse", "predict_selected"]
