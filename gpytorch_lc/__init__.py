@@ -1,6 +1,6 @@
 """The exact Gaussian process posterior, to a stated tolerance, in constant time for each query."""
 
-from . import geometric, kernels
+from . import geometric, kernels, theory
 from .conditioning.conditional import Conditional
 from .conditioning.entry import condition
 from .conditioning.regions import Ball, Box, PointSet
@@ -35,4 +35,5 @@ __all__ = [
     "load",
     "select",
     "sparse_cholesky",
+    "theory",
 ]

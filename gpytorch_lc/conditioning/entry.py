@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ToleranceError
-from ..inputs import as_positive, as_tolerance, require_finite
+from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import take_snapshot
 from ..numerics.covariance import Covariance, Stationary
 from ..numerics.resources import require_memory, row_blocks
@@ -16,6 +16,7 @@ from .conditional import Conditional
 from .posterior import Posterior
 from .problem import Problem, bounding_box
 from .regions import Region, check_region
+from .routes.fixed_rank import build_fixed_rank
 from .workspace import Workspace
 
 
@@ -39,8 +40,9 @@ def condition(
         region: Where queries must be fast. The default is the data's bounding box, widened by
             a tenth on each side.
         tol: The error allowed, in posterior standard deviations.
-        rank: Condition on exactly this many combinations Qᵀy. The report gives the error, and
-            `tol` is not enforced.
+        rank: Condition on this many combinations Qᵀy, or on as many as there are distinct
+            points if that is fewer. The report gives the error against the exact posterior, and
+            `tol` is not enforced. Points outside the region get the exact posterior.
         memory: The budget in bytes for any one structure. The default is half of what the
             process may use, and at most 8 GiB.
 
@@ -49,6 +51,7 @@ def condition(
     """
     start, tol = time.perf_counter(), check_tolerance(tol)
     memory = None if memory is None else as_positive(memory, "memory")
+    rank = None if rank is None else as_count(rank, "rank")
     with torch.inference_mode(False), torch.no_grad():
         mean, covariance, x, y, noise = take_snapshot(model)
         if region is not None:
@@ -65,9 +68,15 @@ def condition(
         require_finite(residual, "The model's mean", "Set or fit its parameters again.")
         problem = Problem(covariance, x - origin, residual, noise.clone().expand(len(x)))
         region = problem.extent if region is None else region._moved(-origin)
-        posterior = Posterior.build(Workspace(problem, memory), region, tol, tol)
+        workspace = Workspace(problem, memory)
+        if rank is None:
+            posterior = Posterior.build(workspace, region, tol, tol)
+        else:
+            base = build_fixed_rank(workspace, region, rank, tol)
+            posterior = Posterior(base, region, tol, tol, workspace)
         shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
-    return Conditional(posterior, mean, origin, shared_noise, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    return Conditional(posterior, mean, origin, shared_noise, seconds, fixed_rank=rank is not None)
 
 
 def check_tolerance(tol: Any) -> float:

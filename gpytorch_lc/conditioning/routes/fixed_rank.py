@@ -1,0 +1,219 @@
+"""The conditional f | Qᵀy of a given rank: Algorithms 1 and 2 of Arora and Geoga."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics import chebyshev
+from ...numerics.box_tree import Cell
+from ...numerics.covariance import Covariance, General
+from ...numerics.dense import cholesky, solve_lower, solve_upper
+from ...numerics.low_rank import kriging_factors
+from ...numerics.pivoted import pivoted_cholesky, pivoted_steps
+from ...numerics.resources import Random, memory_budget, row_blocks
+from ...numerics.solvers import Solver
+from ..accuracy import Errors, floored_sd, relative_errors
+from ..predictor import Predictor
+from ..regions import Box, Region, projected_bounds
+from ..workspace import Workspace
+from .separated import Cover, cover_region, tabulate
+from .skeleton import SkeletonPredictor
+from .smooth_building import may_be_smooth
+
+_NODES, _NODES_PER_COMBINATION = (256, 1024, 1728), 4
+_PROBES, _SOLVED_PROBES, _PROBE_SECONDS = 1024, (32, 256), 0.5
+# In posterior sds: ψ is never interpolated more tightly than this.
+_TIGHTEST = 1e-9
+# In lengthscales: cells of a smooth ψ are cut down to this half-width.
+_CELL_HALF_WIDTH, _MOST_CELLS = 2.5, 512
+_LARGEST_SKELETON = 4000
+
+
+class SummedPredictor(SkeletonPredictor):
+    """ψ summed over all of the data, where it is too rough to interpolate."""
+
+    constant_time = False
+
+
+class _Measured(NamedTuple):
+    """The rank-r conditional's errors against the exact posterior, and its values at probes."""
+
+    errors: Errors
+    probes: Tensor
+    values: Tensor  # the mean, then ψ
+    variance: Tensor
+    prior: Tensor
+
+
+def choose_nodes(covariance: Covariance, region: Region, metric: Tensor, rank: int = 0) -> Tensor:
+    """Chebyshev nodes on a box, oversampled ones on other shapes, and a skeleton above 3-D.
+
+    Up to a few hundred combinations they do not depend on `rank`, so that the Qs are nested.
+    """
+    scales = metric.norm(dim=1)
+    dim = max(1, int((scales > 0).sum()))
+    count = max(_NODES[min(dim, 3) - 1], _NODES_PER_COMBINATION * rank)
+    random = Random(13, scales.device)
+    if dim > 3:
+        candidates = region._sample(3 * count, random)
+        smallest = 4e-15 * float(covariance.diagonal(candidates).max())
+        pivots = pivoted_cholesky(covariance, candidates, tol=smallest, max_rank=count).pivots
+        return candidates[pivots]
+    widths = ((region.upper - region.lower) * scales).sqrt()
+    spanned = widths[widths > 0]
+    if not isinstance(region, Box) or len(spanned) == 0:
+        return region._sample(count, random)
+    sizes = widths / spanned.log().mean().exp() * count ** (1 / len(spanned))
+    return chebyshev.grid(region.lower, region.upper, sizes.round().clamp(1, count).int().tolist())
+
+
+def whitened_combinations(basis: Tensor, image: Tensor) -> Tensor:
+    """W with the span of Q and WᵀΣW = I, from Q and ΣQ. Then f | Qᵀy needs only ψ = Wᵀk(X, x)."""
+    gram = basis.T @ image
+    return solve_lower(cholesky((gram + gram.T) / 2), basis.T).T.contiguous()
+
+
+def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float) -> Predictor:
+    """f | Qᵀy for the `rank` leading left singular vectors Q of Σ⁻¹C̃, or for all there can be.
+
+    Interpolating ψ adds at most `tol`, and much less than the error that the rank leaves.
+    """
+    sites = workspace.sites
+    covariance, rank = sites.covariance, min(rank, len(sites))
+    solver = workspace.solver(_TIGHTEST, columns=4 * rank + 100)
+    nodes = choose_nodes(covariance, region, workspace.metric, rank)
+    factors = kriging_factors(
+        covariance, sites.x, nodes, solver, rank=rank, memory=workspace.memory
+    )
+    roots = whitened_combinations(factors.left, solver.matmul(factors.left))
+    weights = torch.cat([roots @ (roots.T @ sites.y[:, None]), roots], dim=1)
+
+    def evaluate(points: Tensor) -> Tensor:
+        return workspace.field(points, weights, _TIGHTEST / 1000)
+
+    measured = _measure(workspace, solver, region, roots, evaluate)
+    allowed = Errors(*(min(tol, max(error / 30, _TIGHTEST)) for error in measured.errors))
+    predictor = _tabulated(workspace, region, evaluate, measured, allowed, tol) or _on_skeleton(
+        workspace, region, evaluate, measured, allowed
+    )
+    if predictor is None:
+        return SummedPredictor(covariance, sites.x, weights[:, 0].clone(), roots, measured.errors)
+    return replace(predictor, errors=predictor.errors.plus(measured.errors))  # type: ignore[type-var]
+
+
+def _measure(
+    workspace: Workspace,
+    solver: Solver,
+    region: Region,
+    roots: Tensor,
+    evaluate: Callable[[Tensor], Tensor],
+) -> _Measured:
+    """What Q leaves of k(X, x) is a residual e, and the variance's excess is eᵀΣ⁻¹e."""
+    sites = workspace.sites
+    inside = sites.some_points[region.contains(sites.some_points)]
+    probes = torch.cat([region._sample(_PROBES, Random(14, roots.device)), inside])
+    values, prior = evaluate(probes), sites.covariance.diagonal(probes)
+    variance = prior - values[:, 1:].square().sum(1)
+    alpha = solver.approximate(sites.y[:, None], 1e-13)[0]
+    gaps = values[:, 0] - workspace.field(probes, alpha, _TIGHTEST / 1000)[:, 0]
+    # The exact variance takes a solve, so only the corners and the likeliest probes get one.
+    fewest, most = _SOLVED_PROBES
+    count = int(min(most, max(fewest, _PROBE_SECONDS / solver.seconds)))
+    suspects = (gaps.abs(), gaps.abs() / floored_sd(variance, prior), variance / prior)
+    chosen = [score.nan_to_num().topk(count // 4).indices for score in suspects]
+    rows = torch.cat([*chosen, torch.arange(count // 4, device=probes.device)]).unique()
+    excess = variance.new_empty(len(rows))
+    for part in row_blocks(len(rows), len(sites), 2**24):
+        residual = sites.covariance.matrix(sites.x, probes[rows[part]])
+        residual -= solver.matmul(roots @ values[rows[part], 1:].T)
+        excess[part] = (residual * solver.approximate(residual, 1e-6)[0]).sum(0)
+    mean, first_order = relative_errors(gaps[rows], excess, variance[rows] - excess, prior[rows])
+    errors = Errors(mean, math.expm1(math.log1p(2 * first_order) / 2))
+    return _Measured(errors, probes, values, variance, prior)
+
+
+def _tabulated(
+    workspace: Workspace,
+    region: Region,
+    evaluate: Callable[[Tensor], Tensor],
+    measured: _Measured,
+    allowed: Errors,
+    tol: float,
+) -> Predictor | None:
+    """Chebyshev tables, where the kernel is smooth or the data are apart from the region."""
+    cover = _smooth_cover(workspace, region) or cover_region(workspace, region)
+    sd = floored_sd(measured.variance, measured.prior)
+    # ψ is a sum of terms as large as the prior sd, and a table cannot undo their rounding.
+    rounding = 3e-13 * float((measured.prior / sd.square()).max())
+    if cover is None or rounding > 10 * tol:
+        return None
+    accuracy = min(tol, max(min(*allowed, 1e-6), rounding))
+    for attempt in sorted({accuracy, min(tol, 1000 * accuracy)}):
+        tables = tabulate(cover, workspace.sites.covariance, evaluate, attempt, workspace.memory)
+        if tables is not None:
+            return tables
+    return None
+
+
+def _smooth_cover(workspace: Workspace, region: Region) -> Cover | None:
+    """Cells a few lengthscales wide, on which ψ is smooth wherever the data lie."""
+    covariance, scales = workspace.sites.covariance, workspace.metric.norm(dim=1)
+    columns = scales.nonzero()[:, 0].tolist()
+    unknown = any(isinstance(term, General) for term in covariance.terms)
+    if unknown or not 1 <= len(columns) <= 3 or not may_be_smooth(covariance):
+        return None
+    frame = torch.ones_like(scales).diag()[:, columns]
+    root = Cell(*(end.cpu().numpy() for end in projected_bounds(region, frame)))
+    scale, cells = scales[columns].cpu().numpy(), [root]
+    while (widths := cells[0].half_widths * scale).max() > _CELL_HALF_WIDTH:
+        cells = [half for cell in cells for half in cell.split(int(widths.argmax()))]
+        if len(cells) > _MOST_CELLS:
+            return None
+    # A Gaussian's series converges about as if it had a pole two lengthscales off.
+    return Cover(region, columns, root, [(cell, 2.0 / widths) for cell in cells])
+
+
+def _on_skeleton(
+    workspace: Workspace,
+    region: Region,
+    evaluate: Callable[[Tensor], Tensor],
+    measured: _Measured,
+    allowed: Errors,
+) -> Predictor | None:
+    """Kernel interpolation of the mean and ψ, on a skeleton that grows while it may yet succeed."""
+    sites = workspace.sites
+    covariance, by_memory = sites.covariance, math.sqrt(memory_budget(workspace.memory) / 80)
+    if not may_be_smooth(covariance) and bool(region.contains(sites.x).any()):
+        return None
+    limit = int(min(_LARGEST_SKELETON, by_memory, max(1000, len(sites) // 2)))
+    candidates = region._sample(3 * limit, Random(15, sites.x.device))
+    smallest, next_check, previous = 4e-15 * sites.prior_variance, limit / 16, math.inf
+    known = measured.values[:0]
+    for step in pivoted_steps(covariance, candidates, tol=smallest, max_rank=limit):
+        size = len(step.pivots)
+        if size < min(next_check, limit) and float(step.residual.max()) > smallest:
+            continue
+        points, factor = candidates[step.pivots], step.factor[step.pivots]
+        known = torch.cat([known, evaluate(points[len(known) :])])
+        weights = solve_upper(factor, solve_lower(factor, known))
+        found = covariance.matrix(measured.probes, points) @ weights
+        variance = measured.prior - found[:, 1:].square().sum(1)
+        errors = relative_errors(
+            found[:, 0] - measured.values[:, 0],
+            variance - measured.variance,
+            measured.variance,
+            measured.prior,
+        )
+        # Few probes cannot find the worst place, so they must pass with room to spare.
+        miss = 2 * max(errors.mean / allowed.mean, errors.sd / allowed.sd)
+        if miss <= 1:
+            mean_weights, root_weights = weights[:, 0].clone(), weights[:, 1:].clone()
+            return SkeletonPredictor(covariance, points, mean_weights, root_weights, errors)
+        if math.log(miss) > 2 * math.log2(limit / size) * math.log(max(previous / miss, 2)):
+            break
+        next_check, previous = 2 * size, miss
+    return None
