@@ -14,8 +14,17 @@ from .mixture import Mixture
 from .sites import LOG_SCALE, Geometry, Sites
 from .spectra import Lattice, NonstationarySpectrum, StationarySpectrum
 
-# Columns share the cost of the window's weights, while their grids stay small and in the cache.
-_CHANNELS, _BATCH_CELLS = 12, 2**23
+# Columns share the cost of the window's weights, while the cells that a point touches stay in the
+# cache. FFTs go faster one large grid at a time.
+_CHANNELS, _BATCH_CELLS, _TRANSFORM_CELLS = {1: 16, 2: 6, 3: 2}, 2**24, 2**18
+
+
+def _aligned_zeros(channels: int, shape: tuple[int, ...]) -> np.ndarray:
+    """A grid whose strides are odd numbers of cache lines, so that rows do not evict each other."""
+    padded = (channels, *(size | 1 for size in shape[:-1]), 8 * (-(-shape[-1] // 8) | 1))
+    memory = np.zeros(math.prod(padded) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start - 8 or None].reshape(padded)
 
 
 class FarField:
@@ -51,19 +60,32 @@ class FarField:
         """(m, k) gives (derivatives, n, k), where None asks for the plain product."""
         lattice, rank = self.lattice, self.spectrum.rank
         result = np.empty((len(derivatives), len(self.targets), rhs.shape[1]))
-        channels = min(_CHANNELS, _BATCH_CELLS // math.prod(lattice.periods))
+        channels = min(_CHANNELS[len(lattice.shape)], _BATCH_CELLS // math.prod(lattice.shape))
         for columns in row_blocks(rhs.shape[1], rank, channels):
-            spectrum = transform(self._spread(rhs[:, columns].copy()), lattice.periods)
-            self.spectrum.multiply(spectrum)
-            grid = transform_back(spectrum, lattice.periods[-1], lattice.shape)
-            del spectrum
+            grid = self._spread(rhs[:, columns].copy())
+            cells = grid[(slice(None), *map(slice, lattice.shape))]
+            for some in row_blocks(len(grid) // rank, math.prod(lattice.periods), _TRANSFORM_CELLS):
+                self._convolve(cells[rank * some.start : rank * some.stop])
             for part, derivative in zip(result, derivatives, strict=True):
-                part[:, columns] = self._gather(np.ascontiguousarray(grid), derivative)
+                part[:, columns] = self._gather(grid, derivative)
         return result
+
+    def _convolve(self, cells: np.ndarray) -> None:
+        shape, periods = self.lattice.shape, self.lattice.periods
+        blocks = list(row_blocks(len(cells), math.prod(periods), _TRANSFORM_CELLS))
+        if len(blocks) == 1:
+            spectrum = transform(cells, periods)
+        else:
+            spectrum = np.empty((len(cells), *periods[:-1], periods[-1] // 2 + 1), complex)
+            for block in blocks:
+                spectrum[block] = transform(cells[block], periods)
+        self.spectrum.multiply(spectrum)
+        for block in blocks:
+            cells[block] = transform_back(spectrum[block], periods[-1], shape)[..., : shape[-1]]
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         shape, window, rank = self.lattice.shape, self.lattice.window, self.spectrum.rank
-        grid = np.zeros((values.shape[1] * rank, *shape[:-1], self.lattice.periods[-1]))
+        grid = _aligned_zeros(values.shape[1] * rank, shape)
         run = partial(
             spread,
             self.sources.z,

@@ -3,7 +3,7 @@
 With fewer than three dimensions the leading axes have length 1. `positions` (n, d) are in cells,
 and a point touches `width` cells on each axis, from the floor of its position. Each column has
 `rank` channels, weighted by Chebyshev polynomials of the point's `level`. Rows of cells are read
-and written in fours, so the last axis needs two cells to spare.
+and written in aligned fours, so the length of the last axis must be a multiple of four.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ Array = np.ndarray
 def _stencil(
     positions: Array, i: int, window: Array, width: int, grid: Array, along: Array, across: Array
 ) -> int:
-    """Fill the weights along each axis and across rows, and return the first cell."""
+    """Fill the weights across rows, and along them between zeros; return the first cell."""
     dim, first = positions.shape[1], 0
     for axis in range(dim):
         cell = int(positions[i, axis])
@@ -31,7 +31,7 @@ def _stencil(
             b = multiply_add(b, local, load(window, at + 4))
             c = multiply_add(c, local, load(window, at + 8))
             d = multiply_add(d, local, load(window, at + 12))
-        target, at = (across, 0) if dim == 2 and axis == 0 else (along, 16 * (dim - 1 - axis))
+        target, at = (across, 0) if dim == 2 and axis == 0 else (along, 4 + 20 * (dim - 1 - axis))
         store(target, at, a)
         store(target, at + 4, b)
         store(target, at + 8, c)
@@ -39,9 +39,17 @@ def _stencil(
     if dim == 3:
         for row in range(width):
             for lane in range(0, width, 4):
-                both = multiply_add(splat(along[32 + row]), load(along, 16 + lane), splat(0.0))
+                both = multiply_add(splat(along[44 + row]), load(along, 24 + lane), splat(0.0))
                 store(across, row * width + lane, both)
     return first
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _aligned(along: Array, shift: int) -> tuple:
+    """The weights along a row, from `shift` cells before the point's first."""
+    at = 4 - shift
+    a, b, c = load(along, at), load(along, at + 4), load(along, at + 8)
+    return a, b, c, load(along, at + 12), load(along, at + 16)
 
 
 @njit(cache=True, nogil=True)
@@ -59,7 +67,7 @@ def spread(
 ) -> None:
     """Add the points' `values` (n, columns) to slices start:stop of the first axis in use."""
     dim, plane = positions.shape[1], grid[0].size
-    along, across = np.zeros(48), np.ones(260)
+    along, across = np.zeros(60), np.ones(260)
     per_slice = max(1, len(rows) // width)
     for i in range(len(positions)):
         low, high = 0, 1
@@ -69,16 +77,23 @@ def spread(
             if low >= high:
                 continue
         first = _stencil(positions, i, window, width, grid, along, across)
-        level = levels[i] if rank > 1 else 0.0
+        level, shift = levels[i] if rank > 1 else 0.0, first & 3
+        a, b, c, d, e = _aligned(along, shift)
         for column in range(values.shape[1]):
             value, previous = values[i, column], level * values[i, column]
             for channel in range(column * rank, (column + 1) * rank):
-                for lane in range(0, width, 4):
-                    weights = multiply_add(splat(value), load(along, lane), splat(0.0))
-                    base = channel * plane + first + lane
-                    for row in range(np.uint64(low), np.uint64(high)):
-                        at = base + rows[row]
-                        store(grid, at, multiply_add(splat(across[row]), weights, load(grid, at)))
+                base = channel * plane + first - shift
+                for row in range(np.uint64(low), np.uint64(high)):
+                    at, weight = base + rows[row], splat(value * across[row])
+                    store(grid, at, multiply_add(weight, a, load(grid, at)))
+                    if width + shift > 4:
+                        store(grid, at + 4, multiply_add(weight, b, load(grid, at + 4)))
+                    if width + shift > 8:
+                        store(grid, at + 8, multiply_add(weight, c, load(grid, at + 8)))
+                    if width + shift > 12:
+                        store(grid, at + 12, multiply_add(weight, d, load(grid, at + 12)))
+                    if width + shift > 16:
+                        store(grid, at + 16, multiply_add(weight, e, load(grid, at + 16)))
                 value, previous = 2.0 * level * value - previous, value
 
 
@@ -96,9 +111,9 @@ def gather(
     start: int,
     stop: int,
 ) -> None:
-    """The transpose of `spread`, for points start:stop; or `slope` times its derivative in level."""
-    plane, one = grid[0].size, np.uint64(1)
-    along, across, basis = np.zeros(48), np.ones(260), np.ones(rank)
+    """The transpose of `spread` for points start:stop, or `slope` times its derivative in level."""
+    plane = grid[0].size
+    along, across, basis = np.zeros(60), np.ones(260), np.ones(rank)
     for i in range(start, stop):
         first = _stencil(positions, i, window, width, grid, along, across)
         if rank > 1:
@@ -107,23 +122,26 @@ def gather(
             for term in range(rank):
                 basis[term] = term * value if slope else value
                 value, previous = 2.0 * levels[i] * value - previous, value
+        shift = first & 3
         for column in range(result.shape[1]):
-            sums = splat(0.0)
+            a = b = c = d = e = splat(0.0)
             for term in range(rank):
-                for lane in range(0, width, 4):
-                    base = (column * rank + term) * plane + first + lane
-                    even, odd = load(grid, base), splat(0.0)
-                    if len(rows) > 1:
-                        even = odd
-                        for pair in range(np.uint64(len(rows) // 2)):
-                            row = pair + pair
-                            cells = load(grid, base + rows[row])
-                            even = multiply_add(splat(across[row]), cells, even)
-                            cells = load(grid, base + rows[row + one])
-                            odd = multiply_add(splat(across[row + one]), cells, odd)
-                    weights = multiply_add(splat(basis[term]), load(along, lane), splat(0.0))
-                    sums = multiply_add(multiply_add(splat(1.0), even, odd), weights, sums)
-            result[i, column] = total(sums)
+                base = (column * rank + term) * plane + first - shift
+                for row in range(len(rows)):
+                    at, weight = base + rows[row], splat(basis[term] * across[row])
+                    a = multiply_add(weight, load(grid, at), a)
+                    if width + shift > 4:
+                        b = multiply_add(weight, load(grid, at + 4), b)
+                    if width + shift > 8:
+                        c = multiply_add(weight, load(grid, at + 8), c)
+                    if width + shift > 12:
+                        d = multiply_add(weight, load(grid, at + 12), d)
+                    if width + shift > 16:
+                        e = multiply_add(weight, load(grid, at + 16), e)
+            weights = _aligned(along, shift)
+            sums = multiply_add(a, weights[0], multiply_add(b, weights[1], splat(0.0)))
+            sums = multiply_add(c, weights[2], multiply_add(d, weights[3], sums))
+            result[i, column] = total(multiply_add(e, weights[4], sums))
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})

@@ -11,7 +11,7 @@ from .far import FarField
 from .mixture import Mixture
 from .near import NearField, strips
 from .sites import Cells, Geometry
-from .tuning import CROWD, SECONDS_TO_LIST_PAIR, Choice, Density, Workload, choose
+from .tuning import CROWD, SECONDS_TO_LIST_PAIR, Density, Workload, choose
 
 _DEEPEST = 10
 # A cluster with fewer pairs is summed directly.
@@ -32,13 +32,15 @@ class Plan:
         density: Density,
         depth: int = 0,
     ) -> None:
+        mixture = mixture.over(geometry.scale_range)
         self.geometry, self.mixture = geometry, mixture
+        self.stretch = mixture.stretch(geometry.scale_range)[1]
         self.choice, nested = choose(geometry, density, mixture, allowance, workload)
         self.seconds = self.choice.far_seconds + self.choice.near_seconds
         self.clusters: list[tuple[Rows, Plan]] = []
         if nested is None or depth == _DEEPEST:
             return
-        found, pairs_left = _clusters(geometry, nested.radius * geometry.scale_range[1])
+        found, pairs_left = _clusters(geometry, nested.radius * self.stretch)
         seconds = nested.far_seconds + nested.near_seconds
         seconds += float(workload.near_seconds(pairs_left, SECONDS_TO_LIST_PAIR))
         clusters, narrow = [], mixture.narrow(nested.cut)
@@ -111,7 +113,7 @@ class Level:
 
     def __init__(self, plan: Plan) -> None:
         geometry, choice = plan.geometry, plan.choice
-        cells = _sorting_cells(geometry, choice)
+        cells = _sorting_cells(plan)
         orders = [np.argsort(cells.keys(side)) for side in geometry.sides]
         places = [np.empty_like(order) for order in orders]
         for place, order in zip(places, orders, strict=True):
@@ -123,8 +125,8 @@ class Level:
         self.parts: list[tuple[np.ndarray, np.ndarray, Level | NearField]] = []
         if choice.lattice is not None:
             wide = plan.mixture.wide(choice.cut)
-            self.whole.append(FarField(geometry, wide, choice.lattice, choice.entry_error))
-        near = plan.mixture.narrow(choice.cut), choice.radius, cells
+            self.whole.append(FarField(geometry, wide, choice.lattice, choice.far_error))
+        near = plan.mixture.narrow(choice.cut), choice.radius, choice.near_error, cells
         if not plan.clusters:
             if choice.radius:
                 self.whole.append(NearField(geometry, *near))
@@ -160,9 +162,10 @@ class Level:
         return result.take(self.target_place, 1)
 
 
-def _sorting_cells(geometry: Geometry, choice: Choice) -> Cells:
+def _sorting_cells(plan: Plan) -> Cells:
+    geometry, choice = plan.geometry, plan.choice
     if choice.radius:
         crowded = choice.pairs > 12 * 2**geometry.dim * len(geometry.targets)
-        return strips(geometry, choice.radius * geometry.scale_range[1], crowded)
+        return strips(geometry, choice.radius * plan.stretch, crowded)
     spacing = choice.lattice.spacing if choice.lattice else geometry.extent.max()
     return Cells(geometry, np.full(geometry.dim, 4 * spacing), 0)

@@ -12,6 +12,14 @@ PIECE_BITS = 5
 _BELOW, _ABOVE = 54, 8
 _NARROWEST_OCTAVE = -130
 
+# Polynomial coefficients for each piece, and the leading bits of the first piece's r².
+Table = tuple[np.ndarray, int]
+
+
+def gaussians(squared: np.ndarray, variances: np.ndarray | float) -> np.ndarray:
+    """exp(−r²/2u), kept clear of the slow subnormal numbers."""
+    return np.exp(np.maximum(squared * (-0.5 / variances), -200.0))
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -28,6 +36,18 @@ class Mixture:
     def variances(self) -> np.ndarray:
         return np.exp2((self.first + np.arange(len(self))) / self.per_octave)
 
+    def over(self, scales: tuple[float, float]) -> "Mixture":
+        """The mixture for points whose lengthscales lie in this range."""
+        return self
+
+    def stretch(self, scales: tuple[float, float]) -> tuple[float, float]:
+        """The least and greatest factor by which such lengthscales widen the Gaussians."""
+        return scales
+
+    def at(self, mean_square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variances and weights at each s², which broadcast along a new last axis."""
+        return mean_square[..., None] * self.variances, self.weights
+
     def narrow(self, cut: int) -> "Mixture":
         return replace(self, weights=self.weights[:cut])
 
@@ -40,11 +60,10 @@ class Mixture:
 
     def terms(self, squared: np.ndarray) -> np.ndarray:
         """Each Gaussian at each r², on a new last axis."""
-        exponent = np.minimum(squared[..., None] * (0.5 / self.variances), 200.0)
-        return np.exp(-exponent) * self.weights
+        return gaussians(squared[..., None], self.variances) * self.weights
 
-    def table(self, largest: float) -> tuple[np.ndarray, int]:
-        """Coefficients (pieces, 8) up to r² = `largest`, and the leading bits of the first piece.
+    def table(self, largest: float) -> Table:
+        """Coefficients (pieces, 8) up to r² = `largest`.
 
         A Gaussian one octave wider has the same table, shifted, so the sum is a convolution.
         """
@@ -68,7 +87,7 @@ def _gaussian_tables(per_octave: int) -> np.ndarray:
     local = np.cos(np.pi * (np.arange(8) + 0.5) / 8) / 2
     mantissas = 1 + (np.arange(2**PIECE_BITS)[:, None] + 0.5 + local) / 2**PIECE_BITS
     ratios = np.exp2(np.arange(-_BELOW, _ABOVE + 1)[:, None] - np.arange(per_octave) / per_octave)
-    values = np.exp(-np.minimum(0.5 * ratios.reshape(-1, 1, 1) * mantissas, 200.0))
+    values = gaussians(ratios.reshape(-1, 1, 1) * mantissas, 1.0)
     return np.linalg.solve(np.vander(local), values.reshape(-1, 8).T).T.reshape(ratios.size, -1)
 
 

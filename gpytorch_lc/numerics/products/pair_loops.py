@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from .lanes import load, multiply_add, splat, store
+from .lanes import load, multiply_add, splat, store, total
 from .mixture import PIECE_BITS
 
 Array = np.ndarray
@@ -126,6 +126,56 @@ def look_up(bits: Array, table: Array, first_piece: int) -> Array:
     return values
 
 
+# T_0 to T_3 and T_−4 to T_−1, in falling powers.
+_CHEBYSHEV = np.array(
+    [
+        [0.0, 0, 0, 0, 8, 0, 0, 0],
+        [0, 0, 0, 4, 0, 4, 0, 0],
+        [0, 0, 2, 0, -8, 0, 2, 0],
+        [0, 1, 0, -3, 0, -3, 0, 1],
+        [1, 0, -1, 0, 1, 0, -1, 0],
+    ]
+)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def look_up_varying(
+    starts: Array,
+    indices: Array,
+    bits: Array,
+    scales1: Array,
+    scales2: Array,
+    scales: tuple[float, float],
+    table: Array,
+    first_piece: int,
+) -> Array:
+    """`VaryingMixture.tables` at each pair's squared distance and mean square lengthscale."""
+    values, terms, start = np.empty(len(bits)), table.shape[2], _CHEBYSHEV.copy()
+    unit, slope = 0.5 / (scales[0] * scales[1]), 1 / np.log(scales[1] / scales[0])
+    for i in range(len(starts) - 1):
+        for pair in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            values[pair] = slope * np.log(unit * (scales1[i] ** 2 + scales2[indices[pair]] ** 2))
+    for pair in range(len(bits)):
+        level = values[pair]
+        piece = max(0, (bits[pair] >> _LOCAL_BITS) - first_piece)
+        local = splat((bits[pair] & (1 << _LOCAL_BITS) - 1) * 0.5**_LOCAL_BITS - 0.5)
+        current = previous = sums = splat(0.0)
+        for power in range(5):
+            current = multiply_add(current, splat(level), load(start, 8 * power))
+            previous = multiply_add(previous, splat(level), load(start, 8 * power + 4))
+        # T_(j+4) = 2 T_4 T_j − T_(j−4)
+        step = splat(16 * level * level * (level * level - 1) + 2)
+        for term in range(0, terms, 4):
+            value = load(table, 8 * piece * terms + term)
+            for power in range(1, 8):
+                value = multiply_add(value, local, load(table, (8 * piece + power) * terms + term))
+            sums = multiply_add(value, current, sums)
+            negated = multiply_add(splat(-1.0), previous, splat(0.0))
+            current, previous = multiply_add(step, current, negated), current
+        values[pair] = total(sums)
+    return values
+
+
 @njit(cache=True, nogil=True, error_model="numpy")
 def scale_by_overlap(
     starts: Array, indices: Array, scales1: Array, scales2: Array, dim: int, values: Array
@@ -139,8 +189,8 @@ def scale_by_overlap(
 
 
 @njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def add_product(starts: Array, indices: Array, values: Array, rhs: Array, result: Array) -> None:
-    """result += sparse rows · rhs, for one column or a multiple of four."""
+def sparse_product(starts: Array, indices: Array, values: Array, rhs: Array, result: Array) -> None:
+    """result = sparse rows · rhs, for one column or a multiple of four."""
     columns = rhs.shape[1]
     flat = rhs.reshape(-1)
     for i in range(len(starts) - 1):
@@ -149,25 +199,22 @@ def add_product(starts: Array, indices: Array, values: Array, rhs: Array, result
             value = 0.0
             for pair in range(low, high):
                 value += values[pair] * flat[indices[pair]]
-            result[i, 0] += value
+            result[i, 0] = value
             continue
-        column = 0
-        while column + 12 <= columns:
-            at = i * columns + column
-            a, b, c = load(result, at), load(result, at + 4), load(result, at + 8)
+        for column in range(0, columns, 20):
+            left = columns - column
+            a = b = c = d = e = splat(0.0)
             for pair in range(low, high):
                 weight, source = splat(values[pair]), indices[pair] * columns + column
                 a = multiply_add(weight, load(rhs, source), a)
-                b = multiply_add(weight, load(rhs, source + 4), b)
-                c = multiply_add(weight, load(rhs, source + 8), c)
-            store(result, at, a)
-            store(result, at + 4, b)
-            store(result, at + 8, c)
-            column += 12
-        while column < columns:
-            a = load(result, i * columns + column)
-            for pair in range(low, high):
-                source = indices[pair] * columns + column
-                a = multiply_add(splat(values[pair]), load(rhs, source), a)
-            store(result, i * columns + column, a)
-            column += 4
+                if left > 4:
+                    b = multiply_add(weight, load(rhs, source + 4), b)
+                if left > 8:
+                    c = multiply_add(weight, load(rhs, source + 8), c)
+                if left > 12:
+                    d = multiply_add(weight, load(rhs, source + 12), d)
+                if left > 16:
+                    e = multiply_add(weight, load(rhs, source + 16), e)
+            sums = a, b, c, d, e
+            for part in range(min(5, left // 4)):
+                store(result, i * columns + column + 4 * part, sums[part])

@@ -1,4 +1,4 @@
-"""Stationary kernels on a grid with gaps: circulant embedding, exact up to the grid's regularity."""
+"""Stationary kernels on a grid with gaps: circulant embedding, exact if the grid is."""
 
 import math
 from dataclasses import dataclass

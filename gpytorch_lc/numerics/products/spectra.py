@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 import torch
-from numpy.polynomial.chebyshev import chebpts1, chebvander
+from numpy.polynomial.chebyshev import chebvander
 
 from ..resources import row_blocks
 from .grid_loops import couple
-from .mixture import Mixture
+from .mixture import Mixture, gaussians
+from .varying import chebyshev_rule, scale_at
 from .window import Window
 
 
@@ -49,7 +50,7 @@ class Lattice:
         return spectra
 
     def _deconvolved(self, sd: np.ndarray, angle: np.ndarray) -> np.ndarray:
-        decay = np.exp(-np.minimum((sd * angle) ** 2 / 2, 150.0))
+        decay = gaussians((sd * angle) ** 2, 1.0)
         return decay * (math.sqrt(2 * np.pi) * sd) / self.window.spectrum(angle) ** 2
 
 
@@ -75,32 +76,27 @@ class StationarySpectrum:
         spectrum *= self.values
 
 
-def _analysis(count: int) -> np.ndarray:
-    """From values at `chebpts1(count)` to Chebyshev coefficients."""
-    return np.linalg.inv(chebvander(chebpts1(count), count - 1))
-
-
 def _scale_pairs(
     scales: tuple[float, float], levels: np.ndarray, others: np.ndarray, overlap_dim: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """s² and (ℓℓ'/s²)^(k/2), where level −1 is the least ℓ and 1 the greatest."""
-    a, b = (scales[0] * (scales[1] / scales[0]) ** ((t + 1) / 2) for t in (levels[:, None], others))
+    """s² and (ℓℓ'/s²)^(k/2) for each pair of levels."""
+    a, b = scale_at(levels[:, None], scales), scale_at(others, scales)
     mean_square = (a**2 + b**2) / 2
     return mean_square, (a * b / mean_square) ** (overlap_dim / 2)
 
 
 def scale_rank(mixture: Mixture, scales: tuple[float, float], dim: int, error: float) -> int:
     """The Chebyshev terms in log ℓ that give the kernel's entries to within `error`."""
-    count = 24 + int(16 * math.log(scales[1] / scales[0]))
-    mean_square, overlap = _scale_pairs(scales, chebpts1(count), np.array([-1.0, 0.0, 1.0]), dim)
+    levels, analysis = chebyshev_rule(24 + int(16 * math.log(scales[1] / scales[0])))
+    mean_square, overlap = _scale_pairs(scales, levels, np.array([-1.0, 0.0, 1.0]), dim)
     felt = mixture.variances[mixture.weights >= min(0.1 * error, mixture.weights.max())]
-    octaves = math.log2(felt[0] * scales[0] ** 2), math.log2(32 * felt[-1] * scales[1] ** 2)
-    squared = np.append(0.0, np.exp2(np.arange(*octaves)))
-    values = np.array([mixture.terms(squared / row[:, None]).sum(-1) for row in mean_square])
-    coefficients = np.abs(_analysis(count) @ (overlap[..., None] * values).reshape(count, -1)).max(
-        1
-    )
-    needed = coefficients > max(error, 3e-15 * mixture.weights.sum())
+    shortest, longest = mixture.stretch(scales)
+    octaves = math.log2(felt[0] * shortest**2), math.log2(32 * felt[-1] * longest**2)
+    squared = np.append(0.0, np.exp2(np.arange(*octaves)))[:, None]
+    variances, weights = mixture.at(mean_square)
+    values = gaussians(squared, variances[..., None, :]) @ weights[..., None]
+    coefficients = analysis @ (overlap[..., None, None] * values).reshape(len(levels), -1)
+    needed = np.abs(coefficients).max(1) > max(error, 3e-15 * values.max())
     return 1 + int(np.flatnonzero(needed).max(initial=1))
 
 
@@ -110,11 +106,28 @@ def width_rank(log_span: float, error: float) -> int:
     return 2 + int(math.log(1 / min(max(error, 1e-15), 0.1)) / decay)
 
 
+def _common_widths(
+    variances: np.ndarray, weights: np.ndarray, error: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """One list of variances for all pairs of lengthscales, and each pair's weights for them."""
+    if variances.ndim == 1:
+        largest = weights.max((0, 1))
+        felt = largest[::-1].cumsum()[::-1] > min(0.01 * error, largest.max() / 2)
+        return variances[felt], weights[..., felt]
+    logs = np.log(variances)
+    low, span = logs.min(), np.ptp(logs)
+    count = width_rank(span, error / weights.sum())
+    nodes, analysis = chebyshev_rule(count)
+    moments = np.array(
+        [weights @ chebvander(2 * (row - low) / span - 1, count - 1) for row in logs]
+    )
+    return np.exp(low + span * (nodes + 1) / 2), moments @ analysis
+
+
 class NonstationarySpectrum:
     """A (rank, rank) matrix for each frequency, which couples the Chebyshev terms in log ℓ.
 
-    Every Gaussian, of variance u (ℓ² + ℓ'²)/2, is interpolated from one short list of variances.
-    The matrices are then combinations of a few fixed ones, made in slices and never stored.
+    The matrices are combinations of a few fixed ones, so they are made in slices and never stored.
     """
 
     def __init__(
@@ -126,34 +139,28 @@ class NonstationarySpectrum:
         error: float,
     ) -> None:
         self.rank = rank = scale_rank(mixture, scales, overlap_dim, error)
-        mean_square, overlap = _scale_pairs(scales, chebpts1(rank), chebpts1(rank), overlap_dim)
-        log_variances = np.log(mean_square[..., None] * mixture.variances)
-        low, span = log_variances.min(), max(np.ptp(log_variances), 1e-9)
-        count = width_rank(span, error / mixture.weights.sum())
-        moments = np.array(
-            [
-                mixture.weights @ chebvander(2 * (row - low) / span - 1, count - 1)
-                for row in log_variances
-            ]
-        )
-        at_nodes = np.moveaxis(overlap[..., None] * (moments @ _analysis(count)), -1, 0)
-        matrices = _analysis(rank) @ at_nodes @ _analysis(rank).T
-        self.matrices = torch.from_numpy(
-            (matrices + matrices.swapaxes(1, 2)).reshape(count, -1) / 2
-        )
-        variances = np.exp(low + span * (chebpts1(count) + 1) / 2)
+        levels, analysis = chebyshev_rule(rank)
+        mean_square, overlap = _scale_pairs(scales, levels, levels, overlap_dim)
+        variances, weights = _common_widths(*mixture.at(mean_square), error)
+        matrices = analysis @ np.moveaxis(overlap[..., None] * weights, -1, 0) @ analysis.T
+        matrices = matrices.reshape(len(variances), -1)
+        left, sizes, _ = np.linalg.svd(matrices, full_matrices=False)
+        left = left[:, : max(1, int((sizes > max(0.03 * error, 1e-16 * sizes[0])).sum()))]
+        fixed = (left.T @ matrices).reshape(-1, rank, rank)
+        self.combinations = torch.from_numpy(left.copy())
+        self.matrices = torch.from_numpy(fixed + fixed.swapaxes(1, 2)).flatten(1) / 2
         self.factors = [torch.from_numpy(f.T.copy()) for f in lattice.gaussian_spectra(variances)]
         self.mirrors = _mirror_images(lattice.periods)
 
     def multiply(self, spectrum: np.ndarray) -> None:
         channels = spectrum.reshape(len(spectrum), -1)
         shape = [len(factor) for factor in self.factors]
-        for rows in row_blocks(len(self.mirrors), self.rank**2 + len(self.matrices)):
+        for rows in row_blocks(len(self.mirrors), self.rank**2 + len(self.combinations)):
             indices = np.unravel_index(np.arange(rows.start, rows.stop), shape)
             weights = self.factors[0].index_select(0, torch.from_numpy(indices[0]))
             for factor, index in zip(self.factors[1:], indices[1:], strict=True):
                 weights *= factor.index_select(0, torch.from_numpy(index))
-            matrices = (weights @ self.matrices).view(-1, self.rank, self.rank)
+            matrices = (weights @ self.combinations @ self.matrices).view(-1, self.rank, self.rank)
             couple(matrices.numpy(), self.mirrors[rows], channels)
 
 

@@ -13,13 +13,15 @@ from .levels import Level, Plan
 from .mixture import matern_mixture
 from .sites import Geometry, Sites, merge_repeats
 from .tuning import Density, Workload
+from .varying import LARGEST_VARYING_NU, VaryingMixture
 
 # The share of the tolerance that each source of error may take.
 _SHARE = 0.25
 # Below this norm, in units of the variance, the error is held absolutely instead.
 _SMALLEST_NORM = 1e-8
 # Columns go through in batches of about this many entries, which bounds the copies made of them.
-_BATCH_ENTRIES = 2**24
+# A near field that is not stored leaves more room, and is listed again for each batch.
+_BATCH_ENTRIES, _UNSTORED_BATCH_ENTRIES = 2**23, 2**25
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -55,6 +57,11 @@ class SplitPlan:
         geometry, self.axes = geometry.along_principal_axes()
         mixture, density = matern_mixture(term.nu), Density(geometry)
         norm = max(density.norm(mixture, geometry.scale_range[0]), _SMALLEST_NORM)
+        if isinstance(term, Nonstationary):
+            # The norm leaves out the amplitudes and the overlap of unequal lengthscales.
+            norm /= 3
+            if term.nu <= LARGEST_VARYING_NU:
+                mixture = VaryingMixture.matern(term.nu, geometry.scale_range)
         self.top = Plan(geometry, mixture, _SHARE * tol * norm, workload, density)
         self.seconds = self.top.seconds
 
@@ -79,6 +86,7 @@ class SplitProduct(Product):
         self.seconds = plan.seconds / (plan.workload.calls * plan.workload.columns)
         self.amplitudes, self.axes = plan.amplitudes, plan.axes
         self.target_sites, self.source_sites = plan.target_sites, plan.source_sites
+        self.batch_entries = _BATCH_ENTRIES if plan.workload.calls > 1 else _UNSTORED_BATCH_ENTRIES
         self.level = Level(plan.top)
         self.level.store(plan.workload.stored_bytes)
 
@@ -91,7 +99,7 @@ class SplitProduct(Product):
         of `axes` (stationary kernels), or in its LOG_SCALE; None gives the product itself."""
         sites = self.target_sites if self.target_sites is not None else self.level.target_place
         result = np.empty((len(which), len(sites), rhs.shape[1]))
-        fitting = _BATCH_ENTRIES // (len(which) * max(len(sites), len(rhs)))
+        fitting = self.batch_entries // (len(which) * max(len(sites), len(rhs)))
         width = max(4, fitting - fitting % 4)
         for start in range(0, rhs.shape[1], width):
             columns = _array(rhs[:, start : start + width])

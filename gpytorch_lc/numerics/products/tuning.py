@@ -72,19 +72,23 @@ class Density:
         return np.maximum(self.pairs(radius), (self.counts * decay).max(-1))
 
     def norm(self, mixture: Mixture, scale: float) -> float:
-        """About the least that ‖K‖_F can be."""
+        """About the least that ‖K‖_F can be, if no lengthscale is under `scale`."""
         values = mixture.terms(0.6 * self.dim * (self.sides / scale) ** 2).sum(-1)
         return math.sqrt(-np.diff(self.counts, append=0.0) @ values**2)
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Gaussians from `cut` on go through `lattice`; the others end at `radius` lengthscales."""
+    """Gaussians from `cut` on go through `lattice`; the others end at `radius`, in the mixture's units.
+
+    The errors are those that interpolation in ℓ may make in an entry.
+    """
 
     cut: int
     radius: float
     lattice: Lattice | None
-    entry_error: float
+    far_error: float
+    near_error: float
     pairs: float
     far_seconds: float
     near_seconds: float
@@ -95,7 +99,7 @@ def _radii(
 ) -> tuple[np.ndarray, float, float]:
     """The near radius for each cut, the distance at which the kernel may wrap round the period,
     and the error that each entry may have if all pairs in range have it."""
-    shortest, longest = geometry.scale_range
+    shortest, longest = mixture.stretch(geometry.scale_range)
     diameter = 1.01 * np.linalg.norm(geometry.extent) / shortest
     top = min(diameter, 12 * math.sqrt(mixture.variances[-1]))
     radii = top * np.exp2(np.arange(-200, 1) / 8)
@@ -118,7 +122,7 @@ def choose(
 ) -> tuple[Choice, Choice | None]:
     """The cheapest choice whose error has a Frobenius norm within `allowance`, and one that may
     be cheaper still if crowded cells get a finer level of their own."""
-    dim, (shortest, longest) = geometry.dim, geometry.scale_range
+    dim, (shortest, longest) = geometry.dim, mixture.stretch(geometry.scale_range)
     points = len(geometry.targets) + len(geometry.sources)
     radius, reach, entry_error = _radii(geometry, density, mixture, allowance)
     rank = 1
@@ -141,7 +145,7 @@ def choose(
     shape = cells + _WIDTHS[:, None, None]
     periods = np.clip(cells + reach / spacing[:, None], shape + 2, 2 * shape)
     gaussians = len(mixture) - cut
-    if rank > 1:
+    if longest > shortest:
         span = math.log(mixture.variances[-1] / mixture.variances[cut.min(initial=len(sd) - 1)])
         gaussians = width_rank(min(span, 14.0) + 2 * math.log(longest / shortest), entry_error)
     grid_bytes = periods.prod(-1) * (20 * rank + 4) + 12 * gaussians * periods.sum(-1)
@@ -155,10 +159,10 @@ def choose(
     far, cut = np.append(far, 0.0), np.append(cut, len(mixture))
     # The search goes as far as the longest lengthscale needs, but keeps only some of the pairs.
     searched = density.pairs(radius[cut] * longest) * (radius[cut] > 0)
-    typical = float(np.sqrt(np.mean(geometry.sources.scales**2))) if rank > 1 else longest
+    typical = float(np.sqrt(np.mean(geometry.sources.scales**2))) if longest > shortest else longest
     pairs = density.pairs(radius[cut] * typical) * (radius[cut] > 0)
     listing = SECONDS_TO_LIST_PAIR * (0.3 + 0.35 * dim) * (0.5 + 0.5 * searched / pairs.clip(1))
-    near = workload.near_seconds(pairs, listing * (1.5 if rank > 1 else 1.0))
+    near = workload.near_seconds(pairs, listing * (3.5 if rank > 1 else 1.0))
     near += (radius[cut] > 0) * points * (2e-8 * dim + 2e-9 * workload.calls * workload.columns)
 
     def candidate(index: int, share: float = 1.0) -> Choice:
@@ -169,7 +173,8 @@ def choose(
             lengths = tuple(even_fast_length(period) for period in periods[window, step])
             lattice = Lattice(float(spacing[step]), sizes, lengths, WINDOWS[window])
         kept, seconds = pairs[index] * share, (far[index], near[index] * share)
-        return Choice(int(cut[index]), radius[cut[index]], lattice, entry_error, kept, *seconds)
+        errors = entry_error, 0.3 * allowance / math.sqrt(max(1.0, searched[index]))
+        return Choice(int(cut[index]), radius[cut[index]], lattice, *errors, kept, *seconds)
 
     plain = int(np.argmin(far + near))
     level = np.searchsorted(-density.sides, -radius[cut] * longest).clip(0, len(density.sides) - 1)
@@ -199,7 +204,7 @@ def _far_seconds(
     batch = points * dim * (8e-9 + 0.8e-9 * _WIDTHS[:, None]) + 3e-4
     if rank > 1:
         column = column + frequencies * rank * (4e-9 + 0.15e-9 * rank)
-        batch = batch + frequencies / 2 ** (dim - 1) * gaussians * (2e-9 + 5e-11 * rank**2)
-    batches = math.ceil(workload.columns / max(1, 12 // rank))
+        batch = batch + frequencies / 2 ** (dim - 1) * (3e-9 * gaussians + 6e-11 * rank**3)
+    batches = math.ceil(workload.columns / max(1, 6 // rank))
     set_up = 2e-3 + 1e-8 * frequencies + 3e-8 * gaussians * periods.sum(-1)
     return set_up + workload.calls * (workload.columns * column + batches * batch)
