@@ -311,3 +311,25 @@ def test_finufft_is_not_imported_on_macos_if_the_probe_dies(monkeypatch):
     monkeypatch.setattr(subprocess, "run", lambda *a, **k: subprocess.CompletedProcess(a, -6))
     with pytest.warns(PerformanceWarning, match="libomp"):
         assert nufft.load_finufft() is None
+
+
+def test_a_far_outlier_does_not_coarsen_the_grid():
+    x = torch.cat([uniform(20_000, 2), tensor([[1e7, -1e7]])])
+    covariance, kernel = stationary(1.5, 0.2, 2)
+    product = plan_product(covariance, x, tol=1e-10)
+    assert sum(field.candidates for field in fields(product.level, NearField)) < 1000 * len(x)
+    assert error(product, kernel, x, x) < 1e-10
+
+
+@pytest.mark.parametrize("nu", [0.2, 9.0, 30.0])
+def test_nonstationary_of_any_smoothness(nu):
+    x = uniform(5000, 1)
+    covariance, kernel = nonstationary(nu, 0.01, 1, ratio=20.0)
+    assert error(plan_product(covariance, x, tol=1e-11, backend="split"), kernel, x, x) < 1e-11
+
+
+def test_points_that_are_not_finite_are_refused():
+    x = uniform(3000, 2)
+    x[5, 1] = math.nan
+    with pytest.raises(ValueError, match="NaN"):
+        plan_product(stationary(1.5, 0.2, 2)[0], x, calls=10)

@@ -21,6 +21,8 @@ BACKENDS = ("auto", "torch", "keops", "fft", "nufft", "split")
 SMALLEST_TOL = 1e-13
 # Past this the mixture of Gaussians is too finely spaced to tabulate.
 _LARGEST_NU = 1e4
+# Direct sums over so few pairs cost about as much as one call of a fast product.
+_FEW_PAIRS = 2**19
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ def choose_method(
             SECONDS_PER_KERNEL_ENTRY * _entry_cost(term) + 2 * SECONDS_PER_FLOP * request.columns
         )
         direct = direct_cost * request.calls * pairs * entry
-        if x1.device.type != "cpu" or direct < 0.02 + 3e-7 * points:
+        if x1.device.type != "cpu" or pairs < _FEW_PAIRS or direct < 0.02 + 3e-7 * points:
             return None
     tol, memory = max(request.tol, SMALLEST_TOL), memory_budget(request.memory) / terms
     work = request.calls * request.columns

@@ -12,7 +12,7 @@ from ..resources import row_blocks
 from .base import Product
 from .convolution import even_fast_length, transform, transform_back, transform_seconds
 
-_BATCH_CELLS = 2**21
+_BATCH_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,11 @@ def _fit_axis(values: np.ndarray, most: float) -> tuple[np.ndarray, float, np.nd
 def find_raster(
     term: Stationary, x1: Tensor, x2: Tensor | None, most_cells: float
 ) -> Raster | None:
-    """The axis-aligned grid of at most `most_cells` cells that holds the points, if there is one."""
+    """The axis-aligned grid of at most `most_cells` cells that holds the points, or None."""
     metric = term.transform.detach().cpu().numpy()
     points = (x1 if x2 is None else torch.cat([x1, x2])).detach().cpu().numpy()
-    cells, shape, steps = np.zeros(len(points), np.int64), [], []
+    shape: list[int] = []
+    cells, steps = np.zeros(len(points), np.int64), []
     displacement, apart = 0.0, True
     for axis in np.flatnonzero(metric.any(axis=1)):
         if np.ptp(points[:, axis]) == 0:
@@ -106,7 +107,7 @@ def find_raster(
     # Entries change by their slope times the displacement. Below nu = 1/2 the slope is unbounded.
     error = 2 * math.sqrt(displacement)
     if term.nu < 0.5 and error:
-        nearest = min(np.linalg.norm(step @ metric) for step in steps)
+        nearest = min(float(np.linalg.norm(step @ metric)) for step in steps)
         error = error * min(nearest, 1.0) ** (2 * term.nu - 1) if apart else error ** (2 * term.nu)
     sources = cells if x2 is None else cells[len(x1) :]
     return Raster(np.array(steps), tuple(shape), cells[: len(x1)], sources, error)

@@ -147,20 +147,19 @@ class NonstationarySpectrum:
         left, sizes, _ = np.linalg.svd(matrices, full_matrices=False)
         left = left[:, : max(1, int((sizes > max(0.03 * error, 1e-16 * sizes[0])).sum()))]
         fixed = (left.T @ matrices).reshape(-1, rank, rank)
-        self.combinations = torch.from_numpy(left.copy())
         self.matrices = torch.from_numpy(fixed + fixed.swapaxes(1, 2)).flatten(1) / 2
-        self.factors = [torch.from_numpy(f.T.copy()) for f in lattice.gaussian_spectra(variances)]
         self.mirrors = _mirror_images(lattice.periods)
+        factors = [f.T.copy() for f in lattice.gaussian_spectra(variances)]
+        self.shares = torch.from_numpy(np.empty((len(self.mirrors), len(fixed))))
+        for rows in row_blocks(len(self.mirrors), len(variances), 2**16):
+            indices = np.unravel_index(np.arange(rows.start, rows.stop), [len(f) for f in factors])
+            spectra = math.prod(f.take(index, 0) for f, index in zip(factors, indices, strict=True))
+            self.shares[rows] = torch.as_tensor(spectra, device="cpu") @ torch.from_numpy(left)
 
     def multiply(self, spectrum: np.ndarray) -> None:
         channels = spectrum.reshape(len(spectrum), -1)
-        shape = [len(factor) for factor in self.factors]
-        for rows in row_blocks(len(self.mirrors), self.rank**2 + len(self.combinations)):
-            indices = np.unravel_index(np.arange(rows.start, rows.stop), shape)
-            weights = self.factors[0].index_select(0, torch.from_numpy(indices[0]))
-            for factor, index in zip(self.factors[1:], indices[1:], strict=True):
-                weights *= factor.index_select(0, torch.from_numpy(index))
-            matrices = (weights @ self.combinations @ self.matrices).view(-1, self.rank, self.rank)
+        for rows in row_blocks(len(self.mirrors), self.rank**2):
+            matrices = (self.shares[rows] @ self.matrices).view(-1, self.rank, self.rank)
             couple(matrices.numpy(), self.mirrors[rows], channels)
 
 

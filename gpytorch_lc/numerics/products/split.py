@@ -25,7 +25,7 @@ _BATCH_ENTRIES, _UNSTORED_BATCH_ENTRIES = 2**23, 2**25
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return np.array(tensor.detach().cpu().numpy(), order="C")
+    return np.array(tensor.detach().cpu().numpy(), np.float64, order="C")
 
 
 class SplitPlan:
@@ -51,6 +51,9 @@ class SplitPlan:
             fields = [term.fields(x) for x in points]
             sides = [Sites(_array(z - fields[-1][0][0]), _array(scales)) for z, scales, _ in fields]
             self.amplitudes = [_array(fields[side][2]) for side in (0, -1)]
+        # The compiled loops index grids by these coordinates, without bounds checks.
+        if not all(np.isfinite(side.z).all() for side in sides):
+            raise ValueError("x / lengthscale has NaN or infinite values; make both finite.")
         merged = [merge_repeats(side) for side in sides]
         self.target_sites, self.source_sites = merged[0][1], merged[-1][1]
         geometry = Geometry(merged[0][0], merged[-1][0], sides[0].z.shape[1])

@@ -79,9 +79,10 @@ class Density:
 
 @dataclass(frozen=True)
 class Choice:
-    """Gaussians from `cut` on go through `lattice`; the others end at `radius`, in the mixture's units.
+    """Gaussians from `cut` on go through `lattice`; the others end at `radius`.
 
-    The errors are those that interpolation in ℓ may make in an entry.
+    The radius is in the mixture's units. The errors are those that interpolation in ℓ may
+    make in an entry.
     """
 
     cut: int
@@ -204,7 +205,9 @@ def _far_seconds(
     batch = points * dim * (8e-9 + 0.8e-9 * _WIDTHS[:, None]) + 3e-4
     if rank > 1:
         column = column + frequencies * rank * (4e-9 + 0.15e-9 * rank)
-        batch = batch + frequencies / 2 ** (dim - 1) * (3e-9 * gaussians + 6e-11 * rank**3)
+        batch = batch + frequencies / 2 ** (dim - 1) * (2e-8 + 6e-11 * rank**3)
     batches = math.ceil(workload.columns / max(1, 6 // rank))
     set_up = 2e-3 + 1e-8 * frequencies + 3e-8 * gaussians * periods.sum(-1)
+    if rank > 1:
+        set_up = set_up + 0.02 + 3e-9 * gaussians * frequencies / 2 ** (dim - 1)
     return set_up + workload.calls * (workload.columns * column + batches * batch)
