@@ -10,11 +10,19 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..errors import PerformanceWarning
-from ..inputs import answer_dtype, as_tensor, require_finite, require_variance, shape_points
+from ..inputs import (
+    answer_dtype,
+    as_count,
+    as_tensor,
+    require_finite,
+    require_variance,
+    shape_points,
+)
 from ..numerics.mean import MeanFunction
 from ..numerics.resources import progress, row_blocks
 from ..operators.conditional import ConditionalCovarianceOperator, DenseCovarianceOperator
 from .distribution import PosteriorNormal
+from .paths import SamplePaths
 from .posterior import Posterior
 from .problem import Observations
 from .regions import Region, check_region
@@ -44,6 +52,9 @@ class Conditional:
 
     def __repr__(self) -> str:
         return f"Conditional on {self.region}\n{self.report}"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Conditional":
+        return self  # It never changes, and an update may tie it to an autograd graph.
 
     @property
     def region(self) -> Region:
@@ -77,10 +88,21 @@ class Conditional:
         The covariance is lazy: `.variance` costs O(m), and never builds the m × m matrix.
         """
         query = self._query(x)
+        self._warn_if_outside(self._posterior.levels(self._centred(query)))
+        return self._distribution(query, 0, answer_dtype(query))
+
+    def _distribution(self, query: Tensor, shared: int, dtype: torch.dtype) -> PosteriorNormal:
+        """The first `shared` points are equal in all batch members, and need no gradient."""
         points = self._centred(query)
-        self._warn_if_outside(points)
-        mean = self._posterior.evaluate("mean", points)[0] + self._prior_mean(query)
-        dtype, tol = answer_dtype(query), self._posterior.tol
+        if shared and not self.batch_shape:
+            common = points[(0,) * (points.ndim - 2)][:shared].detach()
+            own = self._posterior.evaluate("mean", points[..., shared:, :])[0]
+            mean = self._posterior.evaluate("mean", common)[0].expand(*own.shape[:-1], -1)
+            mean = torch.cat([mean, own], dim=-1)
+        else:
+            mean = self._posterior.evaluate("mean", points)[0]
+        mean = mean + self._prior_mean(query)
+        tol = self._posterior.tol
         covariance: LinearOperator
         if self.batch_shape:  # Its rows belong to batch members, and cannot be indexed lazily.
             joint = self._posterior.joint(points, points).expand(*mean.shape, -1)
@@ -88,7 +110,7 @@ class Conditional:
         else:
             points = points.to(query.device)
             covariance = ConditionalCovarianceOperator(
-                points, points, source=self._posterior, tol=tol, answer_dtype=dtype
+                points, points, source=self._posterior, tol=tol, answer_dtype=dtype, shared=shared
             )
         return PosteriorNormal(mean.to(query.device, dtype), covariance)
 
@@ -110,6 +132,27 @@ class Conditional:
                 warn = warn and not warned
                 bar.update(rows.stop - rows.start)
         return mean.reshape(query.shape[:-1]), variance.reshape(query.shape[:-1])
+
+    def sample_paths(self, count: int = 1, *, seed: int | None = None) -> SamplePaths:
+        """Posterior draws as functions: `paths(x)` maps (..., m, d) to (count, ..., m).
+
+        The paths are the same at every call, differentiable in x, and cost O(m) for m points.
+        On the smooth route they are exact draws of the features' weights, and hold on the
+        region and among the data. Elsewhere they are prior draws from random features,
+        corrected through the data, and hold everywhere. Their mean and covariance meet `tol`.
+
+        Args:
+            seed: Fixes the draws. The default takes one from torch's random state.
+        """
+        count = as_count(count, "count")
+        if self._fixed_rank:
+            raise ValueError(
+                "A conditional made with rank= has no sample paths; call lc.condition without rank."
+            )
+        if seed is None:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+        seed = as_count(seed, "seed", minimum=0)
+        return SamplePaths(self._posterior, self._mean, self._origin, count, seed)
 
     def update(self, x: Any, y: Any, *, noise: Any = None) -> "Conditional":
         """A new `Conditional` with observations y (..., q) at x (..., q, d) as well.
@@ -152,7 +195,7 @@ class Conditional:
         return self._successor(old.moved_to(region), start)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for `lc.load`, atomically. On the smooth and region routes it holds no data."""
+        """Write a file for `lc.load`, atomically. The smooth and region routes store no data."""
         from .storage import save
 
         save(self, path)
@@ -174,16 +217,17 @@ class Conditional:
 
     def _moments(self, query: Tensor, warn: bool) -> tuple[Tensor, Tensor, bool]:
         points = self._centred(query)
-        warned = warn and self._warn_if_outside(points, stacklevel=4)
-        mean, variance = self._posterior.evaluate("moments", points)
+        levels = self._posterior.levels(points)
+        warned = warn and self._warn_if_outside(levels, stacklevel=4)
+        mean, variance = self._posterior.evaluate_at_levels("moments", points, levels)
         return mean + self._prior_mean(query), variance.clamp_min(0), warned
 
-    def _warn_if_outside(self, points: Tensor, stacklevel: int = 3) -> bool:
-        outside = self._posterior.levels(points) is not None
+    def _warn_if_outside(self, levels: Tensor | None, stacklevel: int = 3) -> bool:
+        outside = levels is not None
         if outside:
             warnings.warn(
                 "Some points lie outside the region, so they are answered by a slower path. "
-                "Pass lc.condition a region that covers them.",
+                "Pass a region (or, to CompressedModel, bounds) that covers them.",
                 PerformanceWarning,
                 stacklevel=stacklevel,
             )

@@ -1,6 +1,6 @@
 """The distribution that a `Conditional` returns."""
 
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 
@@ -10,4 +10,8 @@ class PosteriorNormal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
-        return diagonal.expand(self.batch_shape + self.event_shape)
+        return diagonal.expand(self._batch_shape + self._event_shape)
+
+
+class MultitaskPosteriorNormal(MultitaskMultivariateNormal, PosteriorNormal):
+    """Likewise, for several outputs."""

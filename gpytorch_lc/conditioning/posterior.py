@@ -114,12 +114,15 @@ class Posterior:
 
     def evaluate(self, quantity: str, x: Tensor) -> tuple[Tensor, ...]:
         """The predictors' method `quantity` ("mean", "variance" or "moments") at any points."""
+        return self.evaluate_at_levels(quantity, x, self.levels(x))
 
+    def evaluate_at_levels(
+        self, quantity: str, x: Tensor, levels: Tensor | None
+    ) -> tuple[Tensor, ...]:
         def at(level: int, points: Tensor) -> tuple[Tensor, ...]:
             values = getattr(self.predictor(level), quantity)(points)
             return values if isinstance(values, tuple) else (values,)
 
-        levels = self.levels(x)
         if levels is None:
             return at(0, x)
         if self.batch_shape:
@@ -237,8 +240,8 @@ class Posterior:
 
     def moved_to(self, region: Region) -> "Posterior":
         base = self.base
-        if isinstance(base, SmoothPredictor) and self.pending is None:
-            if (moved := base.moved_to(region)) is not None:
-                return replace(self, base=moved, region=region)
+        moved = base.moved_to(region) if isinstance(base, SmoothPredictor) else None
+        if moved is not None and self.pending is None:
+            return replace(self, base=moved, region=region)
         fresh = Posterior.build(self.data("Another region"), region, self.tol, self.tol)
         return fresh if self.pending is None else fresh.updated(self.pending)

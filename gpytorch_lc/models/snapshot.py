@@ -32,7 +32,7 @@ class Snapshot(NamedTuple):
 @torch.no_grad()
 def take_snapshot(model: Any) -> Snapshot:
     """Read an `ExactGP`, a BoTorch `SingleTaskGP` or a clustered-data model without changing it."""
-    model = _private_copy(model)
+    model = private_copy(model)
     x, y, noise = _observations(model)
     if isinstance(model, ExactGP):  # A prior that goes through `forward` need not carry the data.
         model.train_inputs = model.train_targets = model._original_train_inputs = None
@@ -47,7 +47,8 @@ def take_snapshot(model: Any) -> Snapshot:
     return Snapshot(mean.frozen(), covariance.frozen(), x, y, noise)
 
 
-def _private_copy(model: Any) -> Any:
+def private_copy(model: Any) -> Any:
+    """A copy in eval mode, which shares only the data."""
     if not isinstance(model, ExactGP | ApproximateGP):
         raise TypeError(
             f"model is a {type(model).__name__}; pass a gpytorch ExactGP, such as "
@@ -88,18 +89,23 @@ def _observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
     return x, y, noise.to(x)
 
 
-def _botorch_name(transform: Any) -> str | None:
+def botorch_name(transform: Any) -> str | None:
     cls = type(transform)
     return cls.__name__ if cls.__module__.startswith("botorch.") else None
 
 
+def is_affine(input_transform: Any) -> bool:
+    """Raises a TypeError for a transform that does not map each point to one point."""
+    return {botorch_name(step) for step in _input_steps(input_transform)} <= _AFFINE_INPUTS
+
+
 def _input_steps(transform: Any) -> Iterator[Any]:
-    if _botorch_name(transform) == "ChainedInputTransform":
+    if botorch_name(transform) == "ChainedInputTransform":
         for step in transform.values():
             yield from _input_steps(step)
         return
     always = transform.transform_on_train and transform.transform_on_eval
-    if _botorch_name(transform) not in _POINTWISE_INPUTS or not always:
+    if botorch_name(transform) not in _POINTWISE_INPUTS or not always:
         raise TypeError(
             f"model has the input transform {type(transform).__name__}, which cannot be served. "
             f"Use {', '.join(sorted(_POINTWISE_INPUTS))}, applied in training and evaluation alike."
@@ -113,7 +119,7 @@ def _undo_input_transform(model: Any, x: Tensor, prior: Prior) -> tuple[Tensor, 
     mean, covariance = forward_prior(model, x, transform)
     if prior.mean.weights is None and prior.mean.function is None:
         mean = prior.mean
-    if all(_botorch_name(step) in _AFFINE_INPUTS for step in steps):
+    if is_affine(transform):
         slope = torch.ones_like(x[0])
         for step in steps:
             columns = getattr(step, "indices", slice(None))
@@ -130,7 +136,7 @@ def _undo_input_transform(model: Any, x: Tensor, prior: Prior) -> tuple[Tensor, 
 
 def outcome_scaling(transform: Any) -> tuple[float, float]:
     """(scale, shift) such that the user's y = scale · the model's y + shift."""
-    name = _botorch_name(transform)
+    name = botorch_name(transform)
     if name == "Standardize":
         return float(transform.stdvs), float(transform.means)
     if name == "ChainedOutcomeTransform":

@@ -89,6 +89,8 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
     """Cov(f(x1), f(x2) | Qᵀy), computed only where it is read, and differentiable in the points.
 
     The points stay in float64 whatever `answer_dtype` is. Both have the operator's batch shape.
+    If x2 is x1, its first `shared` points may be declared equal in all batch members and free of
+    gradients. The rows below them then cost those points' work once, not once for each member.
     """
 
     def __init__(
@@ -98,10 +100,11 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         source: CovarianceSource,
         tol: float,
         answer_dtype: torch.dtype = torch.float64,
+        shared: int = 0,
     ) -> None:
-        super().__init__(x1, x2, source=source, tol=tol, answer_dtype=answer_dtype)
+        super().__init__(x1, x2, source=source, tol=tol, answer_dtype=answer_dtype, shared=shared)
         self.x1, self.x2, self.source, self.tol = x1, x2, source, tol
-        self.answer_dtype = answer_dtype
+        self.answer_dtype, self.shared = answer_dtype, shared
 
     def _mapped(self, change: Any, **options: Any) -> "ConditionalCovarianceOperator":
         """With `change` applied to both sets of points, which stay one object if they were."""
@@ -128,6 +131,12 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
 
     def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
         return self._mapped(lambda x: x.expand(*batch_shape, -1, -1))
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return self._mapped(lambda x: x.unsqueeze(dim))
+
+    def _permute_batch(self, *dims: int) -> LinearOperator:
+        return self._mapped(lambda x: x.permute(*dims, -2, -1))
 
     def _dense64(self) -> Tensor:
         if self.shape.numel() > 2**24:
@@ -169,6 +178,26 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         selected = self._mapped(lambda x: x[(*batch_indices, ...)])
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return selected._mapped(lambda x: x[..., row_index, :])
+            return selected._mapped(lambda x: x[..., row_index, :], shared=0)
+        if self.x2 is self.x1 and isinstance(row_index, slice) and isinstance(col_index, slice):
+            every = range(self.shape[-1])
+            rows = every[row_index]
+            to_the_end = len(rows) > 0 and rows == every[rows.start :] and every[col_index] == every
+            if to_the_end and 0 < rows.start <= self.shared:
+                return DenseLinearOperator(selected._rows_from(rows.start).to(self.dtype))
         x1, x2 = selected.x1[..., row_index, :], selected.x2[..., col_index, :]
-        return ConditionalCovarianceOperator(x1, x2, **self._kwargs)
+        return ConditionalCovarianceOperator(x1, x2, **self._kwargs | {"shared": 0})
+
+    def _rows_from(self, start: int) -> Tensor:
+        """Reads them from joint covariances of the shared points and many members' own."""
+        points = self.x1.reshape(-1, *self.x1.shape[-2:])
+        common, own, parts = points[0, :start].detach(), points[:, start:], []
+        for members in row_blocks(len(own), own.shape[1], max(start, 256)):
+            together, shape = (
+                torch.cat([common, own[members].flatten(0, 1)]),
+                own[members].shape[:2],
+            )
+            rows = self.source.joint(together, together)[start:].unflatten(0, shape)
+            blocks = rows[..., start:].unflatten(-1, shape).diagonal(dim1=0, dim2=2).movedim(-1, 0)
+            parts.append(torch.cat([rows[..., :start], blocks], dim=-1))
+        return torch.cat(parts).reshape(*self.batch_shape, own.shape[1], -1)

@@ -1,0 +1,371 @@
+"""A BoTorch model whose posterior costs the same whatever the number of observations."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import MCSampler
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor, nn
+
+from ..conditioning.conditional import Conditional
+from ..conditioning.distribution import MultitaskPosteriorNormal, PosteriorNormal
+from ..conditioning.entry import condition
+from ..conditioning.report import Report
+from ..inputs import answer_dtype, as_tensor, require_finite, require_variance, shape_points
+from ..operators.conditional import DenseCovarianceOperator
+from .source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """Kept out of torch's module tree, where one float32 query would cast it for good.
+
+    Attributes:
+        outputs: The source's output behind each conditional.
+        noise: (..., 1, m) what `observation_noise=True` adds, in the model's units.
+        count: The number of observations.
+        added: The arguments of each `condition_on_observations` so far.
+    """
+
+    source: Source
+    bounds: Tensor | None
+    tol: float
+    outputs: list[int]
+    conditionals: tuple[Conditional, ...]
+    noise: Tensor
+    count: int
+    added: tuple[tuple[Tensor, Tensor, Tensor | None], ...] = ()
+
+    @staticmethod
+    def build(source: Source, bounds: Any, tol: float, outputs: list[int]) -> "_State":
+        region = source.region(bounds)
+        bounds = None if bounds is None else as_tensor(bounds, "bounds").detach().clone()
+        conditionals = tuple(condition(source.members[i], region, tol=tol) for i in outputs)
+        noise, count = source.noise[:, outputs], len(source.inputs)
+        return _State(source, bounds, tol, outputs, conditionals, noise, count)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_State":
+        return self
+
+    @property
+    def noise_scale(self) -> Tensor:
+        return self.source.noise_scale[self.outputs]
+
+    def link(self, indices: list[int] | None = None) -> Any:
+        """The non-linear outcome transform of some outputs, or None."""
+        outputs = self.outputs if indices is None else [self.outputs[i] for i in indices]
+        link = self.source.link
+        if link is None or outputs == list(range(self.source.num_outputs)):
+            return link
+        return link.subset_output(outputs).eval()
+
+    def observed(self, x: Tensor, y: Tensor, noise: Tensor | None) -> "_State":
+        """With y (..., q, m), past any `link`, at x (..., q, d), and noise in the model's units."""
+        if y.shape[-2] == 0:
+            return self
+        count, mean_noise = self.count + y.shape[-2], self.noise
+        if noise is not None and self.source.has_fixed_noise:
+            mean_noise = (self.count * mean_noise + noise.detach().sum(-2, keepdim=True)) / count
+        raw_noise = (self.noise if noise is None else noise) * self.noise_scale
+        # With as many dimensions each, no batch dimension can be mistaken for the points'.
+        parts = self.source.warped(x), y, raw_noise.expand(*raw_noise.shape[:-2], *y.shape[-2:])
+        ndim = max(part.ndim for part in parts)
+        points, values, variances = (part[(None,) * (ndim - part.ndim)] for part in parts)
+        conditionals = tuple(
+            conditional.update(points, values[..., i, None], noise=variances[..., i, None])
+            for i, conditional in enumerate(self.conditionals)
+        )
+        kept_noise = None if noise is None else noise.detach().clone()
+        added = (*self.added, (x.detach().clone(), y.detach().clone(), kept_noise))
+        return replace(self, conditionals=conditionals, noise=mean_noise, count=count, added=added)
+
+
+class CompressedModel(GPyTorchModel, FantasizeMixin):
+    """A fitted model's exact posterior, to a tolerance, for BoTorch's acquisition functions.
+
+    It is a snapshot: changing, training or casting `model` afterwards does not change it. It
+    computes in float64, and answers in the query's dtype.
+
+    Args:
+        model: A `SingleTaskGP` with one or several outputs, another single-task `ExactGP`, or a
+            `ClusteredGP`. For a `ModelListGP`, wrap each member.
+        bounds: (2, d), in raw units: where queries must be fast. Others are answered by a slower
+            path, with one warning. The default covers the data with a margin.
+        tol: The error allowed in the mean and in the sd, in posterior sds.
+    """
+
+    def __init__(self, model: Any, bounds: Any = None, *, tol: float = 1e-3) -> None:
+        super().__init__()
+        with torch.inference_mode(False), torch.no_grad():
+            source = Source(model)
+            self._state = _State.build(source, bounds, tol, list(range(source.num_outputs)))
+        # Models made from this one share the list, so that a whole loop warns once.
+        self._warned = [False]
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self._state.outputs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self._state.conditionals[0].batch_shape
+
+    @property
+    def likelihood(self) -> Any:  # type: ignore[override]
+        """A copy of the source's, for BoTorch to inspect. Changing it changes nothing."""
+        if "_likelihood" not in vars(self):
+            vars(self)["_likelihood"] = copy.deepcopy(self._state.source.model.likelihood)
+        return vars(self)["_likelihood"]
+
+    @property
+    def outcome_transform(self) -> Any:
+        """Present only if it is not linear, which is how BoTorch tells that f is not Gaussian."""
+        if (link := self._state.link()) is None:
+            raise AttributeError("outcome_transform")
+        return link
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The observed points in raw units, without any fantasies."""
+        inputs = self._state.source.inputs
+        added = [x.to(inputs) for x, _, _ in self._state.added if x.ndim == 2]
+        return (torch.cat([inputs, *added]),)
+
+    @property
+    def report(self) -> Report:
+        """The route taken and the errors found. With several outputs, the worst of them."""
+        reports = [conditional.report for conditional in self._state.conditionals]
+        return replace(
+            max(reports, key=lambda report: max(report.mean_error, report.sd_error)),
+            route=", ".join(dict.fromkeys(report.route for report in reports)),
+            rank=max(report.rank for report in reports),
+            mean_error=max(report.mean_error for report in reports),
+            sd_error=max(report.sd_error for report in reports),
+            constant_time=all(report.constant_time for report in reports),
+            seconds=sum(report.seconds for report in reports),
+        )
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint posterior at X (..., q, d), in raw units, differentiable in X.
+
+        As in BoTorch, a tensor `observation_noise` (..., q, m) is in the units of the source's
+        transformed outcomes, and `True` adds the inferred noise, or the mean of the fixed noise.
+        """
+        state, X = self._state, self._points(X)
+        indices = self._indices(output_indices, "output_indices")
+        shared, points = _shared_rows(X), state.source.warped(X)
+        normals = [self._normal(state.conditionals[i], points, shared, X) for i in indices]
+        if observation_noise is not False and observation_noise is not None:
+            noise = self._added_noise(observation_noise, indices).unbind(-1)
+            normals = [_with_noise(*pair) for pair in zip(normals, noise, strict=True)]
+        several = len(normals) > 1
+        joint = MultitaskPosteriorNormal.from_independent_mvns(normals) if several else normals[0]
+        posterior: Posterior = GPyTorchPosterior(joint)
+        if (link := state.link(indices)) is not None:
+            posterior = copy.deepcopy(link).to(joint.loc).untransform_posterior(posterior, X=X)
+        if posterior_transform is not None:
+            return posterior_transform(posterior=posterior, X=X)
+        return posterior
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> "CompressedModel":
+        """A new model with Y (..., q, m) at X (..., q, d) as well, at a cost independent of n.
+
+        Batched, and differentiable in X and Y. As in BoTorch, Y is in raw units and `noise` in
+        those of the source's transformed outcomes.
+        """
+        X, state = self._points(X), self._state
+        Y = as_tensor(Y, "Y").to(state.noise)
+        if Y.shape[-2:] != (X.shape[-2], self.num_outputs):
+            raise ValueError(
+                f"Y has shape {tuple(Y.shape)} but X has shape {tuple(X.shape)}; "
+                f"reshape Y to (..., {X.shape[-2]}, {self.num_outputs})."
+            )
+        if (link := state.link()) is not None:
+            Y = link(Y, X=X)[0]
+        require_finite(Y, "Y")
+        return self._observed(X, Y, noise)
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> "CompressedModel":
+        """What `ModelListGP.condition_on_observations` calls, with its noise in raw units."""
+        if self.num_outputs > 1:
+            raise ValueError("get_fantasy_model takes one output; call condition_on_observations.")
+        state = self._state
+        if noise is not None:
+            noise = noise.to(state.noise).unsqueeze(-1) / state.noise_scale
+        return self._observed(self._points(inputs), targets.to(state.noise).unsqueeze(-1), noise)
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> "CompressedModel":
+        """The batch of models that have seen `sampler`'s draws at X."""
+        if observation_noise is None and self._state.source.has_fixed_noise:
+            observation_noise = self._state.noise
+        kwargs.pop("propagate_grads", None)  # Gradients always propagate.
+        return super().fantasize(X, sampler, observation_noise, **kwargs)
+
+    def with_bounds(self, bounds: Any) -> "CompressedModel":
+        """The same posterior, fast in other bounds. Work that no bounds affect is reused."""
+        state, bounds = self._state, as_tensor(bounds, "bounds").detach().clone()
+        region = state.source.region(bounds)
+        assert region is not None
+        moved = tuple(conditional.with_region(region) for conditional in state.conditionals)
+        return self._successor(replace(state, bounds=bounds, conditionals=moved))
+
+    def subset_output(self, idcs: list[int]) -> "CompressedModel":
+        state, idcs = self._state, self._indices(idcs, "idcs")
+        return self._successor(
+            replace(
+                state,
+                outputs=[state.outputs[i] for i in idcs],
+                conditionals=tuple(state.conditionals[i] for i in idcs),
+                noise=state.noise[..., idcs],
+                added=tuple(
+                    (x, y[..., idcs], None if noise is None else noise[..., idcs])
+                    for x, y, noise in state.added
+                ),
+            )
+        )
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Take the hyperparameters of a wrapper or of a source model, and keep the data."""
+        return nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for name, value in self._state.source.model.state_dict().items():
+            destination[prefix + name] = value.clone()
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self,
+        state_dict: Mapping[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        errors: list[str],
+    ) -> None:
+        old = self._state
+        own = old.source.model.state_dict()
+        given = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        missing += [prefix + name for name in own if name not in given]
+        unexpected += [prefix + name for name in given if name not in own]
+        wanted = {name: given.get(name, value).to(value) for name, value in own.items()}
+        if all(torch.equal(wanted[name], value) for name, value in own.items()):
+            return
+        model = copy.deepcopy(old.source.model).train()
+        model.load_state_dict(wanted)
+        state = _State.build(Source(model), old.bounds, old.tol, old.outputs)
+        for x, y, noise in old.added:
+            if old.source.link is not None:
+                y = state.link()(old.link().untransform(y, X=x)[0], X=x)[0]
+            state = state.observed(x, y, noise)
+        self._state = state
+        vars(self).pop("_likelihood", None)
+
+    def _successor(self, state: _State) -> "CompressedModel":
+        model = type(self).__new__(type(self))
+        nn.Module.__init__(model)
+        model._state, model._warned = state, self._warned
+        return model
+
+    def _observed(self, x: Tensor, y: Tensor, noise: Tensor | None) -> "CompressedModel":
+        if noise is not None:
+            noise = self._noise_tensor(noise, "noise", self.num_outputs)
+            noise = noise.expand(*noise.shape[:-2], *y.shape[-2:])
+        elif self._state.source.has_fixed_noise:
+            raise ValueError("noise is needed, since the model's noise is fixed; pass noise=.")
+        return self._successor(self._state.observed(x, y, noise))
+
+    def _points(self, x: Any) -> Tensor:
+        dim = len(self._state.conditionals[0]._origin)
+        x = shape_points(as_tensor(x, "X"), "X", dim, batched=True)
+        require_finite(x, "X")
+        return x
+
+    def _indices(self, indices: list[int] | None, name: str) -> list[int]:
+        count = self.num_outputs
+        if indices is None:
+            return list(range(count))
+        if not len(indices) or not all(-count <= index < count for index in indices):
+            raise ValueError(f"{name} is {indices}; pass a list of indices below {count}.")
+        return [index % count for index in indices]
+
+    def _noise_tensor(self, value: Any, name: str, *columns: int) -> Tensor:
+        noise = torch.atleast_2d(as_tensor(value, name).to(self._state.noise))
+        if noise.shape[-1] not in (1, *columns):
+            raise ValueError(
+                f"{name} has shape {tuple(noise.shape)}; reshape it to (..., q, {columns[0]})."
+            )
+        require_variance(noise)
+        return noise
+
+    def _added_noise(self, given: bool | Tensor, indices: list[int]) -> Tensor:
+        """(..., q or 1, len(indices)), in the posterior's units."""
+        noise, count = self._state.noise, self.num_outputs
+        if given is not True:
+            noise = self._noise_tensor(given, "observation_noise", count, len(indices))
+        chosen = noise[..., indices] if noise.shape[-1] == count else noise
+        return chosen * self._state.noise_scale[indices]
+
+    def _normal(
+        self, conditional: Conditional, points: Tensor, shared: int, like: Tensor
+    ) -> PosteriorNormal:
+        posterior, warned, dtype = conditional._posterior, self._warned, answer_dtype(like)
+        if points.shape[-2] == 1 and posterior.base.constant_time and points.numel():
+            # One pass gives both moments. Elsewhere the variance is costly, so it stays lazy.
+            mean, variance, outside = conditional._moments(points, warn=not warned[0])
+            covariance = DenseCovarianceOperator(
+                variance.to(like.device, dtype).unsqueeze(-1), tol=posterior.tol
+            )
+            normal = PosteriorNormal(mean.to(like.device, dtype), covariance)
+        else:
+            levels = None if warned[0] else posterior.levels(conditional._centred(points))
+            outside = conditional._warn_if_outside(levels, stacklevel=5)
+            normal = conditional._distribution(points.to(like.device), shared, dtype)
+        warned[0] |= outside
+        return normal
+
+
+def _with_noise(normal: PosteriorNormal, noise: Tensor) -> PosteriorNormal:
+    mean, noise = torch.broadcast_tensors(normal.mean, noise.to(normal.mean))
+    return PosteriorNormal(mean, normal.lazy_covariance_matrix + DiagLinearOperator(noise))
+
+
+def _shared_rows(x: Tensor) -> int:
+    """How many leading points are constants that every batch member repeats.
+
+    The noisy acquisition functions put their baseline there, in front of the candidates.
+    """
+    if x.ndim < 3 or x.shape[-2] < 2 or not x.numel():
+        return 0
+    limit = x.shape[-2] - 1
+    if x.requires_grad and torch.is_grad_enabled():
+        node = x.grad_fn
+        joined = node is not None and node.name() == "CatBackward0" and not x.retains_grad
+        if node is None or not joined or len(node.next_functions) != 2:
+            return 0
+        if node.next_functions[0][0] is not None:
+            return 0
+        # The gradient of a concatenation has the shapes of its parts.
+        limit = x.shape[-2] - node(x.detach())[1].shape[-2]  # type: ignore[operator]
+    members = x.detach().flatten(0, -3)[:, :limit]
+    return int((members == members[0]).all(0).all(-1).cumprod(0).sum())

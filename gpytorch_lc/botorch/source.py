@@ -1,0 +1,170 @@
+"""A private copy of the user's model, read as one plain single-output model for each output."""
+
+import copy
+from typing import Any
+
+import torch
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel, GPyTorchModel
+from botorch.models.model import ModelList
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
+from gpytorch.means import LinearMean
+from torch import Tensor, nn
+
+from ..conditioning.problem import bounding_box
+from ..conditioning.regions import Box, around, hull
+from ..inputs import as_tensor, require_finite
+from ..models.prior import read_noise
+from ..models.snapshot import botorch_name, is_affine, outcome_scaling, private_copy
+
+_PLAIN_POSTERIORS = (None, GPyTorchModel.posterior, BatchedMultiOutputGPyTorchModel.posterior)
+_POINTWISE_OUTCOMES = {"Standardize", "Log", "Power", "Bilog"}
+
+
+class Source:
+    """Affine transforms are left for `condition` to undo. The others stay outside the posterior.
+
+    Attributes:
+        model: The copy, which nothing may change.
+        warp: The input transform in float64, if it is not affine.
+        link: The outcome transform in float64, if it is not affine.
+        noise_scale: (m,) what turns the model's noise into the posterior's units.
+        noise: (1, m) the model's noise, averaged if it is fixed for each point.
+    """
+
+    def __init__(self, model: Any) -> None:
+        _require_plain(model)
+        self.model = model = copy.deepcopy(private_copy(model)).requires_grad_(False)
+        self.num_outputs: int = getattr(model, "_num_outputs", 1)
+        self.warp = self.link = None
+        if hasattr(model, "input_transform") and not is_affine(model.input_transform):
+            self.warp = copy.deepcopy(model.input_transform).double()
+        if hasattr(model, "outcome_transform") and not _is_affine_outcome(model.outcome_transform):
+            self.link = copy.deepcopy(model.outcome_transform).double()
+        self.members = [self._member(index) for index in range(self.num_outputs)]
+        self.has_fixed_noise = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
+        noises = [read_noise(m.likelihood, len(self.inputs)).mean() for m in self.members]
+        self.noise = torch.stack(noises)[None]
+        transforms = [getattr(member, "outcome_transform", None) for member in self.members]
+        scales = [1.0 if t is None else outcome_scaling(t)[0] for t in transforms]
+        self.noise_scale = self.noise.new_tensor(scales).square()
+
+    @property
+    def inputs(self) -> Tensor:
+        """(n, d), in the user's units."""
+        model = self.model
+        if hasattr(model, "variational_strategy"):
+            return model.variational_strategy.inducing_points
+        if not model.train_inputs:
+            raise ValueError("model has no training data; call model.set_train_data(x, y) first.")
+        transformed = getattr(model, "_has_transformed_inputs", False)
+        x = model._original_train_inputs if transformed else model.train_inputs[0]
+        return x[0] if self.num_outputs > 1 else x
+
+    def warped(self, x: Tensor) -> Tensor:
+        """Points as the posterior takes them, in float64."""
+        x = x.to(self.noise)
+        return x if self.warp is None else self.warp(x)
+
+    def region(self, bounds: Any) -> Box | None:
+        """Without bounds: the data with a margin, and whatever a `Normalize` was told to expect."""
+        dim = self.inputs.shape[-1]
+        if bounds is None:
+            declared = getattr(getattr(self.model, "input_transform", None), "bounds", None)
+            if declared is None or declared.shape != (2, dim) or self.warp is not None:
+                return None
+            return hull(around(*bounding_box(self.inputs.double())), Box(*declared))
+        bounds = as_tensor(bounds, "bounds").detach()
+        require_finite(bounds, "bounds", "Pass finite bounds, or None.")
+        if bounds.shape != (2, dim) or bool((bounds[0] > bounds[1]).any()):
+            raise ValueError(
+                f"bounds is {bounds.tolist()}; pass shape (2, {dim}), with the lower bounds in "
+                "the first row and the upper bounds in the second."
+            )
+        return Box(*self.warped(bounds).aminmax(dim=0))  # Every warp is monotone in each column.
+
+    def _member(self, index: int) -> Any:
+        if self.num_outputs == 1 and self.warp is None and self.link is None:
+            return self.model
+        member = private_copy(self.model)
+        if self.warp is not None:
+            del member.input_transform
+        if self.link is not None:
+            del member.outcome_transform
+        if self.num_outputs > 1:
+            _keep_output(member, index, self.num_outputs)
+            _require_same_prior(self.model, member, index)
+        return member
+
+
+def _require_plain(model: Any) -> None:
+    name = type(model).__name__
+    if isinstance(model, ModelList):
+        raise TypeError(
+            f"model is a {name}; wrap each member instead: "
+            f"{name}(*(CompressedModel(m, bounds=bounds) for m in model.models))."
+        )
+    if getattr(type(model), "posterior", None) not in _PLAIN_POSTERIORS:
+        raise TypeError(
+            f"model is a {name}, which has a posterior of its own that cannot be served. "
+            "Pass a SingleTaskGP, another single-task ExactGP, or an lc.ClusteredGP."
+        )
+    if isinstance(model, GPyTorchModel) and len(model.batch_shape):
+        raise ValueError(
+            f"model is a {name} with batch shape {tuple(model.batch_shape)}; wrap one member at a "
+            "time. For fantasies, wrap first and call fantasize on the wrapper."
+        )
+
+
+def _is_affine_outcome(transform: Any) -> bool:
+    name = botorch_name(transform)
+    if name == "ChainedOutcomeTransform":
+        return False not in [_is_affine_outcome(step) for step in transform.values()]
+    if name not in _POINTWISE_OUTCOMES:
+        raise TypeError(
+            f"model has the outcome transform {type(transform).__name__}, which cannot be served. "
+            f"Use {', '.join(sorted(_POINTWISE_OUTCOMES))}, or transform y yourself beforehand."
+        )
+    return name == "Standardize"
+
+
+def _keep_output(model: Any, index: int, count: int) -> None:
+    """BoTorch's own `subset_output` knows only its default kernel, mean and likelihood."""
+    model.train_inputs = (model.train_inputs[0][index],)
+    model.train_targets, model._num_outputs = model.train_targets[index], 1
+    if hasattr(model, "outcome_transform"):
+        model.outcome_transform = model.outcome_transform.subset_output([index]).eval()
+    if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+        model.likelihood.noise_covar.noise = model.likelihood.noise_covar.noise[index]
+    for module in model.modules():
+        attribute = "_batch_shape" if isinstance(module, Kernel) else "batch_shape"
+        batched = vars(module).get(attribute) == (count,)
+        if batched:
+            setattr(module, attribute, torch.Size())
+        elif isinstance(module, HomoskedasticNoise):
+            batched = module.raw_noise.shape == (count, 1)
+        elif isinstance(module, LinearMean):
+            batched = module.weights.shape[:-2] == (count,)
+        for name, value in list(module.named_parameters(recurse=False)):
+            if batched and value.shape[:1] == (count,):
+                setattr(module, name, nn.Parameter(value[index], requires_grad=False))
+
+
+def _require_same_prior(model: Any, member: Any, index: int) -> None:
+    x = member.train_inputs[0][:8]
+    whole = model.forward(x.expand(model._num_outputs, -1, -1))
+    try:
+        part = member.forward(x)
+        pairs = (whole.mean, part.mean), (whole.covariance_matrix, part.covariance_matrix)
+        same = all(
+            a.shape[1:] == b.shape and torch.allclose(a[index], b, rtol=1e-4, atol=1e-6)
+            for a, b in pairs
+        )
+    except (RuntimeError, IndexError):
+        same = False
+    if not same:
+        raise TypeError(
+            f"The mean or kernel of this {type(model).__name__} cannot be split by output. Use "
+            "one single-output model for each, wrap them, and join them in a ModelListGP."
+        )
