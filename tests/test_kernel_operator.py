@@ -184,6 +184,24 @@ def test_indexing_keeps_the_noise_and_the_solver():
     assert block.iterations > 0
 
 
+def test_a_large_block_keeps_the_noise_on_its_shifted_diagonal():
+    x, v = uniform(1200, 2), normal(1100)
+    block = lc.kernel_operator(make_kernel(0.5, 0.3), x, noise=0.5)[:1150, 100:]
+    assert relative(block @ v, noisy(oracle.matern(0.5, 0.3)(x, x), 0.5)[:1150, 100:] @ v) < 1e-9
+
+
+def test_a_batch_of_copies_keeps_the_solver(botorch_settings, calls):
+    x, rhs = uniform(30, 2), normal(3, 1, 30, 2).requires_grad_()
+    operator = lc.kernel_operator(make_kernel(1.5, 0.3), x, noise=0.1).expand(2, 3, 4, 30, 30)
+    matrix = noisy(oracle.matern(1.5, 0.3)(x, x), 0.1).expand(2, 3, 4, 30, 30)
+    for apply in (torch.matmul, torch.linalg.solve):
+        values = [apply(a, rhs) for a in (operator, matrix)]
+        assert values[0].shape == values[1].shape and relative(*values) < 1e-8
+        gradients = (torch.autograd.grad(v, rhs, normal(*v.shape))[0] for v in values)
+        assert relative(*gradients) < 1e-8
+    assert operator[1, :, 2].shape == (3, 30, 30) and operator.logdet().shape == (2, 3, 4)
+
+
 def test_a_plan_follows_its_points_and_survives_pickling():
     x, v = uniform(50, 2), normal(50)
     operator = lc.kernel_operator(make_kernel(1.5, 0.3), x, noise=0.1)

@@ -24,7 +24,7 @@ Model = TypeVar("Model", bound=nn.Module)
 _FIRST_NEIGHBORS, _GROWTH = 48, 3
 _SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
 # More neighbours are tried while one evaluation is estimated to take less than this many seconds.
-_BUDGET_IF_SCREENED, _BUDGET_OTHERWISE = 1.0, 8.0
+_BUDGET, _BUDGET_IF_SCREENED = 8.0, 1.0
 # In units of log likelihood: for a warm start, and for the gain that calls for more neighbours.
 _ROUGH, _SETTLED = 0.05, 0.05
 
@@ -84,8 +84,8 @@ def _check_noise_bound(search: Search) -> None:
     bound = 0.0 if constraint is None else float(constraint.lower_bound)
     if 0 < variance < bound:
         warnings.warn(
-            f"The noise variance is constrained to be at least {bound:.2g}, but y has a variance of "
-            f"only {variance:.2g}. Rescale y, or give the likelihood another noise_constraint.",
+            f"The noise variance is constrained to be at least {bound:.2g}, but the variance of "
+            f"y is {variance:.2g}. Rescale y, or give the likelihood another noise_constraint.",
             NumericalWarning,
             stacklevel=3,
         )
@@ -144,14 +144,17 @@ def _fit_blocks(search: Search, neighbors: int | None) -> Minimum:
     while _has_few_parameters(search) and points < len(sites) / 8:
         search.descend(likelihood.sample(points), 10 * _ROUGH)
         points *= 10
+    minimum = None
     for rung, count in enumerate(ladder):
         covariance = problem.prior().covariance
+        seconds = evaluation_seconds(covariance, sites.distinct, count)
+        # The first rung's gain is over a sample, and says nothing about the neighbours.
+        if rung > 1 and minimum and minimum.gained < _SETTLED * max(1.0, seconds):
+            break
         if count != first:
             likelihood = BlockLikelihood.build(sites, y, covariance, count)
-        seconds = evaluation_seconds(covariance, sites.distinct, count)
         minimum = search.descend(likelihood, min(max(0.02 * seconds, 1e-5), _ROUGH))
-        if rung and minimum.gained < _SETTLED and len(sites) > EXACT_SIZE:
-            break
+    assert minimum is not None
     return minimum
 
 
@@ -165,14 +168,14 @@ def _ladder(search: Search, likelihood: BlockLikelihood) -> list[int | None]:
     screened = likelihood.unexplained(covariance, noise)[1] < 0.5 and likelihood.metric.shape[1] < 4
     neighbors = _FIRST_NEIGHBORS * (1 if screened else _GROWTH)
     ladder: list[int | None] = [neighbors]
-    budget = _BUDGET_IF_SCREENED if screened else _BUDGET_OTHERWISE
     dense = evaluation_seconds(covariance, x, None)
     while _has_few_parameters(search):
         neighbors *= _GROWTH
         seconds = evaluation_seconds(covariance, x, neighbors)
+        budget = _BUDGET_IF_SCREENED if screened and len(ladder) == 1 else _BUDGET
         if dense < min(budget, _GROWTH * seconds) and dense_bytes(covariance, x) < memory_budget():
             return [*ladder, None]
-        if seconds > budget or neighbors > len(x) / 4:
+        if seconds > budget or neighbors > len(x) / 2:
             break
         ladder.append(neighbors)
     return ladder

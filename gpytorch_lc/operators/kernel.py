@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from linear_operator.operators import DiagLinearOperator, LinearOperator, SumLinearOperator
+from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from ..inputs import (
@@ -311,8 +311,10 @@ class KernelOperator(LinearOperator):
         noise = self.noise.expand(len(self.x1))
         if symmetric and len(rows.unique()) == len(rows):
             return block._with(noise=noise[rows])
-        diagonal = DiagLinearOperator((self.scale * noise).to(self.dtype))
-        return SumLinearOperator(block, diagonal._getitem(rows, columns))
+        noise = (self.scale * noise).to(self.dtype)
+        if len(rows) * len(columns) <= max(len(noise), 2**20):
+            return block + noise[rows, None] * (rows[:, None] == columns)
+        return block + DiagLinearOperator(noise)._getitem(rows, columns)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns, *_ = torch.broadcast_tensors(row_index, col_index, *batch_indices)

@@ -27,7 +27,7 @@ _PADDING_NOISE = 1e60
 class Batch(NamedTuple):
     """Blocks that are factorised together: (b, s) indices, (b, s, d) points and (b, s) noise."""
 
-    index: Tensor
+    indices: Tensor
     points: Tensor
     noise: Tensor
 
@@ -72,14 +72,14 @@ def block_log_likelihood(
     recording, total = torch.is_grad_enabled(), x.new_zeros(())
     for level in pattern:
         parts = list(batches(level, x, noise))
-        gathered = (residual[level.index] * (level.index >= 0)).split(len(parts[0].index))
+        gathered = (residual[level.index] * (level.index >= 0)).split(len(parts[0].indices))
         values = []
         for (_, points, variances), rows in zip(parts, gathered, strict=True):
             arguments = (covariance, level.targets, points, rows, variances)
             if closed and recording:
                 values.append(_StationaryBlocks.apply(*arguments, *covariance.tensors()))
             elif recording and len(pattern) > 1:
-                options = {"use_reentrant": False, "preserve_rng_state": False}
+                options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
                 values.append(checkpoint(_any_blocks, *arguments, **options))
             else:
                 values.append(_any_blocks(*arguments))
