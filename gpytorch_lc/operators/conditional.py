@@ -84,6 +84,9 @@ class DenseCovarianceOperator(_ExactFactorizations, DenseLinearOperator):
         LinearOperator.__init__(self, tsr, tol=tol)
         self.tensor, self.tol = tsr, tol
 
+    def _check_args(self, tsr: Tensor, tol: float) -> str | None:
+        return DenseLinearOperator._check_args(self, tsr)
+
 
 class ConditionalCovarianceOperator(_ExactFactorizations):
     """Cov(f(x1), f(x2) | Qᵀy), computed only where it is read, and differentiable in the points.
