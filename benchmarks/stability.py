@@ -70,17 +70,16 @@ def show(title, header, rows, path):
     table(title, header, (kept.append(row) or row for row in rows))
     figure, axes = plt.subplots(1, len(header) - 2, figsize=(16, 3.6), layout="constrained")
     for column, axis in enumerate(axes, 2):
-        for name in dict.fromkeys(row[0] for row in kept):
-            axis.plot(
-                *zip(*((r[1], r[column]) for r in kept if r[0] == name), strict=True),
-                "o-",
-                label=name,
-            )
+        for name, marker in zip(dict.fromkeys(row[0] for row in kept), "osx^v+", strict=False):
+            series = [(row[1], row[column]) for row in kept if row[0] == name]
+            axis.plot(*zip(*series, strict=True), marker=marker, label=name)
         values = [row[column] for row in kept if math.isfinite(row[column])]
         wide = values and 0 < 30 * min(values) < max(values)
         axis.set(xlabel=header[1], title=header[column], yscale="log" if wide else "linear")
         axis.set_xscale("log")
-        axis.tick_params(axis="x", which="minor", labelbottom=False)
+        ticks = [row[1] for row in kept if row[0] == kept[0][0]]
+        axis.set_xticks(ticks, map(str, ticks))
+        axis.set_xticks([], minor=True)
     axes[0].legend(fontsize=8)
     figure.savefig(path, dpi=100)
 
@@ -290,6 +289,7 @@ def large_models(data, sizes, steps, notes):
 
 def main():
     settings = options(__doc__)
+    torch.set_flush_denormal(True)  # Far RBF entries would slow the peers' float32 products.
     quick, folder = settings.quick, settings.output
     header = ["data", "resolution", "M", "Wasserstein-2", "cond(K_zz + Λ)", "bound", "CG steps"]
     rows = resolutions(300 if quick else 1000)
@@ -299,8 +299,8 @@ def main():
     rows = selection_methods(*((2000, (50, 100, 200)) if quick else (5000, (150, 400, 1000))))
     show("Figure 5: ways to choose inducing points", header, rows, folder / "stability_5.png")
 
-    data = terrain(80, 2000, 500) if quick else terrain(160, 15_000, 2000)
-    sizes, steps, notes = (150, 600) if quick else (500, 1500, 6200), 3 if quick else 5, []
+    data = terrain(80, 2000, 500) if quick else terrain(170, 12_000, 2000)
+    sizes, steps, notes = (150, 600) if quick else (400, 1200, 6200), 3 if quick else 5, []
     title = f"Figure 6: {len(data[0]):,} heights in float32, at the hyperparameters from lc.fit"
     header = ["model", "M", "condition number", "RMSE", "log density"]
     show(title, header, large_models(data, sizes, steps, notes), folder / "stability_6.png")

@@ -9,7 +9,7 @@ from gpytorch.mlls import VariationalELBO
 from gpytorch.variational import MeanFieldVariationalDistribution
 
 import gpytorch_lc as lc
-from gpytorch_lc.botorch import CoverTreeAllocator
+from gpytorch_lc.botorch import CompressedModel, CoverTreeAllocator
 
 from .problems import uniform
 from .test_clustered import QUERY, X, Y, clustered
@@ -54,6 +54,14 @@ def test_in_a_variational_model_with_the_strategy():
         (-objective(model(X), Y)).backward()
         optimizer.step()
     assert (model.posterior(X).mean[:, 0] - Y).std() < 0.35
+    assert draw_matheron_paths(model, torch.Size([3]))(QUERY).shape == (3, 25)
+
+
+def test_compressed_model_accepts_a_clustered_model():
+    model = clustered().eval()
+    exact, found = model(X[:50]), CompressedModel(model).posterior(X[:50])
+    assert ((found.mean[:, 0] - exact.mean) / exact.stddev).abs().max() < 1e-3
+    assert (found.variance[:, 0].sqrt() / exact.stddev - 1).abs().max() < 1e-3
 
 
 def test_acquisitions_and_matheron_paths():
@@ -64,7 +72,7 @@ def test_acquisitions_and_matheron_paths():
         torch.manual_seed(0)
         acquisition = qLogExpectedImprovement(model, best_f=1.0)
         best = optimize_acqf(acquisition, bounds, 2, 2, 32, options={"maxiter": 10})[0]
-        draws = draw_matheron_paths(model, torch.Size([500]))(QUERY)
+        draws = draw_matheron_paths(inner, torch.Size([500]))(QUERY)
     assert model.posterior(best).mean.max() > 1
     posterior = inner(QUERY)
     assert ((draws.mean(0) - posterior.mean) / posterior.stddev).abs().max() < 0.3

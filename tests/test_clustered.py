@@ -236,7 +236,7 @@ def test_classification_with_the_general_form():
 @pytest.mark.parametrize("nu", [0.5, 2.5, math.inf])
 def test_paths_have_the_posterior_moments(nu):
     model = clustered(nu)
-    paths = model.sample_paths(1500, features=64, seed=0)
+    paths = model.sample_paths(1500, seed=0)
     mean, joint = moved_posterior(model, oracle.matern(nu, [0.3, 0.5], 2.0)).joint(QUERY)
     draws, sd = paths(QUERY), joint.diagonal().sqrt()
     assert ((draws.mean(0) - mean) / sd).abs().max() < 0.12

@@ -17,7 +17,7 @@ from matplotlib.cbook import get_sample_data
 import gpytorch_lc as lc
 
 smoke_test = "SMOKE_TEST" in os.environ
-side, count, resolution, steps = (40, 600, 4.0, 5) if smoke_test else (120, 8000, 3.0, 60)
+side, count, resolution, steps = (40, 600, 3.0, 5) if smoke_test else (120, 8000, 3.0, 60)
 output = Path("output")
 output.mkdir(exist_ok=True)
 torch.manual_seed(0)

@@ -4,11 +4,21 @@ from typing import Any
 
 import torch
 from botorch.sampling.pathwise import GeneralizedLinearPath, KernelEvaluationMap
+from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from botorch.sampling.pathwise.update_strategies import GaussianUpdate
 from gpytorch.models import ApproximateGP
+from gpytorch.variational import _VariationalStrategy
 from torch import Tensor
 
 from ..variational import ClusteredDataStrategy
+
+
+@DrawKernelFeaturePaths.register(ApproximateGP, ClusteredDataStrategy)
+def clustered_prior(model: Any, strategy: ClusteredDataStrategy, **options: Any) -> Any:
+    """BoTorch's own prior draws, which cannot find a bare ApproximateGP's dimension."""
+    options.setdefault("num_inputs", strategy.inducing_points.shape[-1])
+    draw = DrawKernelFeaturePaths.dispatch(ApproximateGP, _VariationalStrategy)
+    return draw(model, strategy, **options)
 
 
 @GaussianUpdate.register(ApproximateGP, ClusteredDataStrategy)

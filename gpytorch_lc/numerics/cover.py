@@ -40,9 +40,11 @@ class CoverLevel:
     @cached_property
     def assignment(self) -> Tensor:
         """The index of each datum's nearest node, (n,)."""
-        labels = np.empty(len(self._order), np.int64)
-        labels[self._order] = np.repeat(np.arange(len(self.counts)), self.counts.cpu().numpy())
-        return torch.from_numpy(labels).to(self.points.device)
+        from .cover_loops import unsort_labels
+
+        labels = np.empty_like(self._order)  # Narrow, so that more of the scatter hits the cache.
+        unsort_labels(self._order, self.counts.cpu().numpy(), labels)
+        return torch.from_numpy(labels.astype(np.int64)).to(self.points.device)
 
     def __repr__(self) -> str:
         return f"CoverLevel(radius={self.radius:.4g}, {len(self.points)} points)"
@@ -109,11 +111,15 @@ def _grow(points: Tensor, resolution: float) -> Iterator[CoverLevel]:
     count, single = len(points), points.dtype == torch.float32
     unit = 2.0 ** (math.frexp(resolution)[1] - 1)  # A power of two, so that scaling is exact.
     x = np.array(points.cpu().numpy().T, np.float64, order="C")
+    spare = np.empty_like(x)
     with np.errstate(all="ignore"):
-        root = x[:, 0] + (x - x[:, :1]).mean(1)
+        root = x[:, 0] + np.subtract(x, x[:, :1], out=spare).mean(1)
         nodes = (root.astype(np.float32) if single else root).astype(np.float64)[None] / unit
         x /= unit
-        worst = float(np.square(x - nodes.T).sum(0).max())
+        np.square(np.subtract(x, nodes.T, out=spare), out=spare)
+        for row in spare[1:]:
+            spare[0] += row
+        worst = float(spare[0].max())
     if not worst < 4.0**_MOST_LEVELS:
         raise ValueError(f"resolution is {resolution:g}, too small for the extent of x; raise it.")
     radius, depth = resolution / unit, 0
@@ -127,8 +133,7 @@ def _grow(points: Tensor, resolution: float) -> Iterator[CoverLevel]:
     order = np.arange(count, dtype=np.int32 if count < 2**31 else np.int64)
     counts, above = np.array([count]), np.array([-1])
     neighbors = np.array([0, 1]), np.zeros(1, np.int32)
-    spare, room, squared = np.empty_like(x), np.empty((count, len(x))), np.empty(count)
-    labels = np.empty(count, np.int64)
+    room, labels = np.empty((count, len(x))), np.empty_like(order)
     with progress("Cover tree", depth) as bar:
         for remaining in range(depth, -1, -1):
             yield CoverLevel(
@@ -143,9 +148,9 @@ def _grow(points: Tensor, resolution: float) -> Iterator[CoverLevel]:
                 return
             parents, radius = nodes, radius / 2
             family = x, _offsets(counts), parents, neighbors
-            first = loops.place_nodes(*family, radius, single, room, spare, squared)
-            worst = loops.assign_nearest(*family, room[: first[-1]], first, radius, labels)
-            counts = np.bincount(labels, minlength=first[-1])
+            first = loops.place_nodes(*family, radius, single, room, spare)
+            counts = np.zeros(first[-1], np.int64)
+            worst = loops.assign_nearest(*family, room[: first[-1]], first, radius, labels, counts)
             order = loops.sort_by_label(x, order, labels, _offsets(counts), spare)
             x, spare = spare, x
             # An averaged node can lose all its data to later ones. It then covers nothing.

@@ -56,31 +56,51 @@ def _gather(
 
 @_compile
 def _keep_uncovered(
-    x: np.ndarray, count: int, node: np.ndarray, radius: float, squared: np.ndarray
+    x: np.ndarray,
+    begin: int,
+    end: int,
+    nodes: np.ndarray,
+    covering: np.ndarray,
+    radius: float,
+    out: np.ndarray,
+    work: np.ndarray,
 ) -> int:
-    _fill_squared(x, 0, count, node, squared)
-    kept = 0
-    for axis in range(len(x)):
-        row, kept = x[axis], 0
-        for i in range(count):
-            row[kept] = row[i]
-            kept += squared[i] > radius**2
+    """Move the points that no node in `covering` reaches to the front of `out`, and count them."""
+    squared, best, kept = work[0], work[1], 0
+    for start in range(begin, end, _BLOCK):
+        stop, before = min(start + _BLOCK, end), kept
+        best[: stop - start] = np.inf
+        for node in covering:
+            _fill_squared(x, start, stop, nodes[node], squared)
+            for i in range(stop - start):
+                best[i] = squared[i] if squared[i] < best[i] else best[i]
+        for axis in range(len(x)):
+            source, target, kept = x[axis, start:stop], out[axis], before
+            for i in range(stop - start):
+                target[kept] = source[i]
+                kept += best[i] > radius**2
     return kept
 
 
 @_compile
 def _local_average(
-    x: np.ndarray, count: int, radius: float, squared: np.ndarray, node: np.ndarray
+    x: np.ndarray, count: int, seed: np.ndarray, radius: float, node: np.ndarray, work: np.ndarray
 ) -> None:
-    """Move `node` to the average of the points within `radius` of it."""
-    _fill_squared(x, 0, count, node, squared)
+    """Set `node` to the average of the first `count` points that are within `radius` of `seed`."""
+    squared, members = work[0], 0
+    node[:] = 0.0
+    for start in range(0, count, _BLOCK):
+        stop = min(start + _BLOCK, count)
+        _fill_squared(x, start, stop, seed, squared)
+        for i in range(stop - start):
+            members += squared[i] <= radius**2
+        for axis in range(len(x)):
+            row, total = x[axis, start:stop], 0.0
+            for i in range(stop - start):
+                total += (squared[i] <= radius**2) * (row[i] - seed[axis])
+            node[axis] += total
     for axis in range(len(x)):
-        row, total, members = x[axis], 0.0, 0
-        for i in range(count):
-            inside = squared[i] <= radius**2
-            total += inside * (row[i] - node[axis])
-            members += inside
-        node[axis] += total / members
+        node[axis] = seed[axis] + node[axis] / members
 
 
 @_compile
@@ -93,7 +113,6 @@ def place_nodes(
     single: bool,
     nodes: np.ndarray,
     uncovered: np.ndarray,
-    squared: np.ndarray,
 ) -> np.ndarray:
     """Write the children of each parent p to nodes[first[p]:first[p + 1]], and return `first`.
 
@@ -101,21 +120,17 @@ def place_nodes(
     """
     first = np.zeros(len(parents) + 1, np.int64)
     near = np.empty(len(nodes), np.int64)
-    seed = np.empty((1, len(x)))
+    seed, work = np.empty((1, len(x))), np.empty((2, _BLOCK))
     for parent in range(len(parents)):
         total = first[parent]
         first[parent + 1] = total  # Later parents still have empty ranges.
         rivals = _gather(parents, parent, neighbors, nodes, first, 3 * radius, near)
-        count = starts[parent + 1] - starts[parent]
-        for axis in range(len(x)):
-            for i in range(count):
-                uncovered[axis, i] = x[axis, starts[parent] + i]
-        for rival in near[:rivals]:
-            count = _keep_uncovered(uncovered, count, nodes[rival], radius, squared)
+        begin, end = starts[parent], starts[parent + 1]
+        count = _keep_uncovered(x, begin, end, nodes, near[:rivals], radius, uncovered, work)
         while count:
             for axis in range(len(x)):
-                nodes[total, axis] = seed[0, axis] = uncovered[axis, 0]
-            _local_average(uncovered, count, radius, squared, nodes[total])
+                seed[0, axis] = uncovered[axis, 0]
+            _local_average(uncovered, count, seed[0], radius, nodes[total], work)
             if single:
                 for axis in range(len(x)):
                     nodes[total, axis] = np.float32(nodes[total, axis])
@@ -126,8 +141,9 @@ def place_nodes(
             if not allowed:
                 for axis in range(len(x)):
                     nodes[total, axis] = seed[0, axis]
-            count = _keep_uncovered(uncovered, count, nodes[total], radius, squared)
             near[rivals] = total
+            newest = near[rivals : rivals + 1]
+            count = _keep_uncovered(uncovered, 0, count, nodes, newest, radius, uncovered, work)
             rivals += 1
             total += 1
         first[parent + 1] = total
@@ -144,8 +160,9 @@ def assign_nearest(
     first: np.ndarray,
     radius: float,
     labels: np.ndarray,
+    counts: np.ndarray,
 ) -> float:
-    """Label each point with its nearest node. Returns the largest squared distance to one."""
+    """Label and count each node's nearest points. Returns the largest squared distance to one."""
     near = np.empty(len(nodes), np.int64)
     squared, best = np.empty(_BLOCK), np.empty(_BLOCK)
     worst = 0.0
@@ -163,6 +180,7 @@ def assign_nearest(
                     best[i] = squared[i] if closer else best[i]
             for i in range(stop - start):
                 worst = max(worst, best[i])
+                counts[block[i]] += 1
     return worst
 
 
@@ -179,6 +197,16 @@ def sort_by_label(
         for axis in range(len(x)):
             out[axis, slot] = x[axis, i]
     return new_order
+
+
+@_compile
+def unsort_labels(order: np.ndarray, counts: np.ndarray, labels: np.ndarray) -> None:
+    """Each point's node, in the original order."""
+    start = 0
+    for node, count in enumerate(counts):
+        for point in order[start : start + count]:
+            labels[point] = node
+        start += count
 
 
 @_compile

@@ -75,6 +75,6 @@ class ClusteredGP(ApproximateGP):
         """A number that cond(K_zz + Λ) cannot exceed at the current hyperparameters."""
         return self.variational_strategy.condition_bound()
 
-    def sample_paths(self, count: int = 1, **options: Any) -> Paths:
+    def sample_paths(self, count: int = 1, *, seed: int | None = None) -> Paths:
         """Posterior draws as functions; see `ClusteredDataStrategy.sample_paths`."""
-        return self.variational_strategy.sample_paths(count, **options)
+        return self.variational_strategy.sample_paths(count, seed=seed)

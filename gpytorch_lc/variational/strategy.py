@@ -29,6 +29,11 @@ from .systems import DenseSystem, IterativeSystem, System
 _SAMPLING_TOL = 1e-4
 
 
+class _JointCovariance(DenseCovarianceOperator):
+    def _check_args(self, tsr: Tensor, tol: float) -> None:
+        """The inherited check refuses `tol`."""
+
+
 class _BatchedCall(ForwardCall):
     """Keeps the batch dimensions, which pick the member of a batch of models."""
 
@@ -229,7 +234,7 @@ class ClusteredDataStrategy(_VariationalStrategy):
             covariance = DiagLinearOperator(system.variance(points).to(dtype))
         elif self.training or system.z.ndim > 2:
             joint = system.joint(points, points).to(dtype)
-            covariance = DenseCovarianceOperator(joint, _SAMPLING_TOL)
+            covariance = _JointCovariance(joint, _SAMPLING_TOL)
         else:
             points = points.clone()
             covariance = ConditionalCovarianceOperator(points, points, system, _SAMPLING_TOL, dtype)
@@ -265,23 +270,19 @@ class ClusteredDataStrategy(_VariationalStrategy):
         return (highest + float(noise.max())) / (lowest + float(noise.min()))
 
     @torch.no_grad()
-    def sample_paths(
-        self, count: int = 1, *, features: int = 1024, seed: int | None = None
-    ) -> Paths:
-        """Draw functions from q(f), for RBF and Matérn kernels and their sums.
+    def sample_paths(self, count: int = 1, *, seed: int | None = None) -> Paths:
+        """Draw functions from q(f), for sums of RBF and Matérn kernels, stationary or not.
 
         Args:
             count: How many.
-            features: The number of Fourier features in each prior draw.
             seed: By default, one is taken from torch's global generator.
 
         Returns:
             A function from points (..., n, d) to values (count, ..., n).
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        sizes = as_count(count, "count"), as_count(features, "features")
         random = Random(as_count(seed, "seed", 0), self.inducing_points.device)
-        return Paths(self._snapshot(), *sizes, random)
+        return Paths(self._snapshot(), as_count(count, "count"), random)
 
     def get_fantasy_model(
         self,
