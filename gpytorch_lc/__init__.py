@@ -1,6 +1,6 @@
 """The exact Gaussian process posterior, to a stated tolerance, in constant time for each query."""
 
-from . import geometric, kernels, theory
+from . import distributed, geometric, kernels, theory
 from .conditioning.conditional import Conditional
 from .conditioning.entry import condition
 from .conditioning.regions import Ball, Box, PointSet
@@ -8,6 +8,7 @@ from .conditioning.storage import load
 from .errors import PerformanceWarning, ToleranceError
 from .fitting.fit import fit
 from .fitting.mll import FastMarginalLogLikelihood
+from .fitting.streamed import StreamedLikelihood
 from .models.regression import GPRegression
 from .numerics.cover import cover_tree
 from .operators.factored import sparse_cholesky
@@ -25,9 +26,11 @@ __all__ = [
     "GPRegression",
     "PerformanceWarning",
     "PointSet",
+    "StreamedLikelihood",
     "ToleranceError",
     "condition",
     "cover_tree",
+    "distributed",
     "fit",
     "geometric",
     "kernel_operator",

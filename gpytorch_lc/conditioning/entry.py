@@ -15,8 +15,9 @@ from .accuracy import SMALLEST_TOL
 from .conditional import Conditional
 from .posterior import Posterior
 from .problem import Problem, bounding_box
-from .regions import Region, check_region
+from .regions import Box, Region, check_region
 from .routes.fixed_rank import build_fixed_rank
+from .streaming import condition_on_stream
 from .workspace import Workspace
 
 
@@ -26,6 +27,8 @@ def condition(
     *,
     tol: float = 1e-3,
     rank: int | None = None,
+    data: Any = None,
+    extent: Box | None = None,
     memory: float | None = None,
 ) -> Conditional:
     """The exact posterior of a model, to a tolerance, at a cost per query independent of n.
@@ -43,6 +46,12 @@ def condition(
         rank: Condition on this many combinations Qᵀy, or on as many as there are distinct
             points if that is fewer. The report gives the error against the exact posterior, and
             `tol` is not enforced. Points outside the region get the exact posterior.
+        data: Observations to use instead of the model's own, never held at once: (x, y) or
+            (x, y, noise) as Dask arrays or memory maps, any iterable of such batches, or a
+            function that returns one. The model supplies the prior, which needs an RBF kernel in
+            1 to 3 dimensions, and the noise of batches that bring none.
+        extent: A box round all of `data`. By default a first pass finds it, or, for data that
+            can be read only once, it is the region's bounding box.
         memory: The budget in bytes for any one structure. The default is half of what the
             process may use, and at most 8 GiB.
 
@@ -52,7 +61,14 @@ def condition(
     start, tol = time.perf_counter(), check_tolerance(tol)
     memory = None if memory is None else as_positive(memory, "memory")
     rank = None if rank is None else as_count(rank, "rank")
+    if data is None and extent is not None:
+        raise ValueError("extent bounds a stream; pass data= as well, or leave extent out.")
+    if data is not None and rank is not None:
+        raise ValueError("rank needs all of the data in the model; leave out rank or data.")
     with torch.inference_mode(False), torch.no_grad():
+        if data is not None:
+            parts = condition_on_stream(model, data, region, extent, tol, memory)
+            return Conditional(*parts, time.perf_counter() - start)
         mean, covariance, x, y, noise = take_snapshot(model)
         if region is not None:
             check_region(region, x.shape[1])

@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.models import ApproximateGP
 from torch import Tensor, nn
 
+from ..conditioning.regions import Box
 from ..errors import NumericalWarning
 from ..inputs import as_count
 from ..models.prior import Prior
@@ -18,6 +19,7 @@ from .likelihoods import BlockLikelihood, SmoothLikelihood
 from .optimize import NEWTON_SIZE, Minimum
 from .problem import Problem, evaluating, in_float64, require_exact
 from .search import Search
+from .streamed import StreamProblem
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -29,7 +31,14 @@ _BUDGET, _BUDGET_IF_SCREENED = 8.0, 1.0
 _ROUGH, _SETTLED = 0.05, 0.05
 
 
-def fit(model: Model, *, neighbors: int | None = None, max_iterations: int = 200) -> Model:
+def fit(
+    model: Model,
+    *,
+    neighbors: int | None = None,
+    max_iterations: int = 200,
+    data: Any = None,
+    extent: Box | None = None,
+) -> Model:
     """Fit the kernel, noise and mean in place, in time near-linear in n, and return the model.
 
     Maximises the log marginal likelihood plus the log priors, within the constraints, over the
@@ -44,20 +53,27 @@ def fit(model: Model, *, neighbors: int | None = None, max_iterations: int = 200
         neighbors: Use the sparse likelihood with this many neighbours for each block of points.
             By default the number grows until the estimate settles, within a budget of work.
         max_iterations: The most optimiser steps on any one likelihood.
+        data: Batches or Dask arrays to fit an RBF model to, instead of its own data, as for
+            `condition`. The likelihood is exact, and one pass is usually enough.
+        extent: A box round all of `data`. Needed if they can be read only once.
 
     Warns:
         NumericalWarning: If the optimiser has not converged.
     """
     max_iterations = as_count(max_iterations, "max_iterations")
     neighbors = None if neighbors is None else as_count(neighbors, "neighbors")
-    if isinstance(model, ApproximateGP):
+    if data is None and extent is not None:
+        raise ValueError("extent bounds a stream; pass data= as well, or leave extent out.")
+    if data is not None and neighbors is not None:
+        raise ValueError("neighbors needs all of the data in the model; leave out one of the two.")
+    if isinstance(model, ApproximateGP) and data is None:
         from ..variational.training import fit_variational
 
         fit_variational(model)
         return model
     require_exact(model)
     with torch.inference_mode(False), torch.enable_grad(), evaluating(model), in_float64(model):
-        problem = Problem(model)
+        problem = Problem(model) if data is None else StreamProblem(model, data, extent)
         problem.prior()  # Refuses a model that cannot be read, before any search hides the reason.
         if not any(parameter.requires_grad for parameter in model.parameters()):
             return model
@@ -123,6 +139,8 @@ def _fit_smooth(search: Search) -> Minimum | None:
     """None if the kernel is not smooth enough, or the data are few enough for a dense factor."""
     problem, parameters = search.problem, search.coordinates.parameters
     x, y = problem.x, problem.y
+    if isinstance(problem, StreamProblem):
+        return _fit_stream(search, problem)
     if len(x) <= EXACT_SIZE or SmoothLikelihood.frame_for(*search.terms(), parameters) is None:
         return None
     rows = Random(device=x.device).permutation(len(x))[:_SMOOTH_START_POINTS].clone()
@@ -132,6 +150,16 @@ def _fit_smooth(search: Search) -> Minimum | None:
     search.hessian = None
     minimum = None if likelihood is None else search.try_descent(likelihood, 1e-3)
     return minimum if minimum is not None and minimum.converged else None
+
+
+def _fit_stream(search: Search, problem: StreamProblem) -> Minimum:
+    _warm_start(search, Sites(problem.x, problem.prior().covariance), problem.y, _FIRST_NEIGHBORS)
+    search.hessian = search.failure = None
+    # The value is a sum over the points, and rounds in proportion to their number.
+    minimum = search.descend(problem.log_likelihood, max(1e-3, 1e-10 * problem.count))
+    if not minimum.converged and search.failure is not None:
+        raise search.failure
+    return minimum
 
 
 def _fit_blocks(search: Search, neighbors: int | None) -> Minimum:

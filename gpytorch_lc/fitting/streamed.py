@@ -24,6 +24,7 @@ _SAMPLE_SIZE = 10_000
 class StreamProblem(Problem):
     """A model with a sample of the stream in place of its own data, and the stream's statistics."""
 
+    @torch.enable_grad()  # Gradients tell whether the kernel can rotate.
     def __init__(self, model: Any, data: Any, extent: Box | None) -> None:
         if hasattr(model, "input_transform") or hasattr(model, "outcome_transform"):
             raise TypeError(
@@ -35,7 +36,8 @@ class StreamProblem(Problem):
         self.model, self._given_noise = model, None
         prior, one = self.prior(), self.x.new_ones(())
         require_separable(prior.covariance)
-        frame = SmoothLikelihood.frame_for(prior, one, list(model.parameters()))
+        parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        frame = SmoothLikelihood.frame_for(prior, one, parameters)
         if frame is None:
             raise ValueError(
                 "The likelihood of data= needs RBF kernels along the axes, and a zero, constant "
@@ -44,7 +46,9 @@ class StreamProblem(Problem):
         shared = read_noise(model.likelihood, len(self.x)).ndim == 0
         self._frame = frame
         # Statistics of the residual do not cancel, as those of a y far from zero would.
-        self._reader = Reader(self._source.box, prior.mean.frozen(), one if shared else None)
+        box, mean, batch = self._source.box, prior.mean.frozen(), self._source.stream.peek()
+        baseline = mean.rescaled(1.0, float((batch.y - mean(batch.x)).mean()))
+        self._reader = Reader(box, baseline, one if shared else None)
         self._box = frame, *self._reader.bounds(frame)
         first = (_FIRST_SIDE[frame.shape[1] - 1],) * frame.shape[1]
         self._summary = self._read(self._needed(prior.covariance) or first, first)

@@ -26,7 +26,7 @@ _SOLVE_TOL = 1e-11
 _POWER_STEPS = 2
 # The leading vectors have converged once the rest is this much weaker than the last of them.
 _GAP = 0.01
-_CHEAP_SOLVES_SECONDS = 1.0
+_USUAL_CROSS_RANK, _CHEAP_SOLVES_SECONDS = 500, 1.0
 _WORK_ARRAYS = 5
 
 Map = Callable[[Tensor], Tensor]
@@ -201,7 +201,8 @@ def kriging_factors(
 
     factors = None
     if method != "randomized":
-        worthwhile = max(4 * rank + 80, _CHEAP_SOLVES_SECONDS / solver.seconds) if rank else 1000
+        cheap = min(_USUAL_CROSS_RANK, _CHEAP_SOLVES_SECONDS / solver.seconds)
+        worthwhile = max(4 * rank + 80, cheap) if rank else _USUAL_CROSS_RANK
         limit = fits if method == "cross" else int(min(fits, worthwhile))
         if (cross := cross_approximation(covariance, x, nodes, max_rank=limit)) is not None:
             factors = _factors(solve(cross[0]) if cross[0].numel() else cross[0], cross[1])

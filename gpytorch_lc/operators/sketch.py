@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class SketchOperator(MatmulLinearOperator):
-    """Q R, for Q (..., n, r) with orthonormal columns and R (..., r, m). Made by `lc.theory.sketch`.
+    """Q R, for orthonormal Q (..., n, r) and R (..., r, m). Made by `lc.theory.sketch`.
 
     Column j holds the kriging weights of node j. A product costs O((n + m) r), and the n × m
     matrix is formed only by `to_dense`. Slices and transposes are plain lazy products, since
