@@ -29,11 +29,6 @@ from .systems import DenseSystem, IterativeSystem, System
 _SAMPLING_TOL = 1e-4
 
 
-class _JointCovariance(DenseCovarianceOperator):
-    def _check_args(self, tsr: Tensor, tol: float) -> None:
-        """The inherited check refuses `tol`."""
-
-
 class _BatchedCall(ForwardCall):
     """Keeps the batch dimensions, which pick the member of a batch of models."""
 
@@ -234,7 +229,7 @@ class ClusteredDataStrategy(_VariationalStrategy):
             covariance = DiagLinearOperator(system.variance(points).to(dtype))
         elif self.training or system.z.ndim > 2:
             joint = system.joint(points, points).to(dtype)
-            covariance = _JointCovariance(joint, _SAMPLING_TOL)
+            covariance = DenseCovarianceOperator(joint, _SAMPLING_TOL)
         else:
             points = points.clone()
             covariance = ConditionalCovarianceOperator(points, points, system, _SAMPLING_TOL, dtype)
