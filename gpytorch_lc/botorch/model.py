@@ -19,6 +19,7 @@ from ..conditioning.distribution import MultitaskPosteriorNormal, PosteriorNorma
 from ..conditioning.entry import condition
 from ..conditioning.report import Report
 from ..inputs import answer_dtype, as_tensor, require_finite, require_variance, shape_points
+from ..models.snapshot import read_private
 from ..operators.conditional import DenseCovarianceOperator
 from .source import Source
 
@@ -47,7 +48,8 @@ class _State:
     def build(source: Source, bounds: Any, tol: float, outputs: list[int]) -> "_State":
         region = source.region(bounds)
         bounds = None if bounds is None else as_tensor(bounds, "bounds").detach().clone()
-        conditionals = tuple(condition(source.members[i], region, tol=tol) for i in outputs)
+        snapshots = (read_private(source.members[index]) for index in outputs)
+        conditionals = tuple(condition(snapshot, region, tol=tol) for snapshot in snapshots)
         noise, count = source.noise[:, outputs], len(source.inputs)
         return _State(source, bounds, tol, outputs, conditionals, noise, count)
 
@@ -121,7 +123,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
     def likelihood(self) -> Any:  # type: ignore[override]
         """A copy of the source's, for BoTorch to inspect. Changing it changes nothing."""
         if "_likelihood" not in vars(self):
-            vars(self)["_likelihood"] = copy.deepcopy(self._state.source.model.likelihood)
+            self.__dict__["_likelihood"] = copy.deepcopy(self._state.source.model.likelihood)
         return vars(self)["_likelihood"]
 
     @property
@@ -279,7 +281,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
                 y = state.link()(old.link().untransform(y, X=x)[0], X=x)[0]
             state = state.observed(x, y, noise)
         self._state = state
-        vars(self).pop("_likelihood", None)
+        self.__dict__.pop("_likelihood", None)
 
     def _successor(self, state: _State) -> "CompressedModel":
         model = type(self).__new__(type(self))

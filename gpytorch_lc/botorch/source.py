@@ -35,7 +35,7 @@ class Source:
 
     def __init__(self, model: Any) -> None:
         _require_plain(model)
-        self.model = model = copy.deepcopy(private_copy(model)).requires_grad_(False)
+        self.model = model = private_copy(model, share_data=False).requires_grad_(False)
         self.num_outputs: int = getattr(model, "_num_outputs", 1)
         self.warp = self.link = None
         if hasattr(model, "input_transform") and not is_affine(model.input_transform):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ class Posterior:
             base = build_predictor(workspace, region, base_tol)
         return Posterior(base, region, tol, base_tol, workspace)
 
-    @property
+    @cached_property
     def batch_shape(self) -> torch.Size:
         if self.pending is None:
             return torch.Size()

@@ -29,10 +29,15 @@ class Snapshot(NamedTuple):
     noise: Tensor
 
 
-@torch.no_grad()
 def take_snapshot(model: Any) -> Snapshot:
     """Read an `ExactGP`, a BoTorch `SingleTaskGP` or a clustered-data model without changing it."""
-    model = private_copy(model)
+    return model if isinstance(model, Snapshot) else read_private(private_copy(model))
+
+
+@torch.no_grad()
+def read_private(model: Any) -> Snapshot:
+    """The snapshot of a model in eval mode that nothing else is using."""
+    model = copy.copy(model)
     x, y, noise = _observations(model)
     if isinstance(model, ExactGP):  # A prior that goes through `forward` need not carry the data.
         model.train_inputs = model.train_targets = model._original_train_inputs = None
@@ -47,8 +52,8 @@ def take_snapshot(model: Any) -> Snapshot:
     return Snapshot(mean.frozen(), covariance.frozen(), x, y, noise)
 
 
-def private_copy(model: Any) -> Any:
-    """A copy in eval mode, which shares only the data."""
+def private_copy(model: Any, share_data: bool = True) -> Any:
+    """A copy in eval mode."""
     if not isinstance(model, ExactGP | ApproximateGP):
         raise TypeError(
             f"model is a {type(model).__name__}; pass a gpytorch ExactGP, such as "
@@ -59,7 +64,10 @@ def private_copy(model: Any) -> Any:
     for module in model.modules():
         held = [*vars(module).values(), *module.buffers(recurse=False)]
         shared += [t for t in held if isinstance(t, Tensor) and t.grad_fn is not None]
-    return copy.deepcopy(model, {id(t): t.detach() for t in shared if t is not None}).eval()
+    memo = {
+        id(t): t.detach() if share_data else t.detach().clone() for t in shared if t is not None
+    }
+    return copy.deepcopy(model, memo).eval()
 
 
 def _observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -114,7 +122,9 @@ def _input_steps(transform: Any) -> Iterator[Any]:
 
 
 def _undo_input_transform(model: Any, x: Tensor, prior: Prior) -> tuple[Tensor, Prior]:
-    transform = model.input_transform.double()
+    transform = model.input_transform
+    if any(t.dtype == torch.float32 for t in (*transform.parameters(), *transform.buffers())):
+        transform = copy.deepcopy(transform).double()
     steps = list(_input_steps(transform))
     mean, covariance = forward_prior(model, x, transform)
     if prior.mean.weights is None and prior.mean.function is None:
