@@ -18,8 +18,8 @@ from .sites import LOG_SCALE
 if TYPE_CHECKING:
     from .split import SplitPlan
 
-# Differentiating a grid's interpolant costs about this many digits.
-_TIGHTER = 1e-3
+# Differentiating the interpolant loses digits: more in the coordinates than in log ℓ.
+_TIGHTER_IN_SPACE, _TIGHTER_IN_SCALE = 1e-3, 0.1
 # Autograd through a block of the kernel, relative to evaluating it.
 _AUTOGRAD_COST = 5.0
 
@@ -44,7 +44,7 @@ def bilinear_gradients(
     """
     x1, x2 = x1.detach(), None if x2 is None or x2 is x1 else x2.detach()
     left, right = left.detach(), right.detach()
-    request = Request(x1, x2, tol, backend, 3 * max(1, left.shape[1]), 1, memory)
+    request = Request(x1, x2, tol, backend, 2 * max(1, left.shape[1]), 1, memory)
     gradients = []
     for term in covariance.terms:
         leaves = [tensor.detach().requires_grad_() for tensor in term.tensors()]
@@ -62,7 +62,8 @@ def bilinear_gradients(
 
 
 def _pieces(term: Covariance, request: Request, left: Tensor, right: Tensor) -> Pieces:
-    method = choose_method(term, request, direct_cost=_AUTOGRAD_COST, split_margin=_TIGHTER)
+    margin = _TIGHTER_IN_SPACE if isinstance(term, Stationary) else _TIGHTER_IN_SCALE
+    method = choose_method(term, request, entry_cost=_AUTOGRAD_COST, split_margin=margin)
     if method is None or not left.shape[1]:
         return _by_blocks(term, request.x1, request.sources, left, right)
     if isinstance(method, Raster):

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -48,7 +49,7 @@ class Plan:
             if seconds > self.seconds:
                 return
             part, share = geometry.subset(*rows), len(rows[0]) / len(geometry.targets)
-            smaller = Workload(workload.columns, workload.calls, workload.memory * max(share, 0.02))
+            smaller = replace(workload, memory=workload.memory * max(share, 0.02))
             plan = Plan(part, narrow, allowance * share**0.5, smaller, Density(part), depth + 1)
             clusters.append((rows, plan))
             seconds += plan.seconds + 5e-3

@@ -114,12 +114,12 @@ def choose_method(
     term: Covariance,
     request: Request,
     terms: int = 1,
-    direct_cost: float = 1.0,
+    entry_cost: float = 1.0,
     split_margin: float = 1.0,
 ) -> "Raster | SplitPlan | None":
     """How to apply one of a kernel's `terms`; None means direct sums.
 
-    `direct_cost` multiplies the cost of those, and `split_margin` the tolerance of a split.
+    `entry_cost` multiplies the cost of a kernel entry, and `split_margin` a split's tolerance.
     """
     x1, x2, backend = request.x1, request.x2, request.backend
     pairs, points = len(x1) * len(request.sources), len(x1) + len(request.sources)
@@ -128,9 +128,9 @@ def choose_method(
     direct = math.inf
     if backend == "auto":
         entry = (
-            SECONDS_PER_KERNEL_ENTRY * _entry_cost(term) + 2 * SECONDS_PER_FLOP * request.columns
+            SECONDS_PER_KERNEL_ENTRY * _relative_cost(term) + 2 * SECONDS_PER_FLOP * request.columns
         )
-        direct = direct_cost * request.calls * pairs * entry
+        direct = entry_cost * request.calls * pairs * entry
         if x1.device.type != "cpu" or pairs < _FEW_PAIRS or direct < 0.02 + 3e-7 * points:
             return None
     tol, memory = max(request.tol, SMALLEST_TOL), memory_budget(request.memory) / terms
@@ -156,7 +156,9 @@ def choose_method(
         from .tuning import Workload
 
         tol = max(tol * split_margin, SMALLEST_TOL)
-        plan = SplitPlan(term, x1, x2, tol, Workload(request.columns, request.calls, memory))
+        plan = SplitPlan(
+            term, x1, x2, tol, Workload(request.columns, request.calls, memory, entry_cost)
+        )
     elif backend != "auto":
         raise ValueError(
             f'backend="{backend}" needs Matérn or RBF kernels, stationary or not, on 1 to 3 '
@@ -167,7 +169,7 @@ def choose_method(
     return raster if raster_seconds < direct else None
 
 
-def _entry_cost(term: Covariance) -> float:
+def _relative_cost(term: Covariance) -> float:
     """Relative to a stationary kernel with a closed form."""
     if not isinstance(term, Stationary | Nonstationary):
         return 1.0

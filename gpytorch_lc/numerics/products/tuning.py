@@ -30,6 +30,8 @@ class Workload:
     columns: int
     calls: int
     memory: float
+    # Gradients take longer over each entry of the near field.
+    entry_cost: float = 1.0
 
     @property
     def stored_bytes(self) -> float:
@@ -38,6 +40,7 @@ class Workload:
     def near_seconds(self, pairs: np.ndarray | float, listing: float) -> np.ndarray:
         """For all calls, set-up included."""
         repeated = np.maximum(pairs - self.stored_bytes / 12, 0) * (self.calls - 1)
+        listing = listing * self.entry_cost
         return listing * (pairs + repeated) + pairs * self.calls * (0.8e-9 + 0.15e-9 * self.columns)
 
 
