@@ -61,11 +61,21 @@ def _pattern_seconds(count: int, neighbors: int) -> float:
     return count * (1.5e-6 + 6e-9 * neighbors**2 + 3e-11 * neighbors**3)
 
 
-def sparse_plans(covariance: Covariance, x: Tensor, product: float, columns: int) -> list[Plan]:
-    """One plan for each size of the pattern. The counts were measured on uniform points."""
-    count, dim = len(x), metric_transform(covariance, x).shape[1]
-    usual = 8 + 5 * min(smoothness(covariance), 8) if screens(covariance, x) else 50
-    usual *= {1: 0.3, 2: 1.0, 3: 2.5}.get(dim, 3.0)
+def _usual_iterations(covariance: Covariance, x: Tensor, noise: Tensor) -> float:
+    """To a residual of 1e-8 with the usual pattern: a fit to counts on uniform points."""
+    nu, dim = smoothness(covariance), metric_transform(covariance, x).shape[1]
+    usual = 8 + 5 * min(nu, 4)
+    if nu > 3:  # Near points do not screen a smooth field, least of all a precisely observed one.
+        signal = float(covariance.diagonal(x).mean() / noise.median().clamp_min(1e-300))
+        usual = max(usual, min(8 * signal ** (1 / 3), 1000))
+    return usual * {1: 0.4, 2: 1.0, 3: 2.5}.get(dim, 8.0)
+
+
+def sparse_plans(
+    covariance: Covariance, x: Tensor, noise: Tensor, product: float, columns: int
+) -> list[Plan]:
+    """One plan for each size of the pattern."""
+    count, usual = len(x), _usual_iterations(covariance, x, noise)
     plans = []
     for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60):
         iterations = max(6, usual * _NEIGHBORS / neighbors)
@@ -149,10 +159,10 @@ def cheapest_plan(
         return Plan("none", 200 * columns * product, 0, 200)
     plans = []
     if preconditioner in ("auto", "sparse"):
-        plans += sparse_plans(covariance, x, product, columns)
+        plans += sparse_plans(covariance, x, noise, product, columns)
     if preconditioner == "afn" or (preconditioner == "auto" and not screens(covariance, x)):
         plans.append(afn_plan(len(x), product, columns, budget))
-    rough = screens(covariance, x) and smoothness(covariance) <= 2.5 and product < 1e-5 * len(x)
+    rough = screens(covariance, x) and smoothness(covariance) < 1 and product < 1e-5 * len(x)
     if preconditioner == "low_rank" or (preconditioner == "auto" and not rough):
         time_limit = min([time_limit, *(plan.seconds for plan in plans if plan.bytes <= budget)])
         plans += low_rank_plans(

@@ -144,7 +144,10 @@ class IterativeSolver(Solver):
                     iterations += found.iterations
                     residual = _with_drift(found, drift, rhs[:, batch])
             self.iterations = most = max(most, iterations)
-            _require_residual(residual, tol, f"after {iterations} iterations of {self.method}")
+            how = f"after {iterations} iterations of {self.method}"
+            if bool((found.residual <= tol).all()):
+                how += ' (limited by the fast product, which backend="torch" would avoid)'
+            _require_residual(residual, tol, how)
             solution[:, batch] = found.values
         return solution
 
