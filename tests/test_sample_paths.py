@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import gpytorch
 import pytest
@@ -9,6 +10,7 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning import paths as paths_module
+from gpytorch_lc.conditioning import workspace
 from gpytorch_lc.conditioning.workspace import Workspace
 
 from . import oracle
@@ -124,6 +126,7 @@ def test_a_large_map_by_iterative_solves_and_fast_products(monkeypatch):
     model, cells = make_case(uniform(1500, 2), 1.5, 0.2, 1e-2)[0], uniform(25_000, 2, seed=2)
     dense = lc.condition(model).sample_paths(2, seed=0)(cells[:200])
     monkeypatch.setattr(Workspace, "dense_fits", False)
+    monkeypatch.setattr(workspace, "build_solver", partial(workspace.build_solver, direct=False))
     paths, calls, field = lc.condition(model).sample_paths(2, seed=0), [], Workspace.field
     assert paths._draws.workspace.solver(1e-3, 2).method != "cholesky"
     monkeypatch.setattr(Workspace, "field", lambda *args: calls.append(1) or field(*args))

@@ -21,7 +21,7 @@ from botorch.test_functions import Branin
 import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel, prune_baseline
 
-count, steps, side = (400, 2, 30) if "SMOKE_TEST" in os.environ else (50_000, 12, 150)
+count, steps, side = (400, 2, 30) if "SMOKE_TEST" in os.environ else (50_000, 20, 150)
 output = Path("output")
 output.mkdir(exist_ok=True)
 torch.manual_seed(0)
@@ -47,13 +47,13 @@ print(model.report)
 # ## The loop
 #
 # `prune_baseline` stands in for BoTorch's own pruning, which is cubic in the number of points.
-# `condition_on_observations` takes each new batch at a cost that does not depend on the archive.
+# `condition_on_observations` takes each new point at a cost that does not depend on the archive.
 
 # %%
 baseline, chosen = prune_baseline(model, x), []
 for _ in range(steps):
     acquisition = qLogNoisyExpectedImprovement(model, baseline)
-    new, _ = optimize_acqf(acquisition, bounds, q=2, num_restarts=4, raw_samples=128)
+    new, _ = optimize_acqf(acquisition, bounds, q=1, num_restarts=4, raw_samples=128)
     model = model.condition_on_observations(new, problem(new)[:, None])
     baseline = torch.cat([baseline, new])
     chosen.append(new)

@@ -38,7 +38,7 @@ def take_snapshot(model: Any) -> Snapshot:
 def read_private(model: Any) -> Snapshot:
     """The snapshot of a model in eval mode that nothing else is using."""
     model = copy.copy(model)
-    x, y, noise = _observations(model)
+    x, y, noise = read_observations(model)
     if isinstance(model, ExactGP):  # A prior that goes through `forward` need not carry the data.
         model.train_inputs = model.train_targets = model._original_train_inputs = None
     prior = read_prior(model, x)
@@ -70,7 +70,7 @@ def private_copy(model: Any, share_data: bool = True) -> Any:
     return copy.deepcopy(model, memo).eval()
 
 
-def _observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
+def read_observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
     if isinstance(model, ApproximateGP):
         strategy = model.variational_strategy
         if not hasattr(strategy, "pseudo_observations"):

@@ -26,18 +26,21 @@ class CovarianceSource(Protocol):
 def semidefinite_cholesky(matrix: Tensor, tol: float) -> Tensor:
     """A triangular root of a covariance that may be singular, as it is at repeated points.
 
-    Where rounding leaves it indefinite, each variance is raised by the least relative amount
-    that helps, which stays inside the tolerance on covariances. Past that, it raises.
+    Pivots that are mostly rounding would make later solves with the root noisy. So where the matrix
+    is that close to singular, each variance is raised by a share that moves a sample by far less
+    than `tol` sds, and then by the least that helps. Past the tolerance on covariances, it raises.
     """
-    variances = matrix.diagonal(dim1=-2, dim2=-1)
-    largest = variances.detach().amax(-1, keepdim=True).clamp_min(1e-300)
-    scales = variances.detach().maximum(1e-4 * largest).diag_embed()
-    share = torch.zeros_like(largest).unsqueeze(-1)
+    variances = matrix.detach().diagonal(dim1=-2, dim2=-1)
+    largest = variances.amax(-1, keepdim=True).clamp_min(1e-300)
+    scales = variances.maximum(1e-4 * largest).diag_embed()
+    share, least = torch.zeros_like(largest).unsqueeze(-1), min(max(tol**2 / 100, 1e-15), 1e-8)
     while True:
-        factor, failed = torch.linalg.cholesky_ex(matrix + share * scales)
+        factor, info = torch.linalg.cholesky_ex(matrix + share * scales)
+        pivots = factor.detach().diagonal(dim1=-2, dim2=-1).square()
+        failed = (info > 0) | (pivots < least / 100 * variances).any(-1)
         if not bool(failed.any()):
             return factor
-        share = torch.where(failed[..., None, None] > 0, (10 * share).clamp_min(1e-15), share)
+        share = torch.where(failed[..., None, None], (10 * share).clamp_min(least), share)
         if float(share.max()) > max(tol, 1e-9):
             raise ToleranceError(
                 f"The joint covariance is not positive semi-definite to tol={tol:g}, because "
