@@ -1,7 +1,11 @@
 """Conditional selection: the KL divergence of sparse factors, their speed, and repeated points."""
 
+import contextlib
+import ctypes
 import importlib.util
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,7 +15,7 @@ from gpytorch_lc.operators import predict_selected
 from tests.oracle import DensePosterior, distances, matern
 from tests.problems import make_kernel, normal, uniform
 
-from .common import options, table, timed
+from .common import in_fresh_process, options, table, timed
 
 NU, LENGTHSCALE = 1.5, 0.1
 
@@ -46,23 +50,27 @@ def repeat_rows():
         yield copies, *np.reshape(results, (-1, 4)).mean(0).tolist()
 
 
+def run_kolesky(count):
+    """Its factor's nonzeros, the log determinant of its approximation, and its seconds."""
+    # Its wheel lacks the MKL library behind one function, vdSqrt, which torch's MKL also has.
+    library = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
+    if library.exists():
+        ctypes.CDLL(str(library), mode=ctypes.RTLD_GLOBAL)
+    from kolesky import kl_cholesky
+    from sklearn.gaussian_process.kernels import Matern
+
+    points, kernel = uniform(count, 2).numpy(), Matern(LENGTHSCALE, nu=NU)
+    (factor, _), seconds = timed(lambda: kl_cholesky(points, kernel, 3, 1.5))
+    return factor.nnz, -2 * np.log(factor.diagonal()).sum(), seconds
+
+
 def speed_rows(count):
     x, kernel = uniform(count, 2), make_kernel(NU, LENGTHSCALE)
-    results, neighbors = {}, 30
+    results, neighbors, peer_seconds = {}, 30, None
     if importlib.util.find_spec("kolesky"):
-        from kolesky import kl_cholesky
-        from sklearn.gaussian_process.kernels import Matern
-
-        (factor, _), seconds = timed(
-            lambda: kl_cholesky(x.numpy(), Matern(LENGTHSCALE, nu=NU), 3, 1.5)
-        )
-        results["KoLesky, ρ = 3, λ = 1.5"] = (
-            factor.nnz,
-            -2 * np.log(factor.diagonal()).sum(),
-            seconds,
-        )
-        neighbors = factor.nnz // count - 1
-    peer_seconds = seconds if results else None
+        with contextlib.suppress(BrokenProcessPool):  # A missing library ends its process.
+            peer = results["KoLesky, ρ = 3, λ = 1.5"] = in_fresh_process(run_kolesky, count)
+            neighbors, peer_seconds = peer[0] // count - 1, peer[2]
     for pattern in ("nearest", "conditional"):
         for group in (1, 4):
             settings = {"neighbors": neighbors, "pattern": pattern, "group": group}
@@ -74,7 +82,7 @@ def speed_rows(count):
         ratio = peer_seconds / seconds if peer_seconds else ""
         yield name, nonzeros / count, (logdet - best) / 2, seconds, ratio
     if peer_seconds is None:
-        print("\nKoLesky is not installed, and was skipped: pip install kolesky")
+        print("\nKoLesky is not installed or did not load, and was skipped: pip install kolesky")
 
 
 def main():

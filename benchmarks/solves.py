@@ -89,7 +89,7 @@ def higp_cg(nu, x, noise, rhs):
 
     problem = {"data": x.T.contiguous().numpy(), "l": LENGTHSCALE, "f": 1.0, "s": noise}
     problem |= {"kernel_type": {1.5: 2, 2.5: 3}[nu], "nthreads": torch.get_num_threads(), "seed": 1}
-    matrix = higp.krnlmat.setup(**problem, h2_tol=1e-12)
+    matrix = higp.krnlmat.setup(**problem, h2_tol=1e-10)
     preconditioner = higp.precond.setup_afn(**problem, rank=500, lfil=50)
 
     def wrapped(peer):
@@ -118,7 +118,7 @@ def peer_rows(count):
 
 def main():
     parsed = options(__doc__)
-    count, few = (5000, 1500) if parsed.quick else (100_000, 8000)
+    count, few = (5000, 600) if parsed.quick else (100_000, 5000)
     large_row("", 10_000, 1.5, 0.1)  # Load the compiled loops.
     table(
         f"One solve to {TOL:g} in 2-D (target: at most 30 iterations at n = 100,000)",

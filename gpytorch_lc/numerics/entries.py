@@ -42,7 +42,7 @@ class DenseEntries(Entries):
 
     def blocks(self, index: Tensor) -> Tensor:
         index = self.order[index]
-        return self.matrix[index[:, :, None], index[:, None, :]]
+        return self.matrix.take(len(self.matrix) * index[:, :, None] + index[:, None, :])
 
 
 class KernelEntries(Entries):

@@ -14,7 +14,7 @@ _LEAF = 32
 
 class Tree(NamedTuple):
     coordinates: np.ndarray  # (d, n), in the order of the leaves
-    index: np.ndarray  # (n,), each point's row in the input
+    rows: np.ndarray  # (n,), each point's row in the input
     boxes: np.ndarray  # (nodes, d, 2), the lower and upper bounds
     first: np.ndarray  # (nodes,), the smallest row below each node
 

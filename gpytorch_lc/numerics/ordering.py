@@ -36,7 +36,7 @@ def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, 
         repeats = np.ones(len(points), bool)
         repeats[order[:distinct]] = False
         order[distinct:] = np.flatnonzero(repeats)[: count - distinct]
-        order = tree.index[order]
+        order = tree.rows[order]
     lengths = np.sqrt(squared)
     return torch.from_numpy(order).to(points.device), torch.from_numpy(lengths).to(points.device)
 
@@ -49,7 +49,7 @@ def leveled_order(points: Tensor, growth: float = 1.25) -> Tensor:
     from . import kdtree
 
     order = maximin_order(points)[0].cpu().numpy()
-    place = np.argsort(kdtree.build_tree(points.detach().double().cpu().numpy()).index)
+    place = np.argsort(kdtree.build_tree(points.detach().double().cpu().numpy()).rows)
     level = (np.log(np.arange(1, len(order) + 1)) / np.log(growth)).astype(np.int64)
     return torch.from_numpy(order[np.argsort(level * len(order) + place[order])]).to(points.device)
 

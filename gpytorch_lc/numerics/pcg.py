@@ -17,6 +17,7 @@ Map = Callable[[Tensor], Tensor]
 # Ritz values approach the smallest eigenvalue from above, so only this share of one is trusted.
 _RITZ_SHARE = 0.5
 _WATCHED_COLUMNS = 2
+_WARM_UP = 20
 
 
 class Solution(NamedTuple):
@@ -119,7 +120,8 @@ def _descend(
             state.watch_spectrum()
             steps += 1
             bar.update()
-            gained = state.rho < record / 4
+            # The residual often rises in the first steps, while the error is falling.
+            gained = (state.rho < record / 4) | (steps == _WARM_UP)
             record, record_step = state.rho.where(gained, record), record_step.where(~gained, steps)
             slow = (steps - record_step > patience + record_step // 2) | (steps >= limit)
             done = reached() | state.broken | slow
@@ -145,7 +147,7 @@ def pcg(
     energy: bool = False,
     start: Tensor | None = None,
     max_iterations: int = 2000,
-    patience: int = 50,
+    patience: int = 70,
 ) -> Solution:
     """Solve A x = rhs for (n, k) columns as well as rounding allows. The caller judges the result.
 

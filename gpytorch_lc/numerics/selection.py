@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .covariance import Covariance
 from .dense import solve_lower, solve_upper
-from .pivoted import pivoted_root
 from .products.direct import DirectProduct
 from .resources import progress, require_memory
+from .sparse import independent_root
 
 
 class _CholeskyUpdate:
@@ -69,9 +69,7 @@ def _whitened(covariance: Covariance, x: Tensor, noise: Tensor) -> tuple[Tensor,
     """The Cholesky factor of K + noise on the rows that are not redundant, and those rows."""
     matrix = covariance.matrix(x, x)
     matrix.diagonal().add_(noise)
-    scale = matrix.diagonal().clamp_min(1e-300).sqrt()
-    root, kept = pivoted_root(matrix / scale.outer(scale), 1e-13)
-    return root[kept] * scale[kept, None], kept
+    return independent_root(matrix, 1e-13)
 
 
 @torch.no_grad()

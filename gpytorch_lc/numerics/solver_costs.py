@@ -168,4 +168,7 @@ def cheapest_plan(
         plans += low_rank_plans(
             covariance, x, noise, product, columns, exact_below=exact_below, time_limit=time_limit
         )
+    if any(plan.iterations <= 30 and plan.bytes <= budget for plan in plans if plan.neighbors):
+        # A sample foretells a low-rank factor's count well only when that count is small.
+        plans = [plan for plan in plans if plan.neighbors or plan.iterations <= 15]
     return min(plans, key=lambda plan: (max(plan.bytes, budget), plan.seconds))

@@ -182,6 +182,16 @@ def _packed_rows(entries: Entries, shared: Tensor, group: int) -> tuple[np.ndarr
     return index.reshape(-1, size), weights.reshape(-1, size), variance.ravel(), prior.ravel()
 
 
+def independent_root(matrix: Tensor, redundant: float) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor on the rows that keep more than a share of their variance, and those."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed and bool((root.diagonal().square() > 1e3 * redundant * matrix.diagonal()).all()):
+        return root, torch.arange(len(matrix), device=matrix.device)
+    scale = matrix.diagonal().abs().clamp_min(1e-150).sqrt()
+    root, kept = pivoted_root(matrix / scale.outer(scale), redundant)
+    return root[kept] * scale[kept, None], kept
+
+
 def _wide_rows(entries: Entries, shared: Tensor) -> tuple[np.ndarray, ...]:
     """`_packed_rows` by LAPACK, one row at a time and without the padding."""
     from .sparse_loops import REDUNDANT
@@ -196,12 +206,10 @@ def _wide_rows(entries: Entries, shared: Tensor) -> tuple[np.ndarray, ...]:
             block = entries.blocks(used[None])[0]
             prior[row] = variance[row] = float(block[-1, -1])
             if len(used) > 1:
-                scale = block.diagonal()[:-1].abs().clamp_min(1e-300).rsqrt()
-                root, kept = pivoted_root(block[:-1, :-1] * scale.outer(scale), REDUNDANT * size)
-                root = root[kept]
-                half = solve_lower(root, (block[-1, :-1] * scale)[kept, None])
+                root, kept = independent_root(block[:-1, :-1], REDUNDANT * size)
+                half = solve_lower(root, block[-1, kept, None])
                 variance[row] -= float(half.square().sum())
-                weights[row, : len(kept)] = -(solve_upper(root, half)[:, 0] * scale[kept]).cpu()
-                index[row, : len(kept)] = used[kept].cpu()
+                weights[row, : len(kept)] = -solve_upper(root, half)[:, 0].cpu().numpy()
+                index[row, : len(kept)] = used[kept].cpu().numpy()
             bar.update()
     return index, weights, variance, prior

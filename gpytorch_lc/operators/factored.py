@@ -65,7 +65,7 @@ def sparse_cholesky(
         pattern: "nearest", or "conditional" for greedy selection, which is slower to build and
             more accurate at the same number of entries.
         group: Aggregate this many nearby points, so that they share their earlier points and one
-            small factorisation. It is faster and less accurate.
+            small factorisation. It is less accurate, and faster for many neighbours.
         candidates: How many of the nearest earlier points the conditional pattern chooses from;
             by default three times `neighbors`.
 
