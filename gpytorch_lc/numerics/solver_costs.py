@@ -10,7 +10,7 @@ from .covariance import Covariance, General, Nonstationary, Stationary, metric_t
 from .pivoted import pivoted_steps
 from .preconditioners import SECONDS_PER_NONZERO, low_rank_seconds
 from .products import Product
-from .resources import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY, Random
+from .resources import GIB, SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY, Random
 
 _PROBE_POINTS, _PROBE_RANK = 3000, 1000
 USUAL_BATCH = 16
@@ -76,14 +76,17 @@ def sparse_plans(
 ) -> list[Plan]:
     """One plan for each size of the pattern."""
     count, usual = len(x), _usual_iterations(covariance, x, noise)
+    slowness = 1 if isinstance(covariance, Stationary) else 4  # Others have no compiled blocks.
     plans = []
     for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60):
         iterations = max(6, usual * _NEIGHBORS / neighbors)
         if iterations > 20 and neighbors < _NEIGHBORS:  # Small patterns cope badly with clusters.
             continue
         step = product + 10 * neighbors * SECONDS_PER_NONZERO * count
-        seconds = _pattern_seconds(count, neighbors) + columns * iterations * step
+        seconds = slowness * _pattern_seconds(count, neighbors) + columns * iterations * step
         size = _BYTES_PER_NONZERO * neighbors * count
+        if neighbors > _NEIGHBORS and size > GIB:  # The gain is too small for that much memory.
+            break
         plans.append(Plan("sparse", seconds, size, iterations, neighbors=neighbors))
     return plans
 
@@ -93,7 +96,7 @@ def afn_plan(count: int, product: float, columns: int, budget: float) -> Plan:
     affordable = math.sqrt(12 * columns * product / (4 * SECONDS_PER_FLOP * count))
     sparse_bytes = _BYTES_PER_NONZERO * _NEIGHBORS
     fits = (budget / count - sparse_bytes) / 16
-    rank, iterations = int(max(1, min(max(affordable, 50), fits, count / 4, 4000))), 50
+    rank, iterations = int(max(1, min(max(affordable, 50), fits, count / 4, 4000))), 25
     seconds = 2 * _factor_seconds(count, rank) + 4 * _pattern_seconds(count, _NEIGHBORS)
     seconds += columns * iterations * (product + low_rank_seconds(count, rank))
     return Plan("afn", seconds, count * (16 * rank + sparse_bytes), iterations, rank, _NEIGHBORS)
@@ -168,7 +171,8 @@ def cheapest_plan(
         plans += low_rank_plans(
             covariance, x, noise, product, columns, exact_below=exact_below, time_limit=time_limit
         )
-    if any(plan.iterations <= 30 and plan.bytes <= budget for plan in plans if plan.neighbors):
+    sparse = [plan for plan in plans if plan.preconditioner == "sparse" and plan.bytes <= budget]
+    if any(plan.iterations <= 30 for plan in sparse):
         # A sample foretells a low-rank factor's count well only when that count is small.
         plans = [plan for plan in plans if plan.neighbors or plan.iterations <= 15]
     return min(plans, key=lambda plan: (max(plan.bytes, budget), plan.seconds))
