@@ -1,5 +1,6 @@
 """Dense float64 references from direct differences. Shares no code with the product."""
 
+import copy
 import math
 
 import scipy.special
@@ -51,12 +52,23 @@ class DensePosterior:
     """The exact posterior by Cholesky. `mean` is a number or a function of the points."""
 
     def __init__(self, kernel, x, y, noise, mean=0.0):
-        self.kernel, self.x = kernel, x
+        self.kernel, self.x, self.y = kernel, x, y
         self.prior_mean = mean if callable(mean) else lambda _: mean
         matrix = torch.cat([kernel(rows, x) for rows in x.split(256)])
         matrix.diagonal().add_(noise)
         self.factor = torch.linalg.cholesky(matrix)
         self.whitened = self.whiten((y - self.prior_mean(x))[:, None])[:, 0]
+
+    def with_more(self, x, y, noise):
+        """The posterior from these observations too, by continuing the Cholesky factorization."""
+        left = self.whiten(self.kernel(self.x, x)).T
+        block = self.kernel(x, x) + (torch.zeros_like(y) + noise).diag() - left @ left.T
+        bottom = torch.cat([left, torch.linalg.cholesky(block)], dim=1)
+        more = copy.copy(self)
+        more.x, more.y = torch.cat([self.x, x]), torch.cat([self.y, y])
+        more.factor = torch.cat([torch.nn.functional.pad(self.factor, (0, len(x))), bottom])
+        more.whitened = more.whiten((more.y - self.prior_mean(more.x))[:, None])[:, 0]
+        return more
 
     def whiten(self, columns):
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)

@@ -1,5 +1,6 @@
 """Seeded data and kernels that many tests share."""
 
+import functools
 import math
 
 import gpytorch
@@ -85,3 +86,33 @@ def assert_joint_meets(post, exact, points, tol, gradient_tol=None):
             torch.autograd.grad(v, points, retain_graph=True)[0] for v in (ours, theirs)
         )
         assert (ours - theirs).norm() <= (gradient_tol or 30 * tol) * theirs.norm()
+
+
+@functools.lru_cache(maxsize=6)
+def route_case(route, noise=0.01):
+    """A small problem that takes the route: model, dense posterior, region and points in it.
+
+    Tests share the results, so they must not change them.
+    """
+    x, nu, lengthscale, lower, upper = {
+        "smooth": (uniform(600, 2), math.inf, 0.25, 0.1, 0.9),
+        "region": (with_hole(700, 2), 1.5, 0.3, 0.4, 0.6),
+        "skeleton": (uniform(700, 4), math.inf, 0.8, 0.3, 0.6),
+        "tiles": (uniform(3300, 2), 1.5, 0.05, 0.3, 0.6),
+        "direct": (uniform(300, 8), 2.5, 0.9, 0.1, 0.9),
+    }[route]
+    dim = x.shape[1]
+    noise = noise(len(x)) if callable(noise) else noise
+    model, exact = make_case(x, nu, lengthscale, noise)
+    return model, exact, lc.Box([lower] * dim, [upper] * dim), in_box(lower, upper, 60, dim)
+
+
+ROUTES = ["smooth", "region", "skeleton", "tiles", "direct"]
+
+
+def condition_on_route(route, noise=0.01, **options):
+    """The conditional, its dense posterior and points in its region."""
+    model, exact, region, points = route_case(route, noise)
+    post = lc.condition(model, region, **options)
+    assert post.report.route == {"skeleton": "region"}.get(route, route)
+    return post, exact, points

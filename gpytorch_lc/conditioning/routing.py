@@ -34,9 +34,9 @@ def build_predictor(workspace: Workspace, region: Region, tol: float) -> Predict
 
 
 def _in_many_dimensions(workspace: Workspace, region: Region, tol: float) -> Predictor:
-    if len(workspace.problem) > ALWAYS_DENSE:
-        if (smooth := build_nystrom(workspace, region, tol)) is not None:
-            return smooth
+    large = len(workspace.problem) > ALWAYS_DENSE
+    if large and (smooth := build_nystrom(workspace, region, tol)) is not None:
+        return smooth
     direct = build_direct(workspace, region, tol)
     if isinstance(direct, DensePredictor):
         return build_skeleton(workspace, direct, region, tol) or direct

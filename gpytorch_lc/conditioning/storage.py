@@ -28,7 +28,6 @@ from .posterior import Posterior
 from .predictor import Predictor
 from .problem import Observations, Problem
 from .regions import Ball, Box, PointSet, Region
-from .routes.fixed_rank import SummedPredictor
 from .routes.separated import TabulatedPredictor
 from .routes.skeleton import SkeletonPredictor
 from .routes.smooth import SmoothPredictor
@@ -182,9 +181,8 @@ def _predictor_state(predictor: Predictor) -> State | None:
             "rest": _fields(predictor, "probes tol gram_precision precision"),
         }
     if isinstance(predictor, SkeletonPredictor):
-        rest = _fields(predictor, "points mean_weights root_weights")
-        kind = "summed" if isinstance(predictor, SummedPredictor) else "skeleton"
-        return {"type": kind, "errors": predictor.errors, "rest": rest}
+        rest = _fields(predictor, "points mean_weights root_weights constant_time")
+        return {"type": "skeleton", "errors": predictor.errors, "rest": rest}
     if isinstance(predictor, TabulatedPredictor):
         return {
             "type": "tables",
@@ -199,8 +197,6 @@ def _predictor_from(state: State, covariance: Covariance, region: Region) -> Pre
     kind, rest = state["type"], state["rest"]
     if kind == "skeleton":
         return SkeletonPredictor(covariance, errors=Errors(*state["errors"]), **rest)
-    if kind == "summed":
-        return SummedPredictor(covariance, errors=Errors(*state["errors"]), **rest)
     if kind == "tables":
         tables = {name: _table_from(table) for name, table in state["tables"].items()}
         return TabulatedPredictor(covariance, errors=Errors(*state["errors"]), **tables, **rest)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
-from scipy.stats import chi2
+from scipy.special import chdtri
 from torch import Tensor
 
 from ..numerics.caching import Memo
@@ -51,7 +51,7 @@ class Witnesses(NamedTuple):
 
 
 # The 99.8% limit of a χ² estimate, widened for the draws' own 20% error.
-_ALLOWANCES = {count: 1.2 / float(chi2.ppf(0.002, count)) for count in (12, 24)}
+_ALLOWANCES = {count: 1.2 / float(chdtri(count, 0.998)) for count in (12, 24)}
 
 
 class Workspace:
@@ -96,7 +96,8 @@ class Workspace:
     def product_tol(self, tol: float) -> float:
         """Relative errors in K reach the mean amplified by about √n · prior variance / noise."""
         sites = self.sites
-        noise = max(float(sites.noise.median()) / sites.prior_variance, SD_FLOOR**2)
+        typical = self.once("typical noise", lambda: float(sites.noise.median()))
+        noise = max(typical / sites.prior_variance, SD_FLOOR**2)
         wanted = 0.1 * tol * noise / math.sqrt(len(sites))
         return min(1e-8, max(_TIGHTEST_PRODUCT, 10.0 ** math.floor(math.log10(wanted))))
 
@@ -168,7 +169,7 @@ class Workspace:
 
 
 def _solve_weights(sites: Problem, solver: Solver, tol: float) -> Weights:
-    """A residual r moves the mean by λ(x)·r, and |noise^½ λ(x)| ≤ sd(x): so |r / noise^½| bounds it."""
+    """A residual r moves the mean by λ(x)·r ≤ sd(x) |r / noise^½|, since |noise^½ λ| ≤ sd."""
     y = sites.y[:, None]
     noise_sd = sites.noise.clamp_min(SD_FLOOR**2 * sites.prior_variance).sqrt()[:, None]
     alpha, residual, bound = 0 * y, y, float((y / noise_sd).norm())

@@ -69,7 +69,7 @@ def fit(
     if isinstance(model, ApproximateGP) and data is None:
         from ..variational.training import fit_variational
 
-        fit_variational(model)
+        fit_variational(model, max_iterations=max_iterations)
         return model
     require_exact(model)
     with torch.inference_mode(False), torch.enable_grad(), evaluating(model), in_float64(model):

@@ -5,12 +5,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from gpytorch.means import ConstantMean
 from gpytorch.models import ExactGP
 from torch import Tensor, nn
 
 from ..models.prior import Prior, forward_prior, read_noise, read_prior
-from ..models.snapshot import _observations
+from ..models.snapshot import read_observations
 from ..numerics.resources import Random
 
 _SAMPLE_SIZE = 20_000
@@ -36,7 +35,7 @@ class Problem:
 
     def __init__(self, model: ExactGP) -> None:
         self.model = model
-        x, y, _ = _observations(model)
+        x, y, _ = read_observations(model)
         transform = getattr(model, "input_transform", None)
         trains = transform is not None and any(p.requires_grad for p in transform.parameters())
         self.transform = transform if trains else None
@@ -54,8 +53,7 @@ class Problem:
     def prior(self) -> Prior:
         if self.transform is not None:
             return forward_prior(self.model, self.x, self.transform)
-        with _fresh_constants(self.model):
-            return read_prior(self.model, self.sample[0])
+        return read_prior(self.model, self.sample[0])
 
     def noise(self) -> Tensor:
         return read_noise(self.model.likelihood, len(self.x)).to(self.x)
@@ -66,19 +64,6 @@ class Problem:
         for _, module, prior, closure, _ in self.model.named_priors():
             total = total + prior.log_prob(closure(module)).sum()
         return total
-
-
-@contextmanager
-def _fresh_constants(model: nn.Module) -> Iterator[None]:
-    """A constant mean is a view of its parameter, so after a step it looks modified in place."""
-    held = [(m, m.raw_constant) for m in model.modules() if isinstance(m, ConstantMean)]
-    try:
-        for module, constant in held:
-            module._parameters["raw_constant"] = constant.clone()
-        yield
-    finally:
-        for module, constant in held:
-            module._parameters["raw_constant"] = constant
 
 
 @contextmanager

@@ -86,7 +86,7 @@ def read_prior(model: Any, x: Tensor) -> Prior:
         )
     mean, covariance = forward_prior(model, x)
     for module, given, returned in mean_calls:
-        if torch.equal(given, sample) and _is_untouched(returned, distribution.mean):
+        if torch.equal(given, sample) and returned.data_ptr() == distribution.mean.data_ptr():
             mean = read_mean(module, x)
     lazy = distribution.lazy_covariance_matrix
     if isinstance(lazy, LazyEvaluatedKernelTensor):
@@ -99,15 +99,16 @@ def read_prior(model: Any, x: Tensor) -> Prior:
 
 
 def _traced_forward(model: Any, sample: Tensor) -> tuple[Any, list[tuple[Mean, Tensor, Tensor]]]:
-    """The output of `forward`, and the input and output of each mean module that it called."""
-    calls: list[tuple[Mean, Tensor, Tensor]] = []
+    """The output of `forward`, and each mean module's input and its still unmodified output."""
+    calls: list[tuple[Mean, Tensor, Tensor, int]] = []
 
     def traced(module: Any) -> Any:
         original = module.forward
 
         def forward(x: Tensor) -> Tensor:
-            calls.append((module, x, original(x)))
-            return calls[-1][2]
+            values = original(x)
+            calls.append((module, x, values, values._version))
+            return values
 
         return forward
 
@@ -116,14 +117,11 @@ def _traced_forward(model: Any, sample: Tensor) -> tuple[Any, list[tuple[Mean, T
     for module in means:
         module.forward = traced(module)
     try:
-        return model.forward(sample), calls
+        distribution = model.forward(sample)
     finally:
         for module in means:
             del module.forward
-
-
-def _is_untouched(returned: Tensor, mean: Tensor) -> bool:
-    return returned.data_ptr() == mean.data_ptr() and returned._version == 0
+    return distribution, [call[:3] for call in calls if call[2]._version == call[3]]
 
 
 def read_mean(module: Any, x: Tensor) -> MeanFunction:

@@ -127,7 +127,7 @@ def _grow(
     tol: float,
     patient: bool,
 ) -> Combinations:
-    """An adaptive randomized sketch of what the combinations so far leave of k(support, targets)."""
+    """An adaptive randomized sketch of what the combinations leave of k(support, targets)."""
     sites, count, random = workspace.sites, len(factor), Random(6, support.device)
     covariance, x = sites.covariance, sites.x[support]
     points = torch.cat([targets, probes.x])

@@ -47,10 +47,12 @@ class DensePredictor(_AllData):
         weights = solve_factored(solver.factor, cross)
         scales = (self.covariance.diagonal(self.x) + sites.noise).sqrt()
         spread = (prior + (weights * scales[:, None]).square().sum(0)).sqrt()
+        variance = prior - (cross * weights).sum(0)
+        self.typical_variance = float(variance[:16].median())
         self.errors = relative_errors(
             4 * _UNIT_ROUNDING * spread * (self.alpha * scales).norm(),
             4 * _UNIT_ROUNDING * spread.square(),
-            prior - (cross * weights).sum(0),
+            variance,
             prior,
         )
 
@@ -58,6 +60,15 @@ class DensePredictor(_AllData):
         return pointwise(
             lambda part: solve_lower(self.factor, self.covariance(part, self.x).T).T, x
         )
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def both(part: Tensor) -> Tensor:
+            cross = self.covariance(part, self.x)
+            explained = solve_lower(self.factor, cross.T).square().sum(0)
+            return torch.stack([cross @ self.alpha, explained], dim=-1)
+
+        mean, explained = pointwise(both, x, self.rank).unbind(-1)
+        return mean, self.covariance.diagonal(x) - explained
 
 
 class IterativePredictor(_AllData):

@@ -33,12 +33,6 @@ _CELL_HALF_WIDTH, _MOST_CELLS = 2.5, 512
 _LARGEST_SKELETON = 4000
 
 
-class SummedPredictor(SkeletonPredictor):
-    """ψ summed over all of the data, where it is too rough to interpolate."""
-
-    constant_time = False
-
-
 class _Measured(NamedTuple):
     """The rank-r conditional's errors against the exact posterior, and its values at probes."""
 
@@ -101,7 +95,8 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
         workspace, region, evaluate, measured, allowed
     )
     if predictor is None:
-        return SummedPredictor(covariance, sites.x, weights[:, 0].clone(), roots, measured.errors)
+        mean = weights[:, 0].clone()  # ψ is too rough to interpolate: sum it over the data.
+        return SkeletonPredictor(covariance, sites.x, mean, roots, measured.errors, False)
     return replace(predictor, errors=predictor.errors.plus(measured.errors))  # type: ignore[type-var]
 
 

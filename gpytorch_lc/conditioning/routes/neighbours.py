@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import norm, qmc
 from torch import Tensor
 
 from ..workspace import Workspace
@@ -55,11 +54,15 @@ class Neighbours:
 @lru_cache(maxsize=16)
 def _unit_shell(dim: int, count: int) -> np.ndarray:
     """A low-discrepancy sequence between the radii 1 and 2."""
-    unit = qmc.Halton(2 if dim <= 2 else dim + 1, scramble=False).random(count + 1)[1:]
-    if dim == 2:
-        angles = 2 * np.pi * unit[:, 0]
-        directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    else:
-        directions = norm.ppf(unit[:, :dim]) + 1e-9
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return directions * 2 ** unit[:, -1:]
+    steps = np.arange(1, count + 1)[:, None]
+    # Powers of the plastic number's relatives make the most even additive sequences.
+    ratio = 1.324717957244746 if dim < 3 else 1.220744084605760
+    unit = (0.5 + steps * ratio ** -np.arange(1.0, 4.0)) % 1
+    angles = 2 * np.pi * unit[:, 1]
+    directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    if dim == 1:
+        directions = np.sign(directions[:, :1])
+    if dim == 3:
+        heights = 2 * unit[:, 2:] - 1
+        directions = np.concatenate([directions * np.sqrt(1 - heights**2), heights], axis=1)
+    return directions * 2 ** unit[:, :1]

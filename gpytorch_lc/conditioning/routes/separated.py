@@ -14,6 +14,7 @@ from ...numerics.box_tree import Cell, PiecewiseTable
 from ...numerics.covariance import Covariance
 from ...numerics.products import plan_product
 from ...numerics.resources import Random, memory_budget
+from ...numerics.solvers import CholeskySolver
 from ..accuracy import Errors, floored_sd, relative_errors
 from ..predictor import Predictor, pointwise
 from ..regions import Box, Region, projected_bounds
@@ -168,12 +169,15 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
     workspace.solver(tol, columns=round(30 * math.log10(1 / tol)))
     weights, witnesses = workspace.weights(tol), workspace.witnesses(tol)
     exact = workspace.field(checks, witnesses.weights, tol)
+    # Where solves are cheap, spare accuracy lets `update` go far without a rebuild.
+    dense = isinstance(workspace.solver(tol), CholeskySolver)
+    aim = max(tol / 100, min(tol, 1e-7)) if dense else tol
     found = find_combinations(
         workspace,
         targets,
         Probes.start(workspace, checks, witnesses, exact),
         lambda count: _surroundings(workspace, region, targets, count),
-        tol / 2,
+        aim / 2,
         near=torch.empty(0, dtype=torch.long, device=targets.device),
         factor=targets.new_empty(0, 0),
         first_support=max(6000, len(sites) // 25),
@@ -193,7 +197,9 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         mean = workspace.field(points, weights.alpha[:, None], tol)
         return torch.cat([mean, product(found.weights)], dim=1)
 
-    predictor = tabulate(cover, sites.covariance, evaluate, tol / 8, workspace.memory)
+    predictor = tabulate(cover, sites.covariance, evaluate, aim / 8, workspace.memory)
+    if predictor is None and aim < tol:
+        predictor = tabulate(cover, sites.covariance, evaluate, tol / 8, workspace.memory)
     if predictor is None:
         return None
     errors = predictor.errors.plus(Errors(weights.error, found.error))

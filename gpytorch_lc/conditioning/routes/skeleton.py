@@ -6,33 +6,37 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...numerics.covariance import Covariance
+from ...numerics.covariance import Covariance, Stationary
 from ...numerics.dense import solve_factored, solve_lower, solve_upper
 from ...numerics.pivoted import pivoted_root, pivoted_steps
 from ...numerics.products.direct import DirectProduct
 from ...numerics.resources import Random, memory_budget, progress, row_blocks
-from ...numerics.solvers import CholeskySolver
+from ...numerics.smooth.separable import leading_energies
 from ..accuracy import Errors, floored_sd, relative_errors, sd_errors, worst
 from ..predictor import Predictor, pointwise
-from ..regions import Region
+from ..regions import Box, Region
 from ..workspace import Workspace
 from .direct import DensePredictor
 
 _LARGEST_SKELETON = 8000
-_PROBES = 256
+_PROBES = 192
 # Few probes cannot find the worst place in many dimensions, so they must pass with room to spare.
-_MARGIN = 2.0
+_MARGIN = 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class SkeletonPredictor(Predictor):
-    """mean = k(x, Z) mean_weights and ψ = k(x, Z) root_weights, each on its own prefix of Z."""
+    """mean = k(x, Z) mean_weights and ψ = k(x, Z) root_weights, the latter on a prefix of Z.
+
+    Where only the variance has a skeleton, Z goes on to list all of the data for the mean.
+    """
 
     covariance: Covariance
     points: Tensor
     mean_weights: Tensor
     root_weights: Tensor
     errors: Errors
+    constant_time: bool = True
 
     route = "region"
 
@@ -50,17 +54,23 @@ class SkeletonPredictor(Predictor):
     def embed(self, x: Tensor) -> Tensor:
         return self._expand(x, self.root_weights)
 
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def both(part: Tensor) -> Tensor:
+            cross = self.covariance(part, self.points)
+            explained = (cross[:, : len(self.root_weights)] @ self.root_weights).square().sum(-1)
+            return torch.stack([cross @ self.mean_weights, explained], dim=-1)
+
+        mean, explained = pointwise(both, x, len(self.points)).unbind(-1)
+        return mean, self.covariance.diagonal(x) - explained
+
 
 class _Trial:
     """The errors at the probes for every prefix of a growing skeleton, with no new solve."""
 
-    def __init__(self, dense: DensePredictor, solver: CholeskySolver, probes: Tensor) -> None:
-        self.dense, self.probes = dense, probes
-        cross, self.prior = (
-            dense.covariance.matrix(dense.x, probes),
-            dense.covariance.diagonal(probes),
-        )
-        kriging = solve_factored(solver.factor, cross)
+    def __init__(self, dense: DensePredictor, probes: Tensor) -> None:
+        self.dense, self.probes, self.prior = dense, probes, dense.covariance.diagonal(probes)
+        cross = dense.covariance.matrix(dense.x, probes)
+        kriging = solve_factored(dense.factor, cross)
         self.mean, self.explained = dense.alpha @ cross, (cross * kriging).sum(0)
         self.weights = torch.cat([dense.alpha[:, None], kriging], dim=1)
         self.fields = probes.new_empty(0, self.weights.shape[1])
@@ -84,53 +94,87 @@ def build_skeleton(
     workspace: Workspace, dense: DensePredictor, region: Region, tol: float
 ) -> Predictor | None:
     """None if no skeleton that is worth its cost meets `tol`."""
-    covariance, random = dense.covariance, Random(9, dense.x.device)
+    covariance, random, goal = dense.covariance, Random(9, dense.x.device), tol / _MARGIN
     by_memory = int(math.sqrt(memory_budget(workspace.memory) / 80))
-    limit = min(_LARGEST_SKELETON, by_memory, max(1000, dense.rank))
-    candidates = region._sample(3 * limit, random)
-    trial = _Trial(dense, workspace.dense_solver(), region._sample(_PROBES, random))
-    goal, smallest = tol / (2 * _MARGIN), 4e-15 * workspace.problem.prior_variance
-    next_check, history = 100, []
+    most = min(_LARGEST_SKELETON, by_memory, max(2000, dense.rank // 2))
+    limit, forecast = _forecast(dense, region, goal, most)
+    if limit == 0:
+        return None
+    trial, candidates = (
+        _Trial(dense, region._sample(_PROBES, random)),
+        region._sample(3 * limit, random),
+    )
+    smallest, next_check = 4e-15 * workspace.problem.prior_variance, 100
+    means: list[tuple[int, float]] = []
+    sds: list[tuple[int, float]] = []
     with progress("Skeleton", limit) as bar:
         for step in pivoted_steps(covariance, candidates, tol=smallest, max_rank=limit):
             size = len(step.pivots)
             bar.update(size - bar.n)
-            if size < min(next_check, limit) and float(step.residual.max()) > smallest:
+            last = size == limit or float(step.residual.max()) <= smallest
+            if size == 0 or (size < next_check and not last):
                 continue
             points, factor = candidates[step.pivots], step.factor[step.pivots]
             mean_errors, root_errors = trial.errors(points, factor)
-            history.append((size, max(worst(mean_errors[-1:]), worst(root_errors[-1:]), 1e-300)))
-            if history[-1][1] <= goal:
+            means.append((size, worst(mean_errors[-1:])))
+            sds.append((size, worst(root_errors[-1:])))
+            mean_passes = means[-1][1] <= goal
+            if sds[-1][1] <= goal and (mean_passes or last or _is_hopeless(means, goal, limit)):
                 # The sd converges sooner than the mean, and its skeleton is the costly one.
                 later_worst = root_errors.flip(0).cummax(0).values
                 needed = min(size, size + 1 - int((later_worst <= goal / 2).sum()))
-                predictor = _assemble(dense, points, factor, trial.fields[:, :1], needed)
-                hardest = _hardest(covariance, points, factor, region, random)
-                at_probes = Errors(float(mean_errors[-1]), float(root_errors[needed - 1]))
-                errors = _measure(predictor, dense, hardest).maximum(at_probes)
-                if errors.worst <= tol / _MARGIN:
-                    return replace(predictor, errors=errors)
-                goal *= min(0.5, tol / (2 * _MARGIN * errors.worst))
-            if _is_hopeless(history, goal, limit):
+                if not mean_passes and needed > 0.7 * dense.rank:
+                    return None
+                at_skeleton = trial.fields[:, :1] if mean_passes else None
+                predictor = _assemble(dense, points, factor, at_skeleton, needed)
+                errors = _measure(predictor, dense, _hardest(dense, points, factor, region, random))
+                at_probes = Errors(means[-1][1] * mean_passes, float(root_errors[needed - 1]))
+                if errors.worst <= 0.6 * tol:
+                    return replace(predictor, errors=errors.maximum(at_probes))
+                goal *= goal / errors.worst
+            elif not forecast and _is_hopeless(sds, goal, limit):
                 return None
-            next_check = math.ceil(1.4 * size)
+            next_check = math.ceil(1.3 * size)
     return None
+
+
+def _forecast(dense: DensePredictor, region: Region, goal: float, most: int) -> tuple[int, bool]:
+    """How large a skeleton to allow, 0 for none, and whether the kernel's spectrum backs that.
+
+    With the largest eigenvalue left out being λ, the sd's error is a few times √λ / sd, and the
+    mean's up to a thousand times.
+    """
+    kernel = dense.covariance
+    if not isinstance(kernel, Stationary) or not isinstance(region, Box):
+        return most, False
+    widths = (region.upper - region.lower) / 2 @ kernel.transform.abs()
+    share = dense.typical_variance / float(kernel.variance)
+    if kernel.nu == math.inf:
+        energies = leading_energies(widths, most)
+        if len(energies) == most and 9 * float(energies[-1]) > goal**2 * share:
+            return 0, True
+        return min(most, 100 + int((1e7 * energies > goal**2 * share).sum())), True
+    # A rough kernel leaves a variance of about spacing^2ν between the skeleton's points.
+    descending = widths[widths > 0].sort(descending=True).values
+    counts = torch.arange(1, len(descending) + 1, device=widths.device)
+    spacing = float((2 * ((descending.log().cumsum(0) - math.log(most)) / counts).exp()).max())
+    hopeless = 0.01 * spacing ** (2 * kernel.nu) > goal * share
+    return (0 if hopeless and bool(region.contains(dense.x).any()) else most), False
 
 
 def _is_hopeless(history: list[tuple[int, float]], goal: float, limit: int) -> bool:
     """Whether the error would miss the goal even if it fell much faster than it has."""
-    if len(history) < 3:
+    if len(history) < 4:
         return False
-    (first_size, first_error), (size, error) = history[-3], history[-1]
-    order = max(0.0, math.log(first_error / error) / math.log(size / first_size))
-    return error * (size / limit) ** (1.5 * order + 2) > goal
+    (first_size, first_error), (size, error) = history[-4], history[-1]
+    order = math.log(max(first_error / max(error, 1e-300), 1)) / math.log(size / first_size)
+    return error * (size / limit) ** (1.3 * order + 3) > goal
 
 
 def _assemble(
-    dense: DensePredictor, points: Tensor, factor: Tensor, means: Tensor, root_size: int
+    dense: DensePredictor, points: Tensor, factor: Tensor, means: Tensor | None, root_size: int
 ) -> SkeletonPredictor:
     """Q spans the leading directions of Σ⁻¹k(X, Z); only their Gram matrix is ever needed."""
-    mean_weights = solve_upper(factor, solve_lower(factor, means))[:, 0]
     leading = factor[:root_size, :root_size].contiguous()
     whitened = dense.x.new_empty(root_size, dense.rank)
     for rows in row_blocks(root_size, 1, 1024):
@@ -139,18 +183,24 @@ def _assemble(
     for columns in row_blocks(dense.rank, 1, 2048):
         part = solve_lower(leading, whitened[:, columns])
         gram.addmm_(part, part.T)
-    root_weights = solve_upper(leading, pivoted_root(gram, 1e-15)[0]).contiguous()
-    return SkeletonPredictor(dense.covariance, points, mean_weights, root_weights, dense.errors)
+    roots = solve_upper(leading, pivoted_root(gram, 1e-15)[0]).contiguous()
+    if means is not None:
+        weights = solve_factored(factor, means)[:, 0]
+        return SkeletonPredictor(dense.covariance, points, weights, roots, dense.errors)
+    points = torch.cat([points[:root_size], dense.x])
+    weights = torch.nn.functional.pad(dense.alpha, (root_size, 0))
+    return SkeletonPredictor(dense.covariance, points, weights, roots, dense.errors, False)
 
 
 def _hardest(
-    covariance: Covariance, points: Tensor, factor: Tensor, region: Region, random: Random
+    dense: DensePredictor, points: Tensor, factor: Tensor, region: Region, random: Random
 ) -> Tensor:
     """Of many fresh points, those that the skeleton represents worst, and some others."""
     fresh = region._sample(8 * _PROBES, random)
-    features = solve_lower(factor, covariance.matrix(points, fresh))
-    left = covariance.diagonal(fresh) - features.square().sum(0)
-    return torch.cat([fresh[left.topk(_PROBES // 2).indices], fresh[-_PROBES // 4 :]])
+    features = solve_lower(factor, dense.covariance.matrix(points, fresh))
+    left = dense.covariance.diagonal(fresh) - features.square().sum(0)
+    on_data = dense.x[region.contains(dense.x)][:32]
+    return torch.cat([fresh[left.topk(_PROBES // 2).indices], fresh[-64:], on_data])
 
 
 def _measure(predictor: Predictor, dense: DensePredictor, probes: Tensor) -> Errors:

@@ -12,6 +12,7 @@ from ...numerics.resources import Random, memory_budget, progress, row_blocks
 from ...numerics.smooth import GridStatistics, SeparableBasis, grid_sizes, separable_frame
 from ...numerics.smooth.nystrom import NystromBasis
 from ...numerics.smooth.regression import Regression
+from ...numerics.smooth.separable import leading_energies
 from ..problem import Problem
 from ..regions import Box, Region, hull, projected_bounds
 from ..workspace import Workspace
@@ -149,6 +150,11 @@ def build_nystrom(workspace: Workspace, region: Region, tol: float) -> SmoothPre
     )
     box, probes = hull(problem.extent, region), choose_probes(region, problem.some_points)
     first = max(_first_cutoff(problem.signal_to_noise, tol), _SMALLEST_PIVOT)
+    if isinstance(kernel := problem.covariance, Stationary):  # No kernel is smoother than the RBF.
+        spread = (box.upper - box.lower) / 2 @ kernel.transform.abs()
+        energies = leading_energies(spread, limit)
+        if len(energies) == limit and float(energies[-1]) > first:
+            return None
     for cutoff in sorted({first, _SMALLEST_PIVOT}, reverse=True):
         basis = _skeleton_basis(problem, box, cutoff * problem.prior_variance, limit)
         if basis is None or not _represents_data(problem, basis, tol):

@@ -88,6 +88,15 @@ def _axis_functions(half_width: Tensor) -> tuple[Tensor, Tensor]:
     return coefficients, singular.square() / size
 
 
+def leading_energies(half_widths: Tensor, count: int) -> Tensor:
+    """The largest eigenvalues of the unit RBF kernel on a box, in any dimension."""
+    energies = half_widths.new_ones(1)
+    for width in half_widths.clamp_max(30):  # Wider than that, nothing is small in any case.
+        products = torch.outer(energies, _axis_functions(width)[1]).flatten()
+        energies = products.topk(min(count, len(products))).values
+    return energies
+
+
 @dataclass(frozen=True, eq=False)
 class SeparableBasis:
     """Features g with k(x, x') ≈ g(x) · g(x') where x @ frame lies in the box, largest first."""

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....numerics.blocks import kernel_block
 from ....numerics.box_tree import Cell
 from ....numerics.dense import cholesky, solve_lower
 from ...accuracy import floored_sd, worst
@@ -14,7 +15,7 @@ from ..neighbours import Neighbours
 _FIRST_HALO = 0.25  # in half-widths; no narrower than the probes are apart
 _GROWTH = 1.45
 # A source of points grows if its last points told at least this share of what the best one's did.
-_WORTH_GROWING = 0.2
+_WORTH_GROWING = 0.4
 
 
 class _Sources:
@@ -55,8 +56,6 @@ class _Sources:
     def more(self) -> tuple[np.ndarray, np.ndarray]:
         """New sites and the source of each."""
         growing = self.gains >= _WORTH_GROWING * self.gains.max()
-        if np.isinf(self.gains[0]) or np.isinf(self.gains[1:]).any():
-            growing[:] = True
         stops = np.where(growing, np.ceil(self.counts * _GROWTH) + 12, self.counts).astype(np.int64)
         lists = [self._closest(int(stops[0]))[self.counts[0] :]]
         lists += self.neighbours.in_shells(self.cell.center, self.radii, self.counts[1:], stops[1:])
@@ -89,7 +88,7 @@ def grow_near(
             index = torch.from_numpy(new).to(device)
             x, old = sites.x[index], len(known)
             known = torch.cat([known, x])
-            rows = covariance.matrix(x, known)
+            rows = kernel_block(covariance, x, known)
             left = solve_lower(factor, rows[:, :old].T).T
             block = torch.addmm(rows[:, old:], left, left.T, alpha=-1)
             block.diagonal().add_(sites.noise[index])
@@ -97,7 +96,9 @@ def grow_near(
             grown = factor.new_empty(len(known), len(known))
             grown[:old, :old], grown[:old, old:] = factor, 0
             grown[old:, :old], grown[old:, old:] = left, corner
-            rhs = torch.cat([covariance(x, probes.x), probes.witnesses.data[index]], dim=1)
+            rhs = torch.cat(
+                [kernel_block(covariance, x, probes.x), probes.witnesses.data[index]], dim=1
+            )
             rhs = solve_lower(corner, rhs.addmm_(left, whitened, alpha=-1))
             factor, whitened = grown, torch.cat([whitened, rhs])
             root, data = rhs.tensor_split([len(probes.x)], dim=1)

@@ -1,8 +1,8 @@
-"""Tiles that adapt to the data's density, are built when first queried and share a bounded cache."""
+"""Tiles that adapt to the data's density, are built on demand and share a bounded cache."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,11 +13,14 @@ from ....numerics.caching import Memo
 from ....numerics.dense import kernel_cholesky
 from ....numerics.products import plan_product
 from ....numerics.resources import memory_budget, progress, row_blocks
+from ....numerics.threads import map_in_threads
 from ...accuracy import Errors
 from ...predictor import Predictor, pointwise
 from ...regions import Region, projected_bounds
 from ...workspace import Workspace
 from .tile import MOST_NEAR, Layout, Tile, build_tile, direct_radius
+
+T = TypeVar("T")
 
 _POINTS_PER_PRODUCT = 2**20
 _FIRST_CAPACITY = (400, 1000, 2000)
@@ -70,63 +73,81 @@ class TiledPredictor(Predictor):
         else:
             self._leaves.add(cell.path)
 
-    def _visit(self, x: Tensor) -> Iterator[tuple[Cell, Tile, np.ndarray]]:
-        """Each tile that holds some of the (m, d) points, with their rows."""
-        layout, workspace = self.layout, self.workspace
+    def _visit(
+        self, x: Tensor, function: Callable[[Tile, np.ndarray], T]
+    ) -> list[tuple[np.ndarray, T]]:
+        """The rows of the (m, d) points in each tile, and `function(tile, rows)`."""
         with self._tiles.lock:
-            leaves = list(self.root.assign(layout.neighbours.coordinates(x), self._refine))
-        missing = []
-        for cell, rows in leaves:
-            if (tile := self._tiles.peek(cell.path)) is None:
-                missing.append((cell, rows))
-            else:
-                yield cell, tile, rows
-        if not missing:
-            return
-        unit = torch.cat([layout.unit_nodes, layout.unit_probes])
-        with progress("Tiles", len(missing)) as bar:
-            for group in row_blocks(len(missing), len(unit), _POINTS_PER_PRODUCT):
-                # One pass over the data gives the far fields of a whole group of tiles.
-                with torch.inference_mode(False):
-                    points = torch.stack([layout.place(cell, unit) for cell, _ in missing[group]])
-                    alpha = workspace.weights(self.tol).alpha[:, None]
-                    means = workspace.field(points.flatten(0, 1), alpha, self.tol)
-                    probes = points[:, len(layout.unit_nodes) :].flatten(0, 1)
-                    simulated = workspace.witnesses(self.tol).weights
-                    witnessed = workspace.field(probes, simulated, math.sqrt(self.tol))
-                fields = means.chunk(len(points)), witnessed.chunk(len(points))
-                for (cell, rows), *exact in zip(missing[group], *fields, strict=True):
-                    yield cell, self._build(cell, *exact), rows
-                    bar.update()
+            leaves = list(self.root.assign(self.layout.neighbours.coordinates(x), self._refine))
+        known = [(self._tiles.peek(cell.path), cell, rows) for cell, rows in leaves]
+        ready = [(tile, rows) for tile, _, rows in known if tile is not None]
+        missing = [(cell, rows) for tile, cell, rows in known if tile is None]
+        each = map_in_threads if len(leaves) >= 8 and not x.requires_grad else map
 
+        def answer(tile: Tile, rows: np.ndarray) -> tuple[np.ndarray, T]:
+            return rows, function(tile, rows)
+
+        def build_and_answer(job: tuple[tuple[Cell, np.ndarray], Tensor, Tensor]) -> Any:
+            (cell, rows), means, witnessed = job
+            return answer(self._build(cell, means, witnessed), rows)
+
+        results = list(each(lambda job: answer(*job), ready))
+        if not missing:
+            return results
+        size = len(self.layout.unit_nodes) + len(self.layout.unit_probes)
+        with progress("Tiles", len(missing)) as bar:
+            for group in row_blocks(len(missing), size, _POINTS_PER_PRODUCT):
+                fields = self._exact_fields([cell for cell, _ in missing[group]])
+                for result in each(build_and_answer, zip(missing[group], *fields, strict=True)):
+                    results.append(result)
+                    bar.update()
+        return results
+
+    @torch.inference_mode(False)
+    def _exact_fields(self, cells: list[Cell]) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+        """For each tile, the mean at its nodes and probes and the witnesses' means at its probes.
+
+        One pass over the data serves them all.
+        """
+        layout, workspace = self.layout, self.workspace
+        unit = torch.cat([layout.unit_nodes, layout.unit_probes])
+        points = torch.stack([layout.place(cell, unit) for cell in cells])
+        alpha, simulated = workspace.weights(self.tol).alpha, workspace.witnesses(self.tol).weights
+        means = workspace.field(points.flatten(0, 1), alpha[:, None], self.tol)
+        probes = points[:, len(layout.unit_nodes) :].flatten(0, 1)
+        witnessed = workspace.field(probes, simulated, math.sqrt(self.tol))
+        return means.chunk(len(cells)), witnessed.chunk(len(cells))
+
+    @torch.inference_mode(False)
     def _build(self, cell: Cell, means: Tensor, witnessed: Tensor) -> Tile:
-        with self._tiles.lock, torch.inference_mode(False):
-            if (tile := self._tiles.peek(cell.path)) is None:
-                tile, factor = build_tile(
-                    self.workspace, self.layout, cell, means, witnessed, self.tol
-                )
-                self._tiles.put(cell.path, tile, tile.nbytes)
-                self._factors.put(tile, factor, factor.nbytes)
-                self.errors, self.rank = self.errors.maximum(tile.errors), max(self.rank, tile.rank)
-                self.constant_time = self.constant_time and tile.constant_time
-                self.built.add(cell.path)
+        tile, factor = build_tile(self.workspace, self.layout, cell, means, witnessed, self.tol)
+        with self._tiles.lock:
+            if (earlier := self._tiles.peek(cell.path)) is not None:  # Another thread was quicker.
+                return earlier
+            self._tiles.put(cell.path, tile, tile.nbytes)
+            self._factors.put(tile, factor, factor.nbytes)
+            self.errors, self.rank = self.errors.maximum(tile.errors), max(self.rank, tile.rank)
+            self.constant_time = self.constant_time and tile.constant_time
+            self.built.add(cell.path)
         return tile
 
+    @torch.inference_mode(False)
     def _factor(self, tile: Tile) -> Tensor:
-        sites, near = self.workspace.sites, tile.near
-        return self._factors.get(
-            tile,
-            lambda: kernel_cholesky(self.covariance, sites.x[near], sites.noise[near]),
-            8 * len(near) ** 2,
-        )
+        if (factor := self._factors.peek(tile)) is None:
+            sites = self.workspace.sites
+            factor = kernel_cholesky(self.covariance, sites.x[tile.near], sites.noise[tile.near])
+            self._factors.put(tile, factor, factor.nbytes)
+        return factor
 
     def _by_tile(self, function: Callable[[Tile, Tensor], Tensor], x: Tensor, width: int) -> Tensor:
-        points, groups, parts = x.reshape(-1, x.shape[-1]), [], []
-        for _, tile, rows in self._visit(points):
-            groups.append(rows)
-            parts.append(function(tile, points[rows]))
+        points = x.reshape(-1, x.shape[-1])
+        visited = self._visit(points, lambda tile, rows: function(tile, points[rows]))
+        groups, parts = [rows for rows, _ in visited], [part for _, part in visited]
         values = in_original_order(groups, parts) if parts else x.new_empty(0, width)
         return values.reshape(*x.shape[:-1], width)
+
+    def _tiles_of(self, x: Tensor) -> list[tuple[np.ndarray, Tile]]:
+        return self._visit(x.detach(), lambda tile, _: tile)
 
     def _tile_mean(self, tile: Tile, x: Tensor) -> Tensor:
         return tile.mean(self.workspace, self.layout, x)
@@ -157,9 +178,9 @@ class TiledPredictor(Predictor):
         return x[..., :0]
 
     def _kriging_weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The sites that the points' tiles use, (u,), and each point's weights on them, (..., m, u)."""
+        """The u sites that the points' tiles use, and the points' weights on them, (..., m, u)."""
         points = x.reshape(-1, x.shape[-1])
-        visited = [(tile, rows) for _, tile, rows in self._visit(points)]
+        visited = [(tile, rows) for rows, tile in self._tiles_of(points)]
         support = torch.cat([tile.support for tile, _ in visited]).unique()
         parts = []
         for tile, rows in visited:
@@ -176,7 +197,7 @@ class TiledPredictor(Predictor):
         if x1.numel() == 0 or x2.numel() == 0:
             return self.covariance(x1, x2)
         flat = torch.cat([x.detach().reshape(-1, x.shape[-1]) for x in (x1, x2)])
-        tiles = [tile for _, tile, _ in self._visit(flat)]
+        tiles = [tile for _, tile in self._tiles_of(flat)]
         if len(tiles) == 1:
             factor = self._factor(tiles[0])
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ....numerics import chebyshev
+from ....numerics.blocks import kernel_block
 from ....numerics.box_tree import Cell
 from ....numerics.dense import solve_lower, solve_upper
 from ....numerics.products import plan_product
-from ....numerics.products.direct import DirectProduct
 from ....numerics.resources import Random
 from ...accuracy import Errors, floored_sd, unreachable, worst
 from ...predictor import pointwise
@@ -73,7 +73,9 @@ class Field:
         problem = workspace.sites
         points = problem.x[self.sites]
         values = pointwise(
-            lambda part: problem.covariance(part, points) @ self.weights, x, len(points)
+            lambda part: kernel_block(problem.covariance, part, points) @ self.weights,
+            x,
+            len(points),
         )
         return values if self.far is None else values + self.far(layout.to_metric(x))
 
@@ -101,7 +103,7 @@ def _split_field(
         if len(rows) == len(whole.sites):
             return whole, 0.0
         near, weights = whole.sites[rows], whole.weights[rows]
-        far = totals - DirectProduct(sites.covariance, points, sites.x[near])(weights)
+        far = totals - Field(near, weights)(workspace, layout, points)
         table = chebyshev.Table.from_values(*box, layout.sizes, far[:count])
         share = worst((table(layout.to_metric(points[count:])) - far[count:]).norm(dim=1) / allowed)
         if share <= 1:
@@ -139,7 +141,7 @@ class Tile:
     def root(self, workspace: Workspace, layout: Layout, factor: Tensor, x: Tensor) -> Tensor:
         """ψ(x), (m, rank), such that the covariance within the tile is k − ψ·ψ."""
         sites = workspace.sites
-        near = solve_lower(factor, sites.covariance(x, sites.x[self.near]).T).T
+        near = solve_lower(factor, kernel_block(sites.covariance, x, sites.x[self.near]).T).T
         return torch.cat([near, self.roots(workspace, layout, x)], dim=1) if self.roots else near
 
     def kriging_weights(self, factor: Tensor, root: Tensor) -> Tensor:

@@ -1,0 +1,133 @@
+import functools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import gpytorch_lc as lc
+from gpytorch_lc.conditioning import workspace
+
+from . import oracle
+from .problems import (
+    assert_joint_meets,
+    assert_meets,
+    in_box,
+    make_case,
+    targets,
+    uniform,
+    with_hole,
+)
+
+HOLE = 0.1
+
+
+def hard_points(x, post):
+    """Among the data, on data, on a hole's rim, inside it, and on both sides of tile edges."""
+    close = x[(x - 0.5).abs().amax(1) < HOLE + 0.03]
+    among = in_box(0.45, 0.7, 200, x.shape[1])
+    edge = among[:40].clone()
+    edge[:, 0] = (post.region.lower[0] + post.region.upper[0]) / 2 + 1e-9 * (-1) ** torch.arange(40)
+    return torch.cat([close[(close > 0.45).all(1)][:60], among, edge])
+
+
+@functools.lru_cache(maxsize=1)
+def large_case(nu, noise):
+    x = with_hole(10_000, 2, HOLE)
+    noise = 10 ** (-6 * uniform(len(x), seed=4)) if noise == "varied" else noise
+    return x, *make_case(x, nu, 0.15, noise)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize(
+    ("nu", "noise"), [(0.5, 1e-6), (1.5, "varied"), (2.5, 1e-6), (2.5, 1.0)], scope="module"
+)
+def test_ten_thousand_points(nu, noise, tol):
+    x, model, exact = large_case(nu, noise)
+    post = lc.condition(model, tol=tol)
+    points = hard_points(x, post)
+    assert_meets(post, exact, points, tol)
+    report = post.report
+    assert report.route == "tiles" and report.constant_time and report.tiles > 3
+    assert report.rank < len(x) / 3 and max(report.mean_error, report.sd_error) <= tol
+    assert_joint_meets(post, exact, points[::12], tol, gradient_tol=100 * tol)
+
+
+@pytest.mark.parametrize(("dim", "nu"), [(1, 1.5), (3, 0.5), (2, 0.75)])
+def test_other_dimensions_and_smoothness(dim, nu):
+    x = with_hole(4200, dim, 0.05)
+    lengthscale = [0.05, 0.1, 0.2][:dim]
+    if nu == 0.75:  # The reference's Bessel function is slow.
+        x = x[:3100]
+    model, exact = make_case(x, nu, lengthscale, 0.01)
+    post = lc.condition(model)
+    points = in_box(0.45, 0.65, 200, dim)
+    assert_meets(post, exact, points, 1e-3)
+    assert post.report.route == "tiles" and post.report.tiles > 1
+
+
+def test_nonstationary_kernel():
+    def lengthscale(x):
+        return 0.05 + 0.2 * x[..., 0] ** 2
+
+    def amplitude(x):
+        return 1 + x[..., 1]
+
+    x = with_hole(4200, 2, HOLE)
+    y, kernel = targets(x, 0.01), lc.kernels.NonstationaryMaternKernel(1.5, lengthscale, amplitude)
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.01, mean="zero"))
+    exact = oracle.DensePosterior(oracle.nonstationary(1.5, lengthscale, amplitude), x, y, 0.01)
+    assert_meets(post, exact, hard_points(x, post), 1e-3)
+    assert_joint_meets(post, exact, in_box(0.45, 0.7, 12, 2), 1e-3)
+    assert post.report.route == "tiles" and post.report.tiles > 3
+
+
+def test_combinations_on_a_neighbourhood_without_any_dense_solver(monkeypatch):
+    monkeypatch.setattr(workspace, "_LARGEST_DENSE", 0)
+    x = uniform(9000, 1)
+    model, exact = make_case(x, 2.5, 0.3, 1.0)
+    post = lc.condition(model, tol=1e-4, memory=3e8)
+    points = in_box(0.5, 0.55, 50, 1)
+    assert_meets(post, exact, points, 1e-4)
+    tiles = post._posterior.base._tiles
+    assert any(tiles.peek(key).combinations for key in tiles)
+
+
+@pytest.fixture(scope="module")
+def small_case():
+    return make_case(uniform(4000, 2), 1.5, 0.05, 0.01)
+
+
+def test_tiles_are_built_on_demand_and_fit_the_budget(small_case):
+    model, exact = small_case
+    post = lc.condition(model, memory=4e7)
+    assert post.report.tiles == 1
+    points = uniform(400, 2, seed=2)
+    assert_meets(post, exact, points, 1e-3)
+    factors = post._posterior.base._factors
+    assert factors.used <= 1e7 and len(list(factors)) < post.report.tiles
+    assert_meets(post, exact, points, 1e-3)
+
+
+def test_answers_depend_on_neither_the_call_nor_the_thread(small_case):
+    points, threads = uniform(120, 2, seed=2), torch.get_num_threads()
+    together = torch.stack(lc.condition(small_case[0]).predict(points))
+    post = lc.condition(small_case[0])
+    with ThreadPoolExecutor(4) as pool:
+        parts = list(pool.map(lambda part: torch.stack(post.predict(part)), points.split(10)))
+    assert torch.allclose(torch.cat(parts, dim=1), together, rtol=1e-6, atol=1e-8)
+    later = []
+    thread = threading.Thread(target=lambda: later.append(torch.get_num_threads()))
+    thread.start()
+    thread.join()
+    assert later == [threads] == [torch.get_num_threads()]
+
+
+def test_batches_of_joint_covariances(small_case):
+    model, exact = small_case
+    points = uniform(3, 2, 4, 2, seed=2)
+    found = lc.condition(model)(points).covariance_matrix
+    for block, rows in zip(found.flatten(0, 1), points.flatten(0, 1), strict=True):
+        expected = exact.joint(rows)[1]
+        sd = expected.diagonal().sqrt()
+        assert ((block - expected).abs() <= 2e-3 * torch.outer(sd, sd)).all()
