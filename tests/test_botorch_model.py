@@ -304,6 +304,13 @@ def test_copies_before_and_after_a_backward_pass(dim):
             assert torch.allclose(twin.posterior(x).variance, expected)
 
 
+def test_models_made_in_inference_mode_have_gradients():
+    source, x = make_source(), candidates(3, 1, 2)
+    with torch.inference_mode():
+        model = CompressedModel(source).condition_on_observations(x[0] + 1, x[0, :, :1] / 30)
+    assert value_and_gradient(acq.UpperConfidenceBound(model, 1.0), x)[1].norm() > 0
+
+
 def test_load_state_dict():
     source, other, x = make_source(), make_source(), candidates(4, 2)
     new = raw(uniform(2, 2, seed=9)), outcomes_of(uniform(2, 2, seed=9))
@@ -414,6 +421,7 @@ def test_refusals_name_the_cause():
         (ModelListGP(SingleTaskGP(x, y)), "wrap each member"),
         (SingleTaskGP(x, y, input_transform=perturbed), "InputPerturbation"),
         (SingleTaskGP(x.expand(3, -1, -1), y.expand(3, -1, -1)), "batch shape"),
+        (SingleTaskGP(x, x, outcome_transform=outcomes.Standardize(2, [0])), "some outputs"),
         (torch.nn.Linear(2, 1), "Linear"),
     ]:
         with pytest.raises((TypeError, ValueError), match=name):

@@ -126,6 +126,11 @@ def _is_affine_outcome(transform: Any) -> bool:
             f"model has the outcome transform {type(transform).__name__}, which cannot be served. "
             f"Use {', '.join(sorted(_POINTWISE_OUTCOMES))}, or transform y yourself beforehand."
         )
+    if transform._outputs is not None:
+        raise TypeError(
+            f"model has the outcome transform {name} on some outputs only, which cannot be served. "
+            "Leave out outputs=, or use one model for each output in a ModelListGP."
+        )
     return name == "Standardize"
 
 

@@ -181,8 +181,11 @@ class Conditional:
         require_variance(noise)
         if query.shape[-2] == 0:
             return self
-        more = Observations(self._centred(query), y - self._prior_mean(query), noise.clone())
-        return self._successor(self._posterior.updated(more), start)
+        grad = torch.is_grad_enabled()
+        # What is kept must serve later calls with gradients, whatever mode this one is in.
+        with torch.inference_mode(False), torch.set_grad_enabled(grad):
+            more = Observations(self._centred(query), y - self._prior_mean(query), noise.clone())
+            return self._successor(self._posterior.updated(more), start)
 
     def with_region(self, region: Region) -> "Conditional":
         """The same posterior, fast on another region. Work that no region affects is reused."""
