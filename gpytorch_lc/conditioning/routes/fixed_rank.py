@@ -15,7 +15,7 @@ from ...numerics.dense import cholesky, solve_lower, solve_upper
 from ...numerics.low_rank import kriging_factors
 from ...numerics.pivoted import pivoted_cholesky, pivoted_steps
 from ...numerics.resources import Random, memory_budget, row_blocks
-from ...numerics.solvers import Solver
+from ...numerics.solvers import Solver, build_solver
 from ..accuracy import Errors, floored_sd, relative_errors
 from ..predictor import Predictor
 from ..regions import Box, Region, projected_bounds
@@ -78,7 +78,14 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
     """
     sites = workspace.sites
     covariance, rank = sites.covariance, min(rank, len(sites))
-    solver = workspace.solver(_TIGHTEST, columns=4 * rank + 100)
+    solver = build_solver(
+        covariance,
+        sites.x,
+        sites.noise,
+        product_tol=workspace.product_tol(_TIGHTEST),
+        columns=4 * rank + 100,
+        memory=workspace.memory,
+    )
     nodes = choose_nodes(covariance, region, workspace.metric, rank)
     factors = kriging_factors(
         covariance, sites.x, nodes, solver, rank=rank, memory=workspace.memory
