@@ -1,6 +1,6 @@
 """The exact Gaussian process posterior, to a stated tolerance, in constant time for each query."""
 
-from . import distributed, geometric, kernels, theory
+from . import distributed, geometric, kernels, plot, theory
 from .conditioning.conditional import Conditional
 from .conditioning.entry import condition
 from .conditioning.regions import Ball, Box, PointSet
@@ -9,6 +9,7 @@ from .errors import PerformanceWarning, ToleranceError
 from .fitting.fit import fit
 from .fitting.mll import FastMarginalLogLikelihood
 from .fitting.streamed import StreamedLikelihood
+from .inputs import on_sphere
 from .models.regression import GPRegression
 from .numerics.cover import cover_tree
 from .operators.factored import sparse_cholesky
@@ -36,6 +37,8 @@ __all__ = [
     "kernel_operator",
     "kernels",
     "load",
+    "on_sphere",
+    "plot",
     "select",
     "sparse_cholesky",
     "theory",

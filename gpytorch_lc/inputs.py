@@ -153,3 +153,37 @@ def as_tolerance(value: Any) -> float:
     if tol >= 1:
         raise ValueError(f"tol is {tol}; it is a relative error, so pass a number below 1.")
     return tol
+
+
+def on_sphere(lon: Any, lat: Any, *, radius: float = 6371.0) -> Tensor:
+    """Longitudes and latitudes as points in space, with no seam at the date line or the poles.
+
+    The distance between two results is the chord through the sphere, so every kernel that is valid
+    in three dimensions is valid on the globe. Convert the data and the queries alike.
+
+    Args:
+        lon: Degrees east, in any range.
+        lat: Degrees north, from −90 to 90. Its shape must broadcast with that of `lon`.
+        radius: Sets the unit of lengthscales. The default is the Earth's, in kilometres.
+
+    Returns:
+        (..., 3) coordinates in float64, on the device of `lon` and differentiable.
+    """
+    lon = as_tensor(lon, "lon").double()
+    lat = as_tensor(lat, "lat", lon.device).double()
+    require_finite(lon, "lon")
+    require_finite(lat, "lat")
+    if bool((lat.abs() > 90).any()):
+        raise ValueError(
+            f"lat reaches {float(lat.abs().max()):g} degrees from the equator; pass the longitude "
+            "first, and then a latitude from -90 to 90."
+        )
+    try:
+        lon, lat = torch.broadcast_tensors(lon.deg2rad(), lat.deg2rad())
+    except RuntimeError:
+        raise ValueError(
+            f"lon has shape {tuple(lon.shape)} and lat has shape {tuple(lat.shape)}; "
+            "pass one of each for every point."
+        ) from None
+    unit = torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], dim=-1)
+    return as_positive(radius, "radius") * unit

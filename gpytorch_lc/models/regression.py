@@ -41,9 +41,10 @@ class GPRegression(gpytorch.models.ExactGP):
     ) -> None:
         x, y, noise = as_observations(x, y, noise, drop_missing=drop_missing)
         x, y = x.detach(), y.detach()
-        super().__init__(x, y, make_likelihood(noise, y))
-        self.mean_module = make_mean(mean, x, y)
-        self.covar_module = make_kernel(kernel, x, y)
+        with x.device:  # GPyTorch makes its parameters on the default device.
+            super().__init__(x, y, make_likelihood(noise, y))
+            self.mean_module = make_mean(mean, x, y)
+            self.covar_module = make_kernel(kernel, x, y)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
@@ -77,7 +78,8 @@ def make_mean(mean: Mean | str | None, x: Tensor, y: Tensor) -> Mean:
     if mean in (None, "constant"):
         return ConstantMean().to(x).initialize(constant=y.mean())
     if mean == "linear":
-        with torch.random.fork_rng(devices=[]):  # LinearMean draws its starting weights.
+        # LinearMean draws its starting weights.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             linear = LinearMean(x.shape[1]).to(x)
         return linear.initialize(weights=x.new_zeros(x.shape[1], 1), bias=y.mean().reshape(1))
     if mean == "zero":

@@ -55,9 +55,10 @@ class ClusteredGP(ApproximateGP):
             )
         strategy = ClusteredDataStrategy.from_data(self, x, y, resolution, num_points=num_points)
         super().__init__(strategy)
-        self.likelihood = make_likelihood(noise, y)
-        self.mean_module = make_mean(mean, x, y)
-        self.covar_module = make_kernel(kernel, x, y)
+        with x.device:  # GPyTorch makes its parameters on the default device.
+            self.likelihood = make_likelihood(noise, y)
+            self.mean_module = make_mean(mean, x, y)
+            self.covar_module = make_kernel(kernel, x, y)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))

@@ -1,0 +1,124 @@
+"""Pictures of a posterior and of its convergence. Needs the `plot` extra."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .conditioning.conditional import Conditional
+from .conditioning.regions import Region, check_region
+from .inputs import as_count
+
+__all__ = ["convergence", "mean", "sd"]
+
+
+def mean(
+    post: Conditional,
+    region: Region | None = None,
+    *,
+    size: int = 200,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw the posterior mean: a line with a band of ± 2 sd in one dimension, a map in two.
+
+    Args:
+        post: A posterior in one or two dimensions, from `condition`.
+        region: What to show. The default is the posterior's region.
+        size: The number of grid points along each axis.
+        ax: The matplotlib axes to draw on. The default is a new figure's.
+        style: Passed on to matplotlib's `plot` or `pcolormesh`.
+
+    Returns:
+        The axes.
+    """
+    ticks, means, sds = _on_grid(post, region, size)
+    ax = _draw(ax, ticks, means, "posterior mean", "viridis", style)
+    if len(ticks) == 1:
+        colour = ax.lines[-1].get_color()
+        ax.fill_between(ticks[0], means - 2 * sds, means + 2 * sds, color=colour, alpha=0.25, lw=0)
+    return ax
+
+
+def sd(
+    post: Conditional,
+    region: Region | None = None,
+    *,
+    size: int = 200,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Draw the posterior standard deviation, and return the axes. Arguments are as for `mean`."""
+    ticks, _, sds = _on_grid(post, region, size)
+    return _draw(ax, ticks, sds, "posterior sd", "magma", style)
+
+
+def convergence(posts: Sequence[Conditional], *, against: str = "rank", ax: Any = None) -> Any:
+    """Draw the errors in the posteriors' reports, and return the axes.
+
+    Args:
+        posts: Posteriors of one model, made with several values of `rank` or of `tol`.
+        against: "rank" or "tol", for the horizontal axis.
+        ax: The matplotlib axes to draw on. The default is a new figure's.
+    """
+    if against not in ("rank", "tol"):
+        raise ValueError(f"against is {against!r}; pass 'rank' or 'tol'.")
+    reports = [_checked(post).report for post in posts]
+    if not reports:
+        raise ValueError("posts is empty; pass at least one result of lc.condition.")
+    reports.sort(key=lambda report: getattr(report, against))
+    steps, ax = [getattr(report, against) for report in reports], _axes(ax)
+    ax.semilogy(steps, [report.mean_error for report in reports], "o-", label="mean")
+    ax.semilogy(steps, [report.sd_error for report in reports], "s-", label="sd")
+    if against == "tol":
+        ax.loglog(steps, steps, "k:", label="allowed")
+    ax.set(xlabel=against, ylabel="worst error, in posterior sd")
+    ax.legend()
+    return ax
+
+
+def _checked(post: Any) -> Conditional:
+    if not isinstance(post, Conditional):
+        raise TypeError(f"post is a {type(post).__name__}; pass the result of lc.condition.")
+    return post
+
+
+def _on_grid(post: Conditional, region: Region | None, size: int) -> tuple[Any, Any, Any]:
+    """Each axis's coordinates, and the mean and sd on their grid, NaN outside the region."""
+    own, size = _checked(post).region, as_count(size, "size", 2)
+    region = own if region is None else check_region(region, own.dim)
+    if region.dim > 2 or post.batch_shape:
+        raise ValueError(
+            f"post has {region.dim} dimensions and batch shape {tuple(post.batch_shape)}, but only "
+            "one posterior in 1 or 2 dimensions can be drawn. Call post.predict on a slice."
+        )
+    unit = torch.linspace(0, 1, size, dtype=torch.float64, device=region.lower.device)
+    ticks = torch.lerp(region.lower[:, None], region.upper[:, None], unit)
+    points: Tensor = torch.stack(torch.meshgrid(*ticks, indexing="ij"), dim=-1)
+    inside = region.contains(points)
+    means, variances = (unit.new_full(inside.shape, torch.nan) for _ in range(2))
+    with torch.no_grad():
+        means[inside], variances[inside] = post.predict(points[inside])
+    return ticks.cpu().numpy(), means.cpu().numpy(), variances.sqrt().cpu().numpy()
+
+
+def _draw(ax: Any, ticks: Any, values: Any, title: str, colours: str, style: dict[str, Any]) -> Any:
+    ax = _axes(ax)
+    if len(ticks) == 1:
+        ax.plot(ticks[0], values, **style)
+    else:
+        mesh = ax.pcolormesh(*ticks, values.T, **{"cmap": colours, "rasterized": True, **style})
+        ax.figure.colorbar(mesh, ax=ax)
+    ax.set_title(title)
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'gpytorch_lc[plot]'.") from error
+    return pyplot.subplots(layout="constrained")[1]
