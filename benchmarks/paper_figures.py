@@ -93,7 +93,7 @@ def figure_1(args):
 
 def figure_3(args):
     figure, rows = Figure((13, 4), layout="constrained"), []
-    powers = range(11, 14) if args.quick else range(13, 18)
+    powers = range(11, 14) if args.quick else range(13, 17)
     lc.theory.sketch(gaussian_model(outside_ball(9000, 0.2), 0.5), [CENTRE])  # Loads libraries.
     for axes, radius in zip(figure.subplots(1, 3, sharey=True), (0.1, 0.2, 0.3), strict=True):
         grid, inside = disc(40, radius)

@@ -100,7 +100,14 @@ def sketch(
         region = check_region(nodes, x.shape[1])._moved(torch.zeros_like(x[0]))
         nodes = choose_nodes(covariance, region, metric_transform(covariance, x), rank or 0)
     nodes = as_points(nodes, "nodes", dim=x.shape[1], device=x.device)
-    solver = build_solver(covariance, x, noise, columns=4 * (rank or 50), memory=memory)
+    solver = build_solver(
+        covariance,
+        x,
+        noise,
+        product_tol=min(1e-12, tol / 1e4),
+        columns=4 * (rank or 50),
+        memory=memory,
+    )
     left, values, right = kriging_factors(
         covariance, x, nodes, solver, rank=rank, tol=tol, method=method, memory=memory
     )

@@ -191,7 +191,7 @@ def kriging_factors(
 
     def solve(rhs: Tensor) -> Tensor:
         solution, error = solver.approximate(rhs, _SOLVE_TOL if rank else tol / 100)
-        reached = float((error / (solution * rhs).sum(0).clamp_min(1e-300).sqrt()).max())
+        reached = float(error.norm() / (solution * rhs).sum().clamp_min(1e-300).sqrt())
         if rank is None and reached > tol:  # With a rank no accuracy is promised: any Q is safe.
             raise ToleranceError(
                 f"tol={tol:g} cannot be met: the solves reached a relative error of "
@@ -205,7 +205,9 @@ def kriging_factors(
         worthwhile = max(4 * rank + 80, cheap) if rank else _USUAL_CROSS_RANK
         limit = fits if method == "cross" else int(min(fits, worthwhile))
         if (cross := cross_approximation(covariance, x, nodes, max_rank=limit)) is not None:
-            factors = _factors(solve(cross[0]) if cross[0].numel() else cross[0], cross[1])
+            lengths = cross[1].norm(dim=0)  # Weights each solve by how much it matters.
+            left, right = cross[0].mul_(lengths), cross[1] / lengths
+            factors = _factors(solve(left) if left.numel() else left, right)
     if factors is None and method != "cross":
         forward, backward = (
             plan_product(covariance, a, b, tol=1e-13, columns=_BLOCK, calls=4, memory=memory)
