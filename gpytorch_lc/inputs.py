@@ -23,8 +23,9 @@ def _as_array(value: Any, name: str) -> np.ndarray:
         if isinstance(value, np.ma.MaskedArray):
             value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
         array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):
-            array = value.to_numpy(dtype=np.float64, na_value=np.nan)
+        if array.dtype == object and hasattr(value, "isna"):
+            # Not pandas' own conversion, which turns zoned dates into ticks of an unstated unit.
+            array = np.where(np.asarray(value.isna()), np.nan, array)
         if array.dtype.kind in "mMSUV" or value is None:
             raise TypeError(f"got {'None' if value is None else array.dtype}")
         single = array.dtype.kind == "f" and array.dtype.itemsize == 4

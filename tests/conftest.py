@@ -4,6 +4,7 @@ from contextlib import ExitStack
 
 import gpytorch
 import pytest
+import torch
 
 
 def _settings(fast, cholesky_size, cholesky_tries, eager_size):
@@ -37,3 +38,18 @@ def both_settings(request, default_settings):
     """Runs a test once with GPyTorch's settings and once with BoTorch's."""
     with _settings(*_REGIMES[request.param]):
         yield request.param
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """A working folder, no windows, and a seed and a default dtype that are put back afterwards."""
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    monkeypatch.chdir(tmp_path)
+    dtype = torch.get_default_dtype()
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield tmp_path
+    torch.set_default_dtype(dtype)
+    pyplot.close("all")

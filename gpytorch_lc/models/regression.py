@@ -10,7 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from torch import Tensor
 
-from ..inputs import as_observations
+from ..inputs import as_observations, as_tensor, shape_points
 from ..kernels.structure import read_kernel
 
 
@@ -45,6 +45,13 @@ class GPRegression(gpytorch.models.ExactGP):
             super().__init__(x, y, make_likelihood(noise, y))
             self.mean_module = make_mean(mean, x, y)
             self.covar_module = make_kernel(kernel, x, y)
+
+    def __call__(self, x: Any, **kwargs: Any) -> MultivariateNormal:
+        """GPyTorch's own prior or posterior, in float64. For the tolerance, use `condition`."""
+        if self.train_inputs is not None:
+            like = self.train_inputs[0]
+            x = shape_points(as_tensor(x, "x"), "x", like.shape[-1], batched=True).to(like)
+        return super().__call__(x, **kwargs)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))

@@ -8,7 +8,7 @@ from gpytorch.means import Mean
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 
-from ..inputs import as_observations
+from ..inputs import as_observations, as_tensor
 from ..models.regression import make_kernel, make_likelihood, make_mean
 from .paths import Paths
 from .strategy import ClusteredDataStrategy
@@ -59,6 +59,12 @@ class ClusteredGP(ApproximateGP):
             self.likelihood = make_likelihood(noise, y)
             self.mean_module = make_mean(mean, x, y)
             self.covar_module = make_kernel(kernel, x, y)
+
+    def __call__(self, x: Any, prior: bool = False, **kwargs: Any) -> MultivariateNormal:
+        """The distribution of f at x (..., m, d): a tensor, array, data frame or list."""
+        if x is not None:
+            x = as_tensor(x, "x", self.variational_strategy.inducing_points.device)
+        return super().__call__(x, prior=prior, **kwargs)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
