@@ -97,7 +97,7 @@ def figure_3(args):
     lc.theory.sketch(gaussian_model(outside_ball(9000, 0.2), 0.5), [CENTRE])  # Loads libraries.
     for axes, radius in zip(figure.subplots(1, 3, sharey=True), (0.1, 0.2, 0.3), strict=True):
         grid, inside = disc(40, radius)
-        for rho in (0.25, 0.5, 0.75):
+        for rho in (0.25, 0.75):
             models = [gaussian_model(outside_ball(2**power, radius), rho) for power in powers]
             sizes, seconds, ranks = [len(model.train_targets) for model in models], [], []
             for model in models:

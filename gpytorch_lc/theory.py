@@ -215,9 +215,8 @@ class _Dense:
         return points
 
     def grid(self, region: Box, order: int) -> Tensor:
-        return self.points(
-            chebyshev_nodes(check_region(region, self.x.shape[1]), order), "the grid"
-        )  # type: ignore[arg-type]
+        check_region(region, self.x.shape[1])
+        return self.points(chebyshev_nodes(region, order), "the grid")
 
     def cross(self, points: Tensor) -> Tensor:
         return self.covariance.matrix(self.x, points)

@@ -169,7 +169,8 @@ def _smooth_cover(workspace: Workspace, region: Region) -> Cover | None:
     if unknown or not 1 <= len(columns) <= 3 or not may_be_smooth(covariance):
         return None
     frame = torch.ones_like(scales).diag()[:, columns]
-    root = Cell(*(end.cpu().numpy() for end in projected_bounds(region, frame)))
+    lower, upper = (end.cpu().numpy() for end in projected_bounds(region, frame))
+    root = Cell(lower, upper)
     scale, cells = scales[columns].cpu().numpy(), [root]
     while (widths := cells[0].half_widths * scale).max() > _CELL_HALF_WIDTH:
         cells = [half for cell in cells for half in cell.split(int(widths.argmax()))]
