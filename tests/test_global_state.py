@@ -94,6 +94,6 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
     monkeypatch.setattr(resources, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
     x = uniform(20, 1)
     post = lc.condition(lc.fit(lc.GPRegression(x, x.sin(), noise=0.01)))
-    post.predict(uniform(post._posterior.predictor().chunk + 1, 1))
+    post.predict(x[:1].expand(post._posterior.predictor().chunk + 1, 1))
     shown = stream.getvalue()
     assert ("Fitting" in shown and "Predicting" in shown) if terminal else not shown
