@@ -26,8 +26,8 @@ from .smooth_building import may_be_smooth
 
 _NODES, _NODES_PER_COMBINATION = (256, 1024, 1728), 4
 _PROBES, _SOLVED_PROBES, _PROBE_SECONDS = 1024, (32, 256), 0.5
-# In posterior sds: ψ is never interpolated more tightly than this.
-_TIGHTEST = 1e-9
+# In posterior sds: ψ is never interpolated more tightly than this. A skeleton keeps fewer digits.
+_TIGHTEST, _TIGHTEST_SKELETON = 1e-9, 1e-5
 # In lengthscales: cells of a smooth ψ are cut down to this half-width.
 _CELL_HALF_WIDTH, _MOST_CELLS = 2.5, 512
 _LARGEST_SKELETON = 4000
@@ -74,7 +74,7 @@ def whitened_combinations(basis: Tensor, image: Tensor) -> Tensor:
 def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float) -> Predictor:
     """f | Qᵀy for the `rank` leading left singular vectors Q of Σ⁻¹C̃, or for all there can be.
 
-    Interpolating ψ adds at most `tol`, and much less than the error that the rank leaves.
+    Interpolating ψ adds at most `tol`, and usually much less than the error that the rank leaves.
     """
     sites = workspace.sites
     covariance, rank = sites.covariance, min(rank, len(sites))
@@ -98,9 +98,10 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
 
     measured = _measure(workspace, solver, region, roots, evaluate)
     allowed = Errors(*(min(tol, max(error / 30, _TIGHTEST)) for error in measured.errors))
-    predictor = _tabulated(workspace, region, evaluate, measured, allowed, tol) or _on_skeleton(
-        workspace, region, evaluate, measured, allowed
-    )
+    predictor = _tabulated(workspace, region, evaluate, measured, allowed, tol)
+    if predictor is None:
+        allowed = allowed.maximum(Errors(*[min(tol, _TIGHTEST_SKELETON)] * 2))
+        predictor = _on_skeleton(workspace, region, evaluate, measured, allowed)
     if predictor is None:
         mean = weights[:, 0].clone()  # ψ is too rough to interpolate: sum it over the data.
         return SkeletonPredictor(covariance, sites.x, mean, roots, measured.errors, False)
