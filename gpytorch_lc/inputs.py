@@ -21,7 +21,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
 def _as_array(value: Any, name: str) -> np.ndarray:
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+            value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "isna"):
             # Not pandas' own conversion, which turns zoned dates into ticks of an unstated unit.
