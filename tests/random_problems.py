@@ -1,4 +1,4 @@
-"""Random problems checked against dense Cholesky. `python -m tests.random_problems 0 2000` runs many."""
+"""Random problems against dense Cholesky. For many: `python -m tests.random_problems 0 2000`."""
 
 import math
 import random
@@ -10,6 +10,7 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning import routing, workspace
+from gpytorch_lc.conditioning.routes.tiles import predictor
 
 from . import oracle
 from .problems import in_box, make_kernel, normal, uniform
@@ -89,9 +90,10 @@ def check(seed):
     label = f"{seed=} n={len(x)} {dim=} {layout} {kind} {nu=} noise=1e{lowest:.1f} {tol=}"
 
     # Half of the time, take the paths of large problems at a size that has a dense reference.
-    sizes = routing._ONE_TILE, workspace.ALWAYS_DENSE, workspace._LARGEST_DENSE
+    sizes = routing._ONE_TILE, workspace.ALWAYS_DENSE, predictor._FIRST_CAPACITY
     if choose.random() < 0.5 and dim <= 3:
         routing._ONE_TILE, workspace.ALWAYS_DENSE = 0, 0
+        predictor._FIRST_CAPACITY = (100, 300, 600)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", lc.PerformanceWarning)
@@ -101,7 +103,7 @@ def check(seed):
     except lc.ToleranceError:
         return label, "refused", 0.0
     finally:
-        routing._ONE_TILE, workspace.ALWAYS_DENSE, workspace._LARGEST_DENSE = sizes
+        routing._ONE_TILE, workspace.ALWAYS_DENSE, predictor._FIRST_CAPACITY = sizes
 
     # The reference rounds too. Solving it in another order shows by how much.
     orders = torch.arange(len(x)), torch.arange(len(x)).flip(0)

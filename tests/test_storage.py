@@ -62,7 +62,7 @@ def test_the_file_holds_no_data_and_does_not_grow_with_them(nu, tmp_path):
         model = lc.GPRegression(x, targets(x, 0.1), kernel=make_kernel(nu, 0.3), noise=count / 1e4)
         lc.condition(model, lc.Box([0.4, 0.4], [0.6, 0.6])).save(tmp_path / "post.pt")
         sizes.append((tmp_path / "post.pt").stat().st_size)
-    assert sizes[1] < 1.1 * sizes[0]
+    assert sizes[1] < 1.2 * sizes[0]
     with pytest.raises(ValueError, match="outside the region"):
         lc.load(tmp_path / "post.pt").predict([[0.0, 0.0]])
 

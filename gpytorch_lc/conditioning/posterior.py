@@ -10,20 +10,19 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..numerics.caching import Memo
 from .accuracy import SMALLEST_TOL
+from .outside import levels_around, predictor_at_level
 from .predictor import Predictor
 from .problem import Observations
-from .regions import Box, Region, hull
+from .regions import Region
 from .routes.direct import build_direct
 from .routes.smooth import SmoothPredictor
 from .routing import build_predictor
 from .updating import UpdatedPredictor
-from .workspace import ALWAYS_DENSE, Workspace
+from .workspace import Workspace
 
 # Updates wait beside the predictor until there are this many, then join the data.
 _MOST_PENDING = {"tiles": 256}
 _MOST_PENDING_OTHERWISE = 1024
-# Past this level, a box would hold so little besides empty space that it is quicker to solve.
-_WIDEST_LEVEL = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +70,8 @@ class Posterior:
         inside = self.region.contains(x.detach())
         if bool(inside.all()):
             return None
-        box = hull(
-            self.data("x lies outside the region, and answering there").problem.extent, self.region
-        )
-        reach = ((2 * x.detach() - box.lower - box.upper).abs() / (box.upper - box.lower)).amax(-1)
-        levels = 1 + reach.clamp_min(1).log2().ceil().clamp_max(_WIDEST_LEVEL)
-        return levels.long().masked_fill(inside, 0)
+        workspace = self.data("x lies outside the region, and answering there")
+        return levels_around(workspace, self.region, x.detach()).masked_fill(inside, 0)
 
     def _highest(self, *points: Tensor) -> int:
         levels = [self.levels(x) for x in points]
@@ -85,20 +80,8 @@ class Posterior:
     def _base_at(self, level: int) -> Predictor:
         if level == 0:
             return self.base
-        workspace = self.data("A wider region")
-        box = hull(workspace.problem.extent, self.region)
-        direct = (
-            level > _WIDEST_LEVEL
-            or not workspace.is_spatial
-            or len(workspace.problem) <= ALWAYS_DENSE
-        )
-        direct = direct and not (level == 1 and self.base.route == "smooth")
-        spill = 0 if direct else (2 ** (level - 1) - 1) / 2 * (box.upper - box.lower)
-        box = Box(box.lower - spill, box.upper + spill)
-        build = build_direct if direct else build_predictor
-        key = ("wider", direct, self.base_tol, *box.lower.tolist(), *box.upper.tolist())
-        with torch.no_grad():
-            return workspace.once(key, lambda: build(workspace, box, self.base_tol))
+        workspace, smooth = self.data("A wider region"), isinstance(self.base, SmoothPredictor)
+        return predictor_at_level(workspace, self.region, level, self.base_tol, smooth)
 
     def predictor(self, level: int = 0) -> Predictor:
         pending = self.pending

@@ -84,6 +84,10 @@ class Box(Region):
     def _sample(self, count: int, random: Random) -> Tensor:
         # Chebyshev's density, stretched so that a share lands exactly on faces and edges.
         unit = (0.5 + 0.52 * (torch.pi * random.uniform(count, self.dim)).cos()).clamp_(0, 1)
+        # In many dimensions that density would leave the middle empty.
+        unit[2::3] = torch.lerp(
+            unit[2::3], unit.new_tensor(0.5), random.uniform(len(unit[2::3]), 1)
+        )
         if 2**self.dim <= count // 4:
             corners = unit.new_tensor(list(itertools.product((0, 1), repeat=self.dim)))
         else:

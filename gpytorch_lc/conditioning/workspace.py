@@ -109,7 +109,8 @@ class Workspace:
         """A solver good enough for `tol`, for about `columns` solves."""
         sites = self.sites
         dense_seconds = 6e-12 * len(sites) ** 3
-        iterative_seconds = 0.3 + 1e-5 * len(sites) * columns * (1 if self.is_spatial else 1e3)
+        slowness = {1: 1, 2: 1, 3: 10}.get(self.metric.shape[1], 1000)
+        iterative_seconds = 0.3 + 6e-6 * slowness * len(sites) * columns
         if "dense" in self._memo or (
             self.dense_fits and (len(sites) <= ALWAYS_DENSE or dense_seconds < iterative_seconds)
         ):
@@ -127,13 +128,15 @@ class Workspace:
     def is_spatial(self) -> bool:
         return self.metric.shape[1] <= 3
 
-    def field(self, points: Tensor, weights: Tensor, tol: float) -> Tensor:
-        """k(points, X) weights, accurately enough for `tol`."""
+    def field(
+        self, points: Tensor, weights: Tensor, tol: float, rows: Tensor | None = None
+    ) -> Tensor:
+        """k(points, X) weights, accurately enough for `tol`. X is the sites, or those in `rows`."""
         sites = self.sites
         product = plan_product(
             sites.covariance,
             points,
-            sites.x,
+            sites.x if rows is None else sites.x[rows],
             tol=self.product_tol(tol),
             columns=weights.shape[1],
             memory=self.memory,

@@ -121,7 +121,8 @@ def _restored(function: Any, state: State, like: Tensor, name: str) -> UserFunct
     if state["forward"]:
         if not isinstance(function, GP):
             raise ValueError(
-                f"The saved {name} went through {state['name']}.forward; pass such a model as {name}=."
+                f"The saved {name} went through {state['name']}.forward; "
+                f"pass such a model as {name}=."
             )
         function = function.eval()
         function = ForwardCall(function, function.input_transform if state["transformed"] else None)

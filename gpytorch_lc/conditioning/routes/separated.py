@@ -12,14 +12,13 @@ from torch import Tensor
 from ...numerics import chebyshev
 from ...numerics.box_tree import Cell, PiecewiseTable
 from ...numerics.covariance import Covariance
-from ...numerics.products import plan_product
 from ...numerics.resources import Random, memory_budget
 from ...numerics.solvers import CholeskySolver
 from ..accuracy import Errors, floored_sd, relative_errors
 from ..predictor import Predictor, pointwise
 from ..regions import Box, Region, projected_bounds
 from ..workspace import Workspace
-from .combinations import Probes, find_combinations
+from .combinations import Combinations, Probes, find_combinations
 from .neighbours import Neighbours
 
 # A cell is cut until the data are this many of its half-widths away.
@@ -166,7 +165,7 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
     if cover is None:
         return None
     sites, (targets, checks) = workspace.sites, oversampled_nodes(cover)
-    workspace.solver(tol, columns=round(30 * math.log10(1 / tol)))
+    workspace.solver(tol, columns=round(20 * math.log10(1 / tol)))
     weights, witnesses = workspace.weights(tol), workspace.witnesses(tol)
     exact = workspace.field(checks, witnesses.weights, tol)
     # Where solves are cheap, spare accuracy lets `update` go far without a rebuild.
@@ -184,18 +183,11 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
     )
     if found.error > tol / 2:
         return None
+    found = _fewest(workspace, found, torch.cat([targets, checks]), aim / 8, tol)
 
     def evaluate(points: Tensor) -> Tensor:
-        product = plan_product(
-            sites.covariance,
-            points,
-            sites.x[found.support],
-            tol=workspace.product_tol(tol),
-            columns=found.weights.shape[1],
-            memory=workspace.memory,
-        )
         mean = workspace.field(points, weights.alpha[:, None], tol)
-        return torch.cat([mean, product(found.weights)], dim=1)
+        return torch.cat([mean, workspace.field(points, found.weights, tol, found.support)], dim=1)
 
     predictor = tabulate(cover, sites.covariance, evaluate, aim / 8, workspace.memory)
     if predictor is None and aim < tol:
@@ -204,6 +196,22 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         return None
     errors = predictor.errors.plus(Errors(weights.error, found.error))
     return replace(predictor, errors=errors)
+
+
+def _fewest(
+    workspace: Workspace, found: Combinations, points: Tensor, loss: float, tol: float
+) -> Combinations:
+    """The leading rotations of Q that give up at most `loss` in the sd at the points."""
+    roots = workspace.field(points, found.weights, tol, found.support)
+    prior = workspace.sites.covariance.diagonal(points)
+    scaled = roots / floored_sd(prior - roots.square().sum(1), prior)[:, None]
+    rotation = torch.linalg.svd(scaled, full_matrices=False).Vh.T
+    losses = (scaled @ rotation).square().flip(1).cumsum(1).amax(0) / 2
+    dropped = min(int((losses <= loss).sum()), len(losses) - 1)
+    if dropped <= 0:
+        return found
+    weights = found.weights @ rotation[:, :-dropped]
+    return replace(found, weights=weights, error=found.error + float(losses[dropped - 1]))
 
 
 def _surroundings(workspace: Workspace, region: Region, targets: Tensor, count: int) -> Tensor:

@@ -101,7 +101,7 @@ def build_skeleton(
     if limit == 0:
         return None
     trial, candidates = (
-        _Trial(dense, region._sample(_PROBES, random)),
+        _Trial(dense, _probes(dense, region, _PROBES, random)),
         region._sample(3 * limit, random),
     )
     smallest, next_check = 4e-15 * workspace.problem.prior_variance, 100
@@ -127,7 +127,8 @@ def build_skeleton(
                     return None
                 at_skeleton = trial.fields[:, :1] if mean_passes else None
                 predictor = _assemble(dense, points, factor, at_skeleton, needed)
-                errors = _measure(predictor, dense, _hardest(dense, points, factor, region, random))
+                fresh = _probes(dense, region, 16 * _PROBES, random)
+                errors = _measure(predictor, dense, _hardest(predictor, dense, factor, fresh))
                 at_probes = Errors(means[-1][1] * mean_passes, float(root_errors[needed - 1]))
                 if errors.worst <= 0.6 * tol:
                     return replace(predictor, errors=errors.maximum(at_probes))
@@ -159,7 +160,7 @@ def _forecast(dense: DensePredictor, region: Region, goal: float, most: int) -> 
     counts = torch.arange(1, len(descending) + 1, device=widths.device)
     spacing = float((2 * ((descending.log().cumsum(0) - math.log(most)) / counts).exp()).max())
     hopeless = 0.01 * spacing ** (2 * kernel.nu) > goal * share
-    return (0 if hopeless and bool(region.contains(dense.x).any()) else most), False
+    return (0 if hopeless else most), False
 
 
 def _is_hopeless(history: list[tuple[int, float]], goal: float, limit: int) -> bool:
@@ -192,15 +193,23 @@ def _assemble(
     return SkeletonPredictor(dense.covariance, points, weights, roots, dense.errors, False)
 
 
+def _probes(dense: DensePredictor, region: Region, count: int, random: Random) -> Tensor:
+    """Points of the region, and data in it, where the sd is smallest."""
+    inside = dense.x[region.contains(dense.x)]
+    inside = inside[random.permutation(len(inside))[: count // 4]]
+    return torch.cat([region._sample(count - len(inside), random), inside])
+
+
 def _hardest(
-    dense: DensePredictor, points: Tensor, factor: Tensor, region: Region, random: Random
+    predictor: SkeletonPredictor, dense: DensePredictor, factor: Tensor, fresh: Tensor
 ) -> Tensor:
-    """Of many fresh points, those that the skeleton represents worst, and some others."""
-    fresh = region._sample(8 * _PROBES, random)
-    features = solve_lower(factor, dense.covariance.matrix(points, fresh))
-    left = dense.covariance.diagonal(fresh) - features.square().sum(0)
-    on_data = dense.x[region.contains(dense.x)][:32]
-    return torch.cat([fresh[left.topk(_PROBES // 2).indices], fresh[-64:], on_data])
+    """Of many points, those where the mean is worst, and where the skeleton leaves out most."""
+    (mean, variance), prior = predictor.moments(fresh), dense.covariance.diagonal(fresh)
+    sd, size = floored_sd(variance, prior), len(predictor.root_weights)
+    cross = dense.covariance.matrix(predictor.points[:size], fresh)
+    left = prior - solve_lower(factor[:size, :size], cross).square().sum(0)
+    suspicions = (mean - dense.mean(fresh)).abs() / sd, left / sd, left / sd.square(), -sd
+    return fresh[torch.cat([value.topk(_PROBES // 4).indices for value in suspicions]).unique()]
 
 
 def _measure(predictor: Predictor, dense: DensePredictor, probes: Tensor) -> Errors:

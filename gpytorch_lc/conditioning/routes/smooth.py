@@ -12,6 +12,7 @@ from ...numerics.chebyshev import Table
 from ...numerics.covariance import Covariance
 from ...numerics.dense import solve_lower, solve_upper
 from ...numerics.resources import Random
+from ...numerics.smooth.moments import SeparableMoments
 from ...numerics.smooth.nystrom import NystromBasis
 from ...numerics.smooth.regression import Regression
 from ...numerics.smooth.separable import SeparableBasis, half_widths, resolving_size
@@ -155,9 +156,14 @@ class SmoothPredictor(Predictor):
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if x.numel() >= _BULK * x.shape[-1]:
             return super().moments(x)
-        features = self.basis(x.reshape(-1, x.shape[-1]))
-        variance = solve_lower(self.regression.factor, features).square().sum(0)
-        return (self.weights @ features).reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
+        basis, factor, points = self.basis, self.regression.factor, x.reshape(-1, x.shape[-1])
+        if x.requires_grad and isinstance(basis, SeparableBasis):
+            fused = self._memo.get("moments", lambda: SeparableMoments(basis, factor, self.weights))
+            mean, variance = fused(points)
+        else:
+            features = basis(points)
+            mean, variance = self.weights @ features, solve_lower(factor, features).square().sum(0)
+        return mean.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
 
     def _feature_variance(self, x: Tensor) -> Tensor:
         return pointwise(lambda part: self.embed(part).square().sum(-1), x, self.rank)

@@ -135,6 +135,8 @@ class TiledPredictor(Predictor):
     def _factor(self, tile: Tile) -> Tensor:
         if (factor := self._factors.peek(tile)) is None:
             sites = self.workspace.sites
+            if len(tile.near) > MOST_NEAR:  # It fell back on all of the sites.
+                return self.workspace.dense_solver().factor
             factor = kernel_cholesky(self.covariance, sites.x[tile.near], sites.noise[tile.near])
             self._factors.put(tile, factor, factor.nbytes)
         return factor

@@ -12,12 +12,13 @@ from ....numerics import chebyshev
 from ....numerics.blocks import kernel_block
 from ....numerics.box_tree import Cell
 from ....numerics.dense import solve_lower, solve_upper
-from ....numerics.products import plan_product
 from ....numerics.resources import Random
 from ...accuracy import Errors, floored_sd, unreachable, worst
 from ...predictor import pointwise
+from ...regions import Box
 from ...workspace import Workspace
-from ..combinations import Probes, find_combinations
+from ..combinations import Combinations, Probes, find_combinations
+from ..direct import build_direct
 from ..neighbours import Neighbours
 from .near import grow_near
 
@@ -127,7 +128,8 @@ class Tile:
 
     @property
     def constant_time(self) -> bool:
-        return all(len(field.sites) <= MOST_DIRECT for field in (self.mean, self.roots) if field)
+        fields = (field for field in (self.mean, self.roots) if field)
+        return len(self.near) <= MOST_NEAR and all(len(f.sites) <= MOST_DIRECT for f in fields)
 
     @property
     def support(self) -> Tensor:
@@ -159,58 +161,71 @@ def build_tile(
 ) -> tuple[Tile, Tensor]:
     """The tile and its factor, from the exact mean at its nodes and probes and the witnesses'."""
     sites, neighbours, weights = workspace.sites, layout.neighbours, workspace.weights(tol)
-    start = Probes.start(
-        workspace, layout.place(cell, layout.unit_probes), workspace.witnesses(tol), witnessed
-    )
-    limit = min(MOST_NEAR, max(1500, len(sites) // 4))
+    places = layout.place(cell, layout.unit_probes)
+    start = Probes.start(workspace, places, workspace.witnesses(tol), witnessed)
+    crowd = neighbours.tree.query_ball_point(cell.center, direct_radius(cell), return_length=True)
+    limit = min(MOST_NEAR, max(1500, len(sites) // 4, crowd))
     near, factor, probes = grow_near(sites, neighbours, cell, start, 0.9 * tol, limit)
     sd, sd_error = floored_sd(probes.variance, probes.prior), worst(probes.errors)
+    everything = workspace.once("all sites", lambda: torch.arange(len(sites), device=near.device))
     combinations = roots = None
     if sd_error > 0.9 * tol:
-        radius = float(cell.half_widths.max())
-
-        def neighbourhood(count: int) -> Tensor:
-            nearest = neighbours.nearest(cell.center, 3 * count // 4)
-            wide = np.union1d(nearest, neighbours.thinned(cell.center, radius, count // 4))
-            return torch.from_numpy(wide).to(near.device)
-
-        nodes = layout.place(cell, layout.unit_nodes)
-        found = find_combinations(
-            workspace,
-            nodes,
-            probes,
-            neighbourhood,
-            0.8 * tol,
-            near=near,
-            factor=factor,
-            first_support=3 * len(near),
-        )
-        if found.error > 0.9 * tol:
-            raise unreachable(tol, found.error, "more combinations of the data stopped helping")
+        found = _combinations(workspace, layout, cell, probes, near, factor, 0.8 * tol)
         sd, sd_error = found.sd, found.error
-        support, order = found.support.sort()
-        combinations = roots = Field(support, found.weights[order])
-        if len(found.support) > MOST_DIRECT // 2:
-            points = torch.cat([nodes, probes.x])
-            totals = plan_product(
-                sites.covariance,
-                points,
-                sites.x[found.support],
-                tol=workspace.product_tol(tol),
-                columns=found.weights.shape[1],
-                memory=workspace.memory,
-            )(found.weights)
-            size = totals[len(nodes) :].norm(dim=1).clamp_min(1e-300)
-            allowed = 0.02 * tol * sd.square() / size
-            roots, share = _split_field(workspace, layout, cell, combinations, totals, allowed)
+        if found.error <= 0.9 * tol:
+            support, order = found.support.sort()
+            combinations = Field(support, found.weights[order])
+            roots, share = _quick_roots(workspace, layout, cell, combinations, sd, tol)
             sd_error += 0.02 * tol * share
+        elif workspace.dense_fits:
+            dense = build_direct(workspace, Box(places.amin(0), places.amax(0)), tol)
+            near, factor, sd_error = everything, workspace.dense_solver().factor, dense.errors.sd
+        else:
+            raise unreachable(tol, found.error, "more combinations of the data stopped helping")
     # On a data point between the probes the sd can be as small as the noise.
     least = sites.noise[near].min().clamp_max(sd.min().square())
     allowed = 0.2 * tol * floored_sd(0.5 * least.expand(len(sd)), probes.prior)
-    whole = Field(
-        workspace.once("all sites", lambda: torch.arange(len(sites), device=near.device)),
-        weights.alpha[:, None],
-    )
+    whole = Field(everything, weights.alpha[:, None])
     mean, share = _split_field(workspace, layout, cell, whole, means, allowed)
     errors = Errors(weights.error + 0.2 * tol * share, sd_error)
     return Tile(near, mean, combinations, roots, errors), factor
+
+
+def _combinations(
+    workspace: Workspace,
+    layout: Layout,
+    cell: Cell,
+    probes: Probes,
+    near: Tensor,
+    factor: Tensor,
+    tol: float,
+) -> Combinations:
+    def neighbourhood(count: int) -> Tensor:
+        nearest = layout.neighbours.nearest(cell.center, 3 * count // 4)
+        thinned = layout.neighbours.thinned(cell.center, cell.half_widths.max(), count // 4)
+        return torch.from_numpy(np.union1d(nearest, thinned)).to(near.device)
+
+    # Chebyshev nodes stop short of the edges, which need the far data most.
+    nodes = layout.place(cell, layout.unit_nodes / layout.unit_nodes.max())
+    return find_combinations(
+        workspace,
+        nodes,
+        probes,
+        neighbourhood,
+        tol,
+        near=near,
+        factor=factor,
+        first_support=3 * len(near),
+    )
+
+
+def _quick_roots(
+    workspace: Workspace, layout: Layout, cell: Cell, combinations: Field, sd: Tensor, tol: float
+) -> tuple[Field, float]:
+    """The combinations with their far part tabulated, if they reach too many sites to sum."""
+    if len(combinations.sites) <= MOST_DIRECT // 2:
+        return combinations, 0.0
+    points = layout.place(cell, torch.cat([layout.unit_nodes, layout.unit_probes]))
+    totals = workspace.field(points, combinations.weights, tol, combinations.sites)
+    size = totals[len(layout.unit_nodes) :].norm(dim=1).clamp_min(1e-300)
+    return _split_field(workspace, layout, cell, combinations, totals, 0.02 * tol * sd**2 / size)
