@@ -33,7 +33,7 @@ def measure(name, count, queries, in_hole):
     post, set_up = timed(lambda: lc.condition(model, region))
     (mean, variance), seconds = timed(lambda: post.predict(points))
     report, memory, probes = post.report, peak_gb(), 4 if count > 10**5 or "non" in name else 24
-    del post
+    post = None  # The reference solver needs its memory.
     found = errors((mean[:probes], variance[:probes]), tight_solves(model, points[:probes], 1e-8))
     route = report.route + (f" ({report.tiles:,})" if report.tiles else "")
     return [name, f"{len(x):,}", route, report.rank, set_up, seconds, memory, *found, probes]

@@ -1,11 +1,12 @@
 """The land-surface temperatures of Heaton et al. (2019), fitted and predicted beside GPBoost."""
 
 import math
+from functools import partial
 from importlib.util import find_spec
 
-import gpytorch
 import numpy as np
 import torch
+from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import gpytorch_lc as lc
 
@@ -30,9 +31,50 @@ def scores(mean, variance, truth):
     return [f"{float(value):.3f}" for value in averages]
 
 
-def fit_ours(x, y):
-    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu=0.5))
-    return lc.fit(lc.GPRegression(x, y, kernel=kernel))
+def exponential(**options):
+    return ScaleKernel(MaternKernel(nu=0.5, **options))
+
+
+def rotated(nu, metric):
+    return ScaleKernel(lc.kernels.AnisotropicKernel(metric * torch.eye(2), nu=nu))
+
+
+KERNELS = {
+    "exponential": exponential,
+    "exponential, two lengthscales": lambda: exponential(ard_num_dims=2),
+    "Matérn 3/2, two lengthscales": lambda: None,
+    "exponential, rotated": lambda: rotated(0.5, 1),
+    "Matérn 3/2, rotated + exponential": lambda: rotated(1.5, 2500) + exponential(),
+}
+CANDIDATES = [(name, "constant") for name in KERNELS] + [
+    (name, "linear") for name in KERNELS if "lengthscales" not in name
+]
+
+
+def fit_ours(x, y, kernel="exponential", mean="constant"):
+    return lc.fit(lc.GPRegression(x, y, kernel=KERNELS[kernel](), mean=mean))
+
+
+@torch.no_grad()
+def log_likelihood(model, neighbours):
+    x, y = model.train_inputs[0], model.train_targets
+    likelihood = lc.FastMarginalLogLikelihood(model.likelihood, model, neighbors=neighbours)
+    return len(y) * float(likelihood(model.train()(x), y))
+
+
+def choose_model(x, y):
+    """The candidate with the best BIC. The test cells play no part."""
+    rows, models = [], []
+    for kernel, mean in CANDIDATES:
+        model, seconds = timed(partial(fit_ours, x, y, kernel, mean))
+        # Only one of a rotation's four shears is free.
+        free = sum(1 if "shears" in name else p.numel() for name, p in model.named_parameters())
+        rows.append(
+            [kernel, mean, seconds, round(free * math.log(len(y)) - 2 * log_likelihood(model, 60))]
+        )
+        models.append(model)
+    table("Models compared on the training cells", ["kernel", "mean", "fit (s)", "BIC"], rows)
+    return models[min(range(len(rows)), key=lambda index: rows[index][-1])]
 
 
 def fit_gpboost(x, y):
@@ -70,16 +112,9 @@ def as_our_model(peer, x, y):
 
 @torch.no_grad()
 def fit_row(name, model, seconds):
-    x, y = model.train_inputs[0], model.train_targets
-    likelihood = lc.FastMarginalLogLikelihood(model.likelihood, model, neighbors=200)
-    kernel, value = model.covar_module, len(y) * float(likelihood(model.train()(x), y))
-    parameters = (
-        kernel.outputscale,
-        kernel.base_kernel.lengthscale,
-        model.likelihood.noise,
-        model.mean_module.constant,
-    )
-    return [name, seconds, f"{value:.1f}", *map(float, parameters)]
+    kernel, noise, mean = model.covar_module, model.likelihood.noise, model.mean_module.constant
+    parameters = kernel.outputscale, kernel.base_kernel.lengthscale, noise, mean
+    return [name, seconds, f"{log_likelihood(model, 200):.1f}", *map(float, parameters)]
 
 
 def main():
@@ -98,57 +133,40 @@ def main():
     model, seconds = timed(lambda: fit_ours(x, y))
     fits, runs = [fit_row("gpytorch_lc", model, seconds)], []
     checked = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))[:200]
-    exact = tight_solves(model, points[checked])
 
-    def run(name, predict, fitted, reference):
-        (mean, variance), seconds = timed(predict)
-        noisy = variance + fitted.likelihood.noise.detach()
-        runs.append(
-            [
-                name,
-                seconds,
-                *errors((mean[checked], variance[checked]), reference),
-                *scores(mean, noisy, truth),
-            ]
-        )
+    def run(fitted, predictors):
+        exact = tight_solves(fitted, points[checked], 1e-8)
+        for name, predict in predictors.items():
+            (mean, variance), seconds = timed(predict)
+            found = errors((mean[checked], variance[checked]), exact)
+            noisy = variance + fitted.likelihood.noise.detach()
+            runs.append([name, seconds, *found, *scores(mean, noisy, truth)])
 
-    for tol in (1e-3, 1e-2):
-        run(
-            f"gpytorch_lc, tol = {tol:g}",
-            lambda tol=tol: lc.condition(model, tol=tol).predict(points),
-            model,
-            exact,
-        )
+    def ours(fitted, tol=1e-3):
+        return lambda: lc.condition(fitted, tol=tol).predict(points)
+
+    run(model, {"gpytorch_lc": ours(model), "gpytorch_lc, tol = 0.01": ours(model, 1e-2)})
+    chosen = choose_model(x, y)
+    run(chosen, {"gpytorch_lc, the model with the best BIC": ours(chosen)})
     if find_spec("gpboost") is None:
         print("GPBoost is not installed, so it is left out.")
     else:
         peer, seconds = timed(lambda: fit_gpboost(x, y))
         twin = as_our_model(peer, x, y)
         fits.append(fit_row("GPBoost, 20 neighbours", twin, seconds))
-        exact = tight_solves(twin, points[checked])
-        for count in (200, 20):
-            run(
-                f"GPBoost, {count} neighbours",
-                lambda count=count: predict_gpboost(peer, points, count),
-                twin,
-                exact,
-            )
+        peers = {
+            f"GPBoost, {k} neighbours": partial(predict_gpboost, peer, points, k) for k in (200, 20)
+        }
+        run(twin, peers | {"gpytorch_lc at GPBoost's parameters": ours(twin)})
     table(
-        f"Fit of an exponential kernel to {len(x):,} cells (target: 5× GPBoost, likelihood no worse)",
-        [
-            "method",
-            "seconds",
-            "log likelihood, 200 neighbours",
-            "variance",
-            "range",
-            "noise",
-            "mean",
-        ],
+        f"Fit of an exponential kernel to {len(x):,} cells (target: 5× GPBoost, no less likely)",
+        ["method", "seconds", "log likelihood", "variance", "range", "noise", "mean"],
         fits,
     )
     table(
         f"Mean and variance at {len(points):,} cells, set-up included (targets: as fast as GPBoost "
-        "with 200 neighbours, 3× at tol = 0.01; RMSE 1.46, MAE 1.05, CRPS 0.78, coverage 0.94 to 0.96)",
+        "with 200 neighbours, 3× at tol = 0.01; RMSE 1.46, MAE 1.05, CRPS 0.78, "
+        "coverage 0.94 to 0.96)",
         [
             "method",
             "seconds",

@@ -86,7 +86,7 @@ def side_by_side(count, queries):
         )
         runs[f"{neighbours} nearest neighbours (1/16 of the points, scaled)"] = found, 16 * seconds
     table(
-        f"n = {len(x):,}, {queries:,} queries, tol = {TOL:g}, set-up included (target: 50× GPyTorch)",
+        f"n = {len(x):,}, {queries:,} queries, tol = {TOL:g} (target: 50× GPyTorch)",
         ["method", "seconds", "GPyTorch's time over this", "mean error (sd)", "sd error (sd)"],
         (
             [name, seconds, peer[1] / seconds, *errors(found, exact[0][:, : len(found[0])])]
@@ -125,7 +125,7 @@ def main():
     quick = options(__doc__).quick
     peer = side_by_side(*((1000, 2048) if quick else (10_000, 32_768)))
     table(
-        f"Growth with n (targets at 1e6: set-up under {peer / 10:.2g} s and 1 GB; queries within 1.3×)",
+        f"Growth with n (targets at 1e6: set-up in {peer / 10:.2g} s and 1 GB; queries 1.3×)",
         [
             "n",
             "set-up (s)",

@@ -198,7 +198,7 @@ def _predictor_from(state: State, covariance: Covariance, region: Region) -> Pre
     if kind == "skeleton":
         return SkeletonPredictor(covariance, errors=Errors(*state["errors"]), **rest)
     if kind == "tables":
-        tables = {name: _table_from(table) for name, table in state["tables"].items()}
+        tables: State = {name: _table_from(table) for name, table in state["tables"].items()}
         return TabulatedPredictor(covariance, errors=Errors(*state["errors"]), **tables, **rest)
     stored = state["basis"]
     basis = SeparableBasis(**stored) if kind == "separable" else NystromBasis(covariance, **stored)

@@ -105,23 +105,29 @@ class Workspace:
         sites = self.sites
         return self.once("dense", lambda: CholeskySolver(sites.covariance, sites.x, sites.noise))
 
+    def prefers_dense(self, columns: int) -> bool:
+        """Whether about `columns` solves are cheapest with a dense factor."""
+        count = len(self.sites)
+        slowness = {1: 1, 2: 1, 3: 10}.get(self.metric.shape[1], 1000)
+        cheaper = (
+            count <= ALWAYS_DENSE or 6e-12 * count**3 < 0.3 + 6e-6 * slowness * count * columns
+        )
+        return "dense" in self._memo or (self.dense_fits and cheaper)
+
     def solver(self, tol: float, columns: int = 20) -> Solver:
         """A solver good enough for `tol`, for about `columns` solves."""
-        sites = self.sites
-        dense_seconds = 6e-12 * len(sites) ** 3
-        slowness = {1: 1, 2: 1, 3: 10}.get(self.metric.shape[1], 1000)
-        iterative_seconds = 0.3 + 6e-6 * slowness * len(sites) * columns
-        if "dense" in self._memo or (
-            self.dense_fits and (len(sites) <= ALWAYS_DENSE or dense_seconds < iterative_seconds)
-        ):
+        if self.prefers_dense(columns):
             return self.dense_solver()
-        product_tol = self.product_tol(tol)
-        options: dict[str, Any] = {"product_tol": product_tol, "memory": self.memory}
+        sites = self.sites
+        product_tol = min([self.product_tol(tol), *(k[1] for k in self._memo if k[0] == "solver")])
+        options: dict[str, Any] = {
+            "product_tol": product_tol,
+            "columns": columns,
+            "memory": self.memory,
+        }
         return self.once(
             ("solver", product_tol),
-            lambda: build_solver(
-                sites.covariance, sites.x, sites.noise, columns=columns, **options
-            ),
+            lambda: build_solver(sites.covariance, sites.x, sites.noise, **options),
         )
 
     @property

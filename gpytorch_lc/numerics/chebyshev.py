@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
@@ -21,13 +22,21 @@ def nodes(size: int, like: Tensor) -> Tensor:
 
 
 def analysis_matrix(size: int, like: Tensor) -> Tensor:
-    """Maps values at the nodes to coefficients."""
-    degree = torch.arange(size, device=like.device)
+    """Maps values at the nodes to coefficients. Small ones are shared, so never write to it."""
+    return (_cached_analysis if size <= 64 else _analysis)(size, like.device)
+
+
+@torch.inference_mode(False)
+def _analysis(size: int, device: torch.device) -> Tensor:
+    degree = torch.arange(size, device=device)
     # Reducing the angle in integers keeps the cosines exact to rounding at any degree.
     steps = torch.outer(degree, 2 * degree + 1) % (4 * size)
-    matrix = (steps.to(like.dtype) * (math.pi / (2 * size))).cos() * (2 / size)
+    matrix = (steps.double() * (math.pi / (2 * size))).cos() * (2 / size)
     matrix[0] /= 2
     return matrix
+
+
+_cached_analysis = cache(_analysis)
 
 
 def along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:

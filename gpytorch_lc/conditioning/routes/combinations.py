@@ -10,7 +10,7 @@ from torch import Tensor
 from ...numerics.dense import solve_factored, solve_lower
 from ...numerics.products import plan_product
 from ...numerics.resources import Random, memory_budget, progress
-from ...numerics.solvers import CholeskySolver, Solver, build_solver
+from ...numerics.solvers import Solver, build_solver
 from ..accuracy import floored_sd, sd_errors, worst
 from ..workspace import Witnesses, Workspace
 
@@ -67,6 +67,7 @@ def find_combinations(
     near: Tensor,
     factor: Tensor,
     first_support: int,
+    columns: int,
 ) -> Combinations:
     """Combinations that bring the probes' sd error to `tol`, or the best that could be found.
 
@@ -78,16 +79,18 @@ def find_combinations(
         probes: As predicted from the near points.
         neighbourhood: Gives the indices of about so many sites that matter most.
         near: The sites already conditioned on, and `factor` their Cholesky factor.
+        columns: About how many solves the whole job will ask for, this one included.
     """
     sites, size = workspace.sites, first_support
     everything = torch.arange(len(sites), device=near.device)
-    whole_solver = workspace.solver(tol, columns=400)
     while True:
-        whole = 2 * size >= len(sites) or isinstance(whole_solver, CholeskySolver)
+        whole = 2 * size >= len(sites) or workspace.prefers_dense(columns)
         wide = everything if whole else neighbourhood(size)
         support = torch.cat([near, wide[~torch.isin(wide, near)]])
         if whole:
-            solver: Solver | _Reordered = _Reordered(whole_solver, support)
+            # An error in Σ reaches the variance only in proportion to what Q explains.
+            shared = workspace.solver(10 * tol, columns)
+            solver: Solver | _Reordered = _Reordered(shared, support)
         else:
             solver = build_solver(
                 sites.covariance,

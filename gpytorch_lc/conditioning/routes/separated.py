@@ -69,7 +69,8 @@ def cover_region(workspace: Workspace, region: Region) -> Cover | None:
     if len(columns) > 3 or bool(region.contains(problem.x).any()):
         return None
     frame = torch.ones_like(scales).diag()[:, columns]
-    root = Cell(*(end.cpu().numpy() for end in projected_bounds(region, frame)))
+    start, stop = projected_bounds(region, frame)
+    root = Cell(start.cpu().numpy(), stop.cpu().numpy())
     scale = scales[columns].cpu().numpy()
     lower, upper = region.lower.clone(), region.upper.clone()
     pending, leaves = [(root, problem.x[:, columns].cpu().numpy())], []
@@ -165,11 +166,11 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
     if cover is None:
         return None
     sites, (targets, checks) = workspace.sites, oversampled_nodes(cover)
-    workspace.solver(tol, columns=round(20 * math.log10(1 / tol)))
+    columns = round(20 * math.log10(1 / tol))
+    dense = isinstance(workspace.solver(tol, columns), CholeskySolver)
     weights, witnesses = workspace.weights(tol), workspace.witnesses(tol)
     exact = workspace.field(checks, witnesses.weights, tol)
     # Where solves are cheap, spare accuracy lets `update` go far without a rebuild.
-    dense = isinstance(workspace.solver(tol), CholeskySolver)
     aim = max(tol / 100, min(tol, 1e-7)) if dense else tol
     found = find_combinations(
         workspace,
@@ -180,6 +181,7 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         near=torch.empty(0, dtype=torch.long, device=targets.device),
         factor=targets.new_empty(0, 0),
         first_support=max(6000, len(sites) // 25),
+        columns=columns,
     )
     if found.error > tol / 2:
         return None

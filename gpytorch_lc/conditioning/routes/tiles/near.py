@@ -14,6 +14,7 @@ from ..neighbours import Neighbours
 
 _FIRST_HALO = 0.25  # in half-widths; no narrower than the probes are apart
 _GROWTH = 1.45
+_MOST_SHELL_DRAWS = 4000
 # A source of points grows if its last points told at least this share of what the best one's did.
 _WORTH_GROWING = 0.4
 
@@ -26,7 +27,7 @@ class _Sources:
         self.radii = neighbours.shell_radii(cell.center, float(cell.half_widths.max()))
         self.counts = np.zeros(1 + len(self.radii), dtype=np.int64)
         self.gains = np.full(len(self.counts), np.inf)
-        self.taken = np.empty(0, dtype=np.int64)
+        self.taken, self.starved = np.empty(0, dtype=np.int64), False
         self.ranked, self.gaps = self.taken, np.empty(0)
 
     def _rank(self, radius: float) -> None:
@@ -56,6 +57,9 @@ class _Sources:
     def more(self) -> tuple[np.ndarray, np.ndarray]:
         """New sites and the source of each."""
         growing = self.gains >= _WORTH_GROWING * self.gains.max()
+        # A shell that has found all of its sites only repeats them, so the nearest take over.
+        growing[1:] &= self.counts[1:] < _MOST_SHELL_DRAWS
+        growing[0] |= self.starved or not growing.any()
         stops = np.where(growing, np.ceil(self.counts * _GROWTH) + 12, self.counts).astype(np.int64)
         lists = [self._closest(int(stops[0]))[self.counts[0] :]]
         lists += self.neighbours.in_shells(self.cell.center, self.radii, self.counts[1:], stops[1:])
@@ -64,6 +68,7 @@ class _Sources:
         first = np.sort(np.unique(sites, return_index=True)[1])
         first = first[~np.isin(sites[first], self.taken)]
         self.counts, self.growing = stops, growing
+        self.starved = len(first) < 0.03 * len(self.taken)
         self.taken = np.concatenate([self.taken, sites[first]])
         return sites[first], sources[first]
 

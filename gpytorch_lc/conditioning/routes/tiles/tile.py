@@ -216,6 +216,7 @@ def _combinations(
         near=near,
         factor=factor,
         first_support=3 * len(near),
+        columns=400,
     )
 
 
