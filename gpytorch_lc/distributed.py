@@ -47,7 +47,9 @@ def predict(
     try:
         import dask
     except ImportError as error:
-        raise ImportError("lc.distributed needs Dask: pip install 'gpytorch_lc[dask]'.") from error
+        raise ImportError(
+            "lc.distributed needs the dask extra: pip install 'dask[array,distributed]'."
+        ) from error
     if not isinstance(conditional, Conditional):
         raise TypeError(
             f"conditional is a {type(conditional).__name__}; pass the result of lc.condition."
@@ -91,9 +93,7 @@ def _groups(conditional: Conditional, query: Tensor, count: int) -> list[Tensor]
         groups = list(torch.arange(len(points), device=query.device).tensor_split(count))
         return [rows for rows in groups if len(rows)]
     base = posterior.base
-    with base._tiles.lock:
-        leaves = base.root.assign(base.layout.neighbours.coordinates(points), base._refine)
-        tiles = [rows for _, rows in leaves]
+    tiles = [rows for _, rows in base.locate(points)]
     sizes = np.array([len(rows) for rows in tiles])
     # Building a tile costs about as much as answering one query for each point it conditions on.
     costs = sizes + base.rank

@@ -120,5 +120,5 @@ def _axes(ax: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'gpytorch_lc[plot]'.") from error
+        raise ImportError("Plots need the plot extra: pip install matplotlib.") from error
     return pyplot.subplots(layout="constrained")[1]

@@ -55,5 +55,5 @@ def test_refusals_name_the_remedy(monkeypatch):
     with pytest.raises(TypeError, match="lc.condition"):
         lc.plot.sd(model)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"gpytorch_lc\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         lc.plot.mean(lc.condition(model))

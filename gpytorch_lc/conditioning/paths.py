@@ -61,7 +61,7 @@ def _draw(posterior: Posterior, count: int, random: Random) -> "_FeatureDraws | 
                 everywhere = hull(posterior.workspace.problem.extent, smooth.region)
                 smooth = smooth.moved_to(everywhere) or smooth
             return _FeatureDraws(smooth, count, random)
-    _require_spectrum(posterior.base.covariance)
+    require_spectrum(posterior.base.covariance)
     workspace = posterior.data("Drawing sample paths on this route")
     if pending:
         workspace = posterior._memo.get("workspace", lambda: workspace.joined(pending))
@@ -69,7 +69,7 @@ def _draw(posterior: Posterior, count: int, random: Random) -> "_FeatureDraws | 
     return _CorrectedDraws(workspace, typical, posterior.tol, count, random)
 
 
-def _require_spectrum(covariance: Covariance) -> None:
+def require_spectrum(covariance: Covariance) -> None:
     for term in covariance.terms:
         if isinstance(term, General):
             function = term.function.function
@@ -81,7 +81,7 @@ def _require_spectrum(covariance: Covariance) -> None:
             )
 
 
-def _in_blocks(function: Any, x: Tensor, width: int, count: int) -> Tensor:
+def in_blocks(function: Any, x: Tensor, width: int, count: int) -> Tensor:
     """`function` on (m, d) points that need `width` numbers of room each, as (m, count)."""
     blocks = list(row_blocks(len(x), 1, max(128, 2**19 // width)))
     if x.requires_grad and len(x):
@@ -111,7 +111,7 @@ class _FeatureDraws:
                 "x lies outside the region on which these paths were drawn. Draw them from a "
                 "posterior whose region (or bounds) covers x, such as post.with_region(...)."
             )
-        return _in_blocks(lambda part: self.basis(part).T @ self.weights, x, *self.weights.shape)
+        return in_blocks(lambda part: self.basis(part).T @ self.weights, x, *self.weights.shape)
 
 
 class _CorrectedDraws:
@@ -125,20 +125,20 @@ class _CorrectedDraws:
         require_memory(size, f"Drawing {count} paths", _FEWER, workspace.memory)
         self.workspace, self.tol = workspace, tol
         self.prior = PriorPaths(sites.covariance, typical, count, 1 / sites.signal_to_noise, random)
-        misfit = sites.y[:, None] - _in_blocks(self.prior, sites.x, FEATURES, count)
+        misfit = sites.y[:, None] - in_blocks(self.prior, sites.x, FEATURES, count)
         misfit -= sites.noise.sqrt()[:, None] * random.normal(len(sites), count)
         self.weights = _solve(workspace, misfit, tol)
 
     def __call__(self, x: Tensor) -> Tensor:
         sites = self.workspace.sites
-        prior = _in_blocks(self.prior, x, FEATURES, self.count)
+        prior = in_blocks(self.prior, x, FEATURES, self.count)
         if not x.requires_grad and len(x) * len(sites) > _LARGEST_DIRECT_SUM:
             return prior + self.workspace.field(x, self.weights, self.tol)
 
         def correction(part: Tensor) -> Tensor:
             return sites.covariance(part, sites.x) @ self.weights
 
-        return prior + _in_blocks(correction, x, len(sites), self.count)
+        return prior + in_blocks(correction, x, len(sites), self.count)
 
 
 def _solve(workspace: Workspace, rhs: Tensor, tol: float) -> Tensor:

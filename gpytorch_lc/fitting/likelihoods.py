@@ -19,9 +19,9 @@ from ..numerics.smooth.likelihood import likelihood_basis
 Likelihood = Callable[[Prior, Tensor], Tensor]
 
 # An evaluation is cubic in the features. A search may go on to twice as many.
-_FEATURES, _GRID_CELLS, _GRID_SIDE = 2000, 2**22, 1500
+MOST_FEATURES, MOST_GRID_CELLS, LONGEST_GRID_SIDE = 2000, 2**22, 1500
 # The grid leaves room for the lengthscales to shrink by this factor.
-_HEADROOM = 1.4
+GRID_HEADROOM = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +118,15 @@ class SmoothLikelihood:
         if frame is None:
             return None
         likelihood = SmoothLikelihood(x, y, prior, noise, frame)
-        return likelihood if likelihood.prepare(prior.covariance, noise, _FEATURES) else None
+        return likelihood if likelihood.prepare(prior.covariance, noise, MOST_FEATURES) else None
 
     @torch.no_grad()
     def prepare(
-        self, covariance: Covariance, noise: Tensor, features: int = 2 * _FEATURES
+        self, covariance: Covariance, noise: Tensor, features: int = 2 * MOST_FEATURES
     ) -> GridStatistics | None:
         """Statistics that serve these hyperparameters, or None if they need too many features."""
         needed = grid_sizes(covariance, self.frame, *self.box)
-        if needed is None or math.prod(needed) > _GRID_CELLS or max(needed) > _GRID_SIDE:
+        if needed is None or math.prod(needed) > MOST_GRID_CELLS or max(needed) > LONGEST_GRID_SIDE:
             return None
         if noise.ndim and not torch.equal(noise, self.shape):
             self.shape, self.statistics = noise.clone(), None
@@ -139,7 +139,7 @@ class SmoothLikelihood:
                 frame=self.frame,
                 lower=self.box[0],
                 upper=self.box[1],
-                sizes=[math.ceil(_HEADROOM * size) for size in needed],
+                sizes=[math.ceil(GRID_HEADROOM * size) for size in needed],
             )
         basis = likelihood_basis(statistics, covariance, _noise_scale(noise))
         return statistics if len(basis.energies) <= features else None

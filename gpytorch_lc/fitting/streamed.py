@@ -13,7 +13,13 @@ from ..models.prior import Prior, read_noise
 from ..numerics.covariance import Covariance
 from ..numerics.smooth import grid_sizes, log_likelihood
 from ..numerics.smooth.likelihood import likelihood_basis
-from .likelihoods import _FEATURES, _GRID_CELLS, _GRID_SIDE, _HEADROOM, SmoothLikelihood
+from .likelihoods import (
+    GRID_HEADROOM,
+    LONGEST_GRID_SIDE,
+    MOST_FEATURES,
+    MOST_GRID_CELLS,
+    SmoothLikelihood,
+)
 from .problem import Problem
 
 # The first pass cannot know the lengthscales to come, so it takes a grid at least this fine.
@@ -67,12 +73,16 @@ class StreamProblem(Problem):
     @torch.no_grad()
     def _needed(self, covariance: Covariance) -> tuple[int, ...] | None:
         sizes = grid_sizes(covariance, *self._box)
-        fits = sizes is not None and math.prod(sizes) <= _GRID_CELLS and max(sizes) <= _GRID_SIDE
+        fits = (
+            sizes is not None
+            and math.prod(sizes) <= MOST_GRID_CELLS
+            and max(sizes) <= LONGEST_GRID_SIDE
+        )
         return sizes if fits else None
 
     def _read(self, needed: tuple[int, ...], least: tuple[int, ...]) -> Summary:
         sizes = tuple(
-            old if new <= old else math.ceil(_HEADROOM * new)
+            old if new <= old else math.ceil(GRID_HEADROOM * new)
             for new, old in zip(needed, least, strict=True)
         )
         return self._source.summarize(self._reader, self._frame, sizes, _SAMPLE_SIZE)
@@ -92,10 +102,10 @@ class StreamProblem(Problem):
         statistics = self._summary.statistics
         with torch.no_grad():
             basis = None if needed is None else likelihood_basis(statistics, covariance, scale)
-        if basis is None or len(basis.energies) > 2 * _FEATURES:
+        if basis is None or len(basis.energies) > 2 * MOST_FEATURES:
             raise ToleranceError(
                 f"The lengthscales are too short for the likelihood of data=, which takes up to "
-                f"{2 * _FEATURES} features. Fit the model on a part of the data instead."
+                f"{2 * MOST_FEATURES} features. Fit the model on a part of the data instead."
             )
         origin, slopes = self._reader.origin, None
         if mean.weights is not None and baseline.weights is not None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..conditioning.paths import _in_blocks, _require_spectrum
+from ..conditioning.paths import in_blocks, require_spectrum
 from ..inputs import answer_dtype, as_points, as_tensor
 from ..numerics.random_features import FEATURES, PriorPaths
 from ..numerics.resources import Random, require_memory
@@ -22,14 +22,14 @@ class Paths:
         covariance, z = self.prior.covariance, self.z
         if z.ndim > 2:
             raise ValueError("A batch of models has no sample paths; draw with model(x).rsample().")
-        _require_spectrum(covariance)
+        require_spectrum(covariance)
         size = 8.0 * count * (6 * len(z) + FEATURES * len(covariance.terms))
         require_memory(size, f"Drawing {count} paths", "Draw fewer at a time.")
         share = float(system.noise.min() / covariance.diagonal(z).max())
         self.draws = PriorPaths(covariance, z, count, min(share, 1.0), random)
         errors = system.noise.sqrt()[:, None] * random.normal(len(z), count)
         system.expect(count)
-        observed = _in_blocks(self.draws, z, FEATURES, count) + errors
+        observed = in_blocks(self.draws, z, FEATURES, count) + errors
         self.weights = system.weights - system.solve(observed)
 
     def _values(self, x: Tensor) -> Tensor:
@@ -41,5 +41,5 @@ class Paths:
         points = as_points(given, dim=self.z.shape[1], batched=True, device=self.z.device)
         flat = points.reshape(-1, points.shape[-1])
         require_memory(24.0 * self.count * len(flat), "The paths' values", "Pass fewer points.")
-        values = _in_blocks(self._values, flat, FEATURES + len(self.z), self.count).T
+        values = in_blocks(self._values, flat, FEATURES + len(self.z), self.count).T
         return values.reshape(-1, *points.shape[:-1]).to(given.device, answer_dtype(given))

@@ -113,7 +113,7 @@ def keops_product(covariance: Covariance, x1: Tensor, x2: Tensor) -> Product | N
         _unavailable.set()
         warnings.warn(
             f"KeOps is not usable ({type(error).__name__}: {error}), so torch computes the direct "
-            "sums. To use it, install gpytorch_lc[keops] and a C++ compiler.",
+            "sums. To use it, install pykeops and a C++ compiler.",
             PerformanceWarning,
             stacklevel=2,
         )

@@ -73,12 +73,16 @@ class TiledPredictor(Predictor):
         else:
             self._leaves.add(cell.path)
 
+    def locate(self, x: Tensor) -> list[tuple[Cell, np.ndarray]]:
+        """The cells that hold any of the (m, d) points, each with its rows. No tile is built."""
+        with self._tiles.lock:
+            return list(self.root.assign(self.layout.neighbours.coordinates(x), self._refine))
+
     def _visit(
         self, x: Tensor, function: Callable[[Tile, np.ndarray], T]
     ) -> list[tuple[np.ndarray, T]]:
         """The rows of the (m, d) points in each tile, and `function(tile, rows)`."""
-        with self._tiles.lock:
-            leaves = list(self.root.assign(self.layout.neighbours.coordinates(x), self._refine))
+        leaves = self.locate(x)
         known = [(self._tiles.peek(cell.path), cell, rows) for cell, rows in leaves]
         ready = [(tile, rows) for tile, _, rows in known if tile is not None]
         missing = [(cell, rows) for tile, cell, rows in known if tile is None]
