@@ -17,6 +17,7 @@ def fivefold(x):
 KERNELS = {
     "Matérn 1/2": lambda: scaled_kernel(0.5, 0.1),
     "Matérn 3/2": lambda: scaled_kernel(1.5, 0.1),
+    "Matérn 3/2, lengthscale 1": lambda: scaled_kernel(1.5, 1.0),
     "non-stationary 3/2": lambda: lc.kernels.NonstationaryMaternKernel(1.5, fivefold),
 }
 
@@ -62,7 +63,8 @@ def main():
         ),
         "Among the data (target: under 12 GB)": (
             False,
-            [("Matérn 1/2", small), ("Matérn 1/2", large), ("Matérn 3/2", small)],
+            [(name, count) for name in ("Matérn 1/2", "Matérn 3/2") for count in (small, large)]
+            + [("Matérn 3/2, lengthscale 1", small)],
         ),
     }
     for title, (in_hole, runs) in cases.items():

@@ -6,14 +6,23 @@ import sys
 import warnings
 from collections import Counter
 
+import pytest
 import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning import routing, workspace
-from gpytorch_lc.conditioning.routes.tiles import predictor
+from gpytorch_lc.conditioning.routes.tiles import pooled, predictor
 
 from . import oracle
 from .problems import in_box, make_kernel, normal, uniform
+
+SIZES_OF_LARGE_PROBLEMS = [
+    (routing, "_ONE_TILE", 0),
+    (workspace, "ALWAYS_DENSE", 0),
+    (predictor, "_FIRST_CAPACITY", (100, 300, 600)),
+    (pooled, "_SMALLEST_CROWD", 100),
+    (pooled, "_LEAST_SITES_PER_AVERAGE", 3),
+]
 
 
 def draw_points(choose, count, dim, seed):
@@ -90,20 +99,17 @@ def check(seed):
     label = f"{seed=} n={len(x)} {dim=} {layout} {kind} {nu=} noise=1e{lowest:.1f} {tol=}"
 
     # Half of the time, take the paths of large problems at a size that has a dense reference.
-    sizes = routing._ONE_TILE, workspace.ALWAYS_DENSE, predictor._FIRST_CAPACITY
-    if choose.random() < 0.5 and dim <= 3:
-        routing._ONE_TILE, workspace.ALWAYS_DENSE = 0, 0
-        predictor._FIRST_CAPACITY = (100, 300, 600)
+    as_if_large = choose.random() < 0.5 and dim <= 3
     try:
-        with warnings.catch_warnings():
+        with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+            for setting in SIZES_OF_LARGE_PROBLEMS * as_if_large:
+                patch.setattr(*setting)
             warnings.simplefilter("ignore", lc.PerformanceWarning)
             post = lc.condition(model, make_region(units, scale), tol=tol)
             mean, variance = post.predict(units(queries).repeat(8, 1))
             joint = post(units(queries[::10])).covariance_matrix
     except lc.ToleranceError:
         return label, "refused", 0.0
-    finally:
-        routing._ONE_TILE, workspace.ALWAYS_DENSE, predictor._FIRST_CAPACITY = sizes
 
     # The reference rounds too. Solving it in another order shows by how much.
     orders = torch.arange(len(x)), torch.arange(len(x)).flip(0)

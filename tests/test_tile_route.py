@@ -7,6 +7,7 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning import workspace
+from gpytorch_lc.conditioning.routes.tiles import pooled, tile
 
 from . import oracle
 from .problems import (
@@ -14,6 +15,7 @@ from .problems import (
     assert_meets,
     in_box,
     make_case,
+    make_kernel,
     targets,
     uniform,
     with_hole,
@@ -27,7 +29,10 @@ def hard_points(x, post):
     close = x[(x - 0.5).abs().amax(1) < HOLE + 0.03]
     among = in_box(0.45, 0.7, 200, x.shape[1])
     edge = among[:40].clone()
-    edge[:, 0] = (post.region.lower[0] + post.region.upper[0]) / 2 + 1e-9 * (-1) ** torch.arange(40)
+    base = post._posterior.base
+    for cell, rows in base.locate(post._centred(edge)):
+        corner = base.layout.place(cell, torch.ones_like(edge[:1])) + post._origin
+        edge[rows, 0] = corner[0, 0] + 1e-9 * (-1.0) ** torch.from_numpy(rows).double()
     return torch.cat([close[(close > 0.45).all(1)][:60], among, edge])
 
 
@@ -66,6 +71,19 @@ def test_other_dimensions_and_smoothness(dim, nu):
     assert post.report.route == "tiles" and post.report.tiles > 1
 
 
+def test_a_sum_over_separate_axes_takes_no_tiles():
+    x, terms = uniform(3200, 2), [make_kernel(1.5, 0.1), make_kernel(0.5, 0.2)]
+    for axis, term in enumerate(terms):
+        term.active_dims = torch.tensor([axis])
+    y, first, second = targets(x, 0.01), oracle.matern(1.5, 0.1), oracle.matern(0.5, 0.2)
+    post = lc.condition(lc.GPRegression(x, y, kernel=terms[0] + terms[1], noise=0.01, mean="zero"))
+    exact = oracle.DensePosterior(
+        lambda a, b: first(a[:, :1], b[:, :1]) + second(a[:, 1:], b[:, 1:]), x, y, 0.01
+    )
+    assert_meets(post, exact, in_box(0, 1, 50, 2), 1e-3)
+    assert post.report.route == "direct" and not post.report.constant_time
+
+
 def test_nonstationary_kernel():
     def lengthscale(x):
         return 0.05 + 0.2 * x[..., 0] ** 2
@@ -84,13 +102,57 @@ def test_nonstationary_kernel():
 
 def test_combinations_on_a_neighbourhood_without_any_dense_solver(monkeypatch):
     monkeypatch.setattr(workspace, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(pooled, "_LARGEST_CROWD", 0)
     x = uniform(9000, 1)
     model, exact = make_case(x, 2.5, 0.3, 1.0)
     post = lc.condition(model, tol=1e-4, memory=3e8)
     points = in_box(0.5, 0.55, 50, 1)
     assert_meets(post, exact, points, 1e-4)
+    assert any(built.combinations for built in built_tiles(post))
+
+
+def built_tiles(post):
     tiles = post._posterior.base._tiles
-    assert any(tiles.peek(key).combinations for key in tiles)
+    return [tiles.peek(key) for key in tiles]
+
+
+def crowded(layout):
+    x, noise = uniform(7000, {"line": 1, "cube": 3}.get(layout, 2)), 0.3
+    if layout == "cluster":  # Its sd is far below that at any evenly spread probe.
+        x[:2000] = 0.37 + 0.003 * x[:2000]
+    if layout == "varied":
+        noise = 10 ** (0.5 - 1.5 * uniform(len(x), seed=4))
+    return x, noise
+
+
+@pytest.mark.parametrize(
+    ("layout", "nu", "lengthscale"),
+    [
+        ("even", 1.5, 1.0),
+        ("cluster", 2.5, 0.5),
+        ("varied", 2.5, 0.5),
+        ("line", 1.5, 0.1),
+        ("cube", 2.5, 3.0),
+    ],
+)
+def test_dense_noisy_data_are_pooled(layout, nu, lengthscale):
+    x, noise = crowded(layout)
+    model, exact = make_case(x, nu, lengthscale, noise)
+    post = lc.condition(model)
+    points = torch.cat([in_box(0.2, 0.7, 300, x.shape[1]), x[:30]])
+    assert_meets(post, exact, points, 1e-3)
+    assert_joint_meets(post, exact, points[::20], 1e-3, gradient_tol=0.1)
+    assert post.report.route == "tiles" and post.report.constant_time
+    assert any(len(built.near) == 0 for built in built_tiles(post))
+
+
+def test_a_tile_takes_near_points_if_pooling_misses(monkeypatch):
+    misses = []
+    monkeypatch.setattr(pooled, "_MOST_ENTRIES", 1000)
+    monkeypatch.setattr(tile, "pool", lambda *given: misses.append(pooled.pool(*given)))
+    model, exact = make_case(uniform(4500, 1), 1.5, 0.1, 0.3)
+    assert_meets(lc.condition(model), exact, in_box(0.3, 0.4, 50, 1), 1e-3)
+    assert misses and all(found is None for found in misses)
 
 
 @pytest.fixture(scope="module")

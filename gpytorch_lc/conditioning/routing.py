@@ -1,6 +1,6 @@
 """Pick the cheapest route that meets the tolerance."""
 
-from ..numerics.covariance import General
+from ..numerics.covariance import General, Stationary
 from .predictor import Predictor
 from .regions import Region
 from .routes.direct import DensePredictor, build_direct
@@ -8,6 +8,7 @@ from .routes.separated import build_separated
 from .routes.skeleton import build_skeleton
 from .routes.smooth_building import build_nystrom, build_separable
 from .routes.tiles import TiledPredictor
+from .routes.tiles.tile import MOST_NEAR
 from .workspace import ALWAYS_DENSE, Workspace
 
 # Up to this many sites, one tile holds them all.
@@ -22,15 +23,26 @@ def build_predictor(workspace: Workspace, region: Region, tol: float) -> Predict
         if (predictor := build(workspace, region, tol)) is not None:
             return predictor
     sites = workspace.sites
-    # Tiles rely on correlations that fade with distance, which an unknown kernel's may not.
-    unknown = any(isinstance(term, General) for term in sites.covariance.terms)
-    if unknown and len(sites) <= 4 * _ONE_TILE and workspace.dense_fits:
+    if not _fades(workspace) and len(sites) <= 4 * _ONE_TILE and workspace.dense_fits:
         return build_direct(workspace, region, tol)
     if len(sites) <= _ONE_TILE and workspace.dense_fits:
         predictor = build_direct(workspace, region, tol)
         predictor.route, predictor.constant_time = "tiles", True
         return predictor
-    return TiledPredictor(workspace, region, tol)
+    tiled = TiledPredictor(workspace, region, tol)
+    if tiled.rank >= len(sites) > MOST_NEAR:  # Its first tile needed the dense factor after all.
+        return build_direct(workspace, region, tol)
+    return tiled
+
+
+def _fades(workspace: Workspace) -> bool:
+    """Whether correlations are known to fade in every direction, which tiles rely on."""
+    dim = workspace.metric.shape[1]
+    return not any(
+        isinstance(term, General)
+        or (isinstance(term, Stationary) and term.transform.shape[1] < dim)
+        for term in workspace.sites.covariance.terms
+    )
 
 
 def _in_many_dimensions(workspace: Workspace, region: Region, tol: float) -> Predictor:

@@ -12,7 +12,7 @@ from .chebyshev import Table
 
 
 class Cell:
-    """A box, which is either a leaf or cut in half along one axis."""
+    """A box, which is either a leaf or cut in two along one axis."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, path: int = 1) -> None:
         self.lower, self.upper = lower, upper
@@ -28,9 +28,10 @@ class Cell:
     def half_widths(self) -> np.ndarray:
         return (self.upper - self.lower) / 2
 
-    def split(self, axis: int) -> tuple["Cell", "Cell"]:
+    def split(self, axis: int, at: float | None = None) -> tuple["Cell", "Cell"]:
+        """Cut at the middle by default, which `cuts` takes for granted."""
         first_upper, second_lower = self.upper.copy(), self.lower.copy()
-        first_upper[axis] = second_lower[axis] = self.center[axis]
+        first_upper[axis] = second_lower[axis] = self.center[axis] if at is None else at
         self.axis = axis
         self.halves = (
             Cell(self.lower, first_upper, 2 * self.path),

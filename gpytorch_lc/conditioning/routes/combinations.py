@@ -43,6 +43,10 @@ class Probes:
         )
 
     @property
+    def sd(self) -> Tensor:
+        return floored_sd(self.variance, self.prior)
+
+    @property
     def errors(self) -> Tensor:
         return sd_errors(self.witnesses.excess(self.differences), self.variance, self.prior)
 
@@ -169,7 +173,7 @@ def _grow(
             # While little is explained, the error stays near its start however well things go.
             stalls = stalls + 1 if error > 0.6 * previous and _is_small(probe_root, probes) else 0
             bar.update(block)
-    return Combinations(support, weights, error, floored_sd(probes.variance, probes.prior))
+    return Combinations(support, weights, error, probes.sd)
 
 
 def _is_small(root: Tensor, probes: Probes) -> bool:

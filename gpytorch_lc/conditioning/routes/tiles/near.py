@@ -7,7 +7,7 @@ from torch import Tensor
 from ....numerics.blocks import kernel_block
 from ....numerics.box_tree import Cell
 from ....numerics.dense import cholesky, solve_lower
-from ...accuracy import floored_sd, worst
+from ...accuracy import worst
 from ...problem import Problem
 from ..combinations import Probes
 from ..neighbours import Neighbours
@@ -31,13 +31,8 @@ class _Sources:
         self.ranked, self.gaps = self.taken, np.empty(0)
 
     def _rank(self, radius: float) -> None:
-        cell, tree = self.cell, self.neighbours.tree
-        reach = radius + float(np.linalg.norm(cell.half_widths))
-        found = np.array(tree.query_ball_point(cell.center, reach, return_sorted=False), np.int64)
-        points = tree.data[found]
-        gaps = np.linalg.norm(points - points.clip(cell.lower, cell.upper), axis=1)
-        order = gaps.argsort(kind="stable")[: int((gaps <= radius).sum())]
-        self.ranked, self.gaps, self.radius = found[order], gaps[order], radius
+        self.radius = radius
+        self.ranked, self.gaps = self.neighbours.around(self.cell, radius)
 
     def first(self, limit: int) -> np.ndarray:
         widest = float(self.cell.half_widths.max())
@@ -112,7 +107,7 @@ def grow_near(
         if worst(errors) <= tol or len(known) == len(sites) or len(known) * 1.15 > limit:
             break
         if origins is not None:
-            importance = (errors > tol) / floored_sd(probes.variance, probes.prior).square()
+            importance = (errors > tol) / probes.sd.square()
             sources.record(origins, (root.square() @ importance).cpu().numpy()[: len(origins)])
         new, origins = sources.more()
         new, origins = new[: limit - len(known)], origins[: limit - len(known)]

@@ -18,6 +18,7 @@ from ...accuracy import Errors
 from ...predictor import Predictor, pointwise
 from ...regions import Region, projected_bounds
 from ...workspace import Workspace
+from .pooled import Guess, guess_pooling
 from .tile import MOST_NEAR, Layout, Tile, build_tile, direct_radius
 
 T = TypeVar("T")
@@ -51,16 +52,16 @@ class TiledPredictor(Predictor):
         pilot = torch.cat(
             [points[region.contains(points)], (region.lower + region.upper)[None] / 2]
         )[:1]
-        self.mean(pilot)
-        if self.rank > 2 * self.capacity:
-            self._start(min(MOST_NEAR, self.rank))
+        used = len(self._tiles_of(pilot)[0][1].support)
+        if used > 2 * self.capacity:
+            self._start(min(MOST_NEAR, used))
             self.mean(pilot)
 
     def _start(self, capacity: int) -> None:
         budget = memory_budget(self.workspace.memory)
         self.capacity, self.root = capacity, Cell(*self._root_box)
-        self._leaves: set[int] = set()
-        self._tiles, self._factors = Memo(budget / 8), Memo(budget / 4)
+        self._leaves: dict[int, Guess | None] = {}
+        self._tiles, self._factors = Memo(budget / 4), Memo(budget / 4)
         self.built.clear()
 
     def _refine(self, cell: Cell) -> None:
@@ -68,10 +69,29 @@ class TiledPredictor(Predictor):
             return
         tree, widths = self.layout.neighbours.tree, cell.half_widths
         crowded = tree.query_ball_point(cell.center, direct_radius(cell), return_length=True)
-        if crowded > self.capacity and widths.max() > 1e-9 * np.abs(cell.center).max() + 1e-12:
+        divisible = widths.max() > 1e-9 * np.abs(cell.center).max() + 1e-12
+        too_large = crowded > self.capacity and divisible
+        if too_large and (edge := self._edge_within(cell)):
+            cell.split(*edge)
+            return
+        guess = guess_pooling(self.workspace, cell, direct_radius(cell), crowded, self.tol)
+        if too_large and guess is None:
             cell.split(int(widths.argmax()))
         else:
-            self._leaves.add(cell.path)
+            self._leaves[cell.path] = guess
+
+    def _edge_within(self, cell: Cell) -> tuple[int, float] | None:
+        """The axis and place of a face of the data's box that passes through the cell.
+
+        The void beyond needs far more data than the inside does, and is often never queried.
+        """
+        tree = self.layout.neighbours.tree
+        padding = 0.002 * (tree.maxes - tree.mins).max()
+        for faces in (tree.mins - padding, tree.maxes + padding):
+            through = np.abs(faces - cell.center) < 0.95 * cell.half_widths
+            if through.any():
+                return int(through.argmax()), float(faces[through.argmax()])
+        return None
 
     def locate(self, x: Tensor) -> list[tuple[Cell, np.ndarray]]:
         """The cells that hold any of the (m, d) points, each with its rows. No tile is built."""
@@ -124,7 +144,9 @@ class TiledPredictor(Predictor):
 
     @torch.inference_mode(False)
     def _build(self, cell: Cell, means: Tensor, witnessed: Tensor) -> Tile:
-        tile, factor = build_tile(self.workspace, self.layout, cell, means, witnessed, self.tol)
+        tile, factor = build_tile(
+            self.workspace, self.layout, cell, means, witnessed, self._leaves[cell.path], self.tol
+        )
         with self._tiles.lock:
             if (earlier := self._tiles.peek(cell.path)) is not None:  # Another thread was quicker.
                 return earlier
@@ -216,7 +238,8 @@ class TiledPredictor(Predictor):
             return super().cross(x1, first, x2, first if x2 is x1 else root(x2))
         batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
         union = min(len(self.workspace.sites), sum(len(tile.support) for tile in tiles))
-        each = min(union, self.rank * x1.shape[-2]) * min(union, self.rank * x2.shape[-2])
+        widest = max(len(tile.support) for tile in tiles)
+        each = min(union, widest * x1.shape[-2]) * min(union, widest * x2.shape[-2])
         if x1.ndim > 2 and x2.ndim > 2 and batch.numel() * each < union**2 * (1 + len(flat) / 200):
             # The batch's members lie far apart, and gain nothing from sharing their sites.
             rows, columns = (x.expand(*batch, -1, -1).flatten(0, -3) for x in (x1, x2))

@@ -21,9 +21,8 @@ from ..combinations import Combinations, Probes, find_combinations
 from ..direct import build_direct
 from ..neighbours import Neighbours
 from .near import grow_near
+from .pooled import MOST_DIRECT, Guess, pool
 
-# The most sites that a query sums over directly while its cost still counts as constant.
-MOST_DIRECT = 2**15
 MOST_NEAR = 4000
 
 
@@ -138,7 +137,7 @@ class Tile:
     @property
     def nbytes(self) -> int:
         fields = {field for field in (self.mean, self.combinations, self.roots) if field}
-        return 4096 + 8 * len(self.near) + sum(2 * field.weights.nbytes for field in fields)
+        return 4096 + 8 * len(self.near) + sum(f.sites.nbytes + f.weights.nbytes for f in fields)
 
     def root(self, workspace: Workspace, layout: Layout, factor: Tensor, x: Tensor) -> Tensor:
         """ψ(x), (m, rank), such that the covariance within the tile is k − ψ·ψ."""
@@ -157,20 +156,36 @@ class Tile:
 
 
 def build_tile(
-    workspace: Workspace, layout: Layout, cell: Cell, means: Tensor, witnessed: Tensor, tol: float
+    workspace: Workspace,
+    layout: Layout,
+    cell: Cell,
+    means: Tensor,
+    witnessed: Tensor,
+    guess: Guess | None,
+    tol: float,
 ) -> tuple[Tile, Tensor]:
-    """The tile and its factor, from the exact mean at its nodes and probes and the witnesses'."""
+    """The tile and its factor.
+
+    Args:
+        means: The exact mean at the tile's nodes and probes.
+        witnessed: The witnesses' exact means at its probes.
+        guess: Where to start, if pooled averages should be tried before near points.
+    """
     sites, neighbours, weights = workspace.sites, layout.neighbours, workspace.weights(tol)
     places = layout.place(cell, layout.unit_probes)
     start = Probes.start(workspace, places, workspace.witnesses(tol), witnessed)
     crowd = neighbours.tree.query_ball_point(cell.center, direct_radius(cell), return_length=True)
-    limit = min(MOST_NEAR, max(1500, len(sites) // 4, crowd))
-    near, factor, probes = grow_near(sites, neighbours, cell, start, 0.9 * tol, limit)
-    sd, sd_error = floored_sd(probes.variance, probes.prior), worst(probes.errors)
-    everything = workspace.once("all sites", lambda: torch.arange(len(sites), device=near.device))
+    everything = workspace.once("all sites", lambda: torch.arange(len(sites), device=places.device))
+    near, factor = everything[:0], places.new_empty(0, 0)
     combinations = roots = None
-    if sd_error > 0.9 * tol:
-        found = _combinations(workspace, layout, cell, probes, near, factor, 0.8 * tol)
+    found = pool(workspace, cell, start, guess, 0.9 * tol) if guess else None
+    if found is None:
+        limit = min(MOST_NEAR, max(1500, len(sites) // 4, crowd))
+        near, factor, probes = grow_near(sites, neighbours, cell, start, 0.9 * tol, limit)
+        sd, sd_error = probes.sd, worst(probes.errors)
+        if sd_error > 0.9 * tol:
+            found = _combinations(workspace, layout, cell, probes, near, factor, 0.8 * tol)
+    if found is not None:
         sd, sd_error = found.sd, found.error
         if found.error <= 0.9 * tol:
             support, order = found.support.sort()
@@ -183,8 +198,9 @@ def build_tile(
         else:
             raise unreachable(tol, found.error, "more combinations of the data stopped helping")
     # On a data point between the probes the sd can be as small as the noise.
-    least = sites.noise[near].min().clamp_max(sd.min().square())
-    allowed = 0.2 * tol * floored_sd(0.5 * least.expand(len(sd)), probes.prior)
+    used = combinations.sites if combinations else near
+    least = sites.noise[used].min().clamp_max(sd.min().square())
+    allowed = 0.2 * tol * floored_sd(0.5 * least.expand(len(sd)), start.prior)
     whole = Field(everything, weights.alpha[:, None])
     mean, share = _split_field(workspace, layout, cell, whole, means, allowed)
     errors = Errors(weights.error + 0.2 * tol * share, sd_error)
@@ -224,7 +240,7 @@ def _quick_roots(
     workspace: Workspace, layout: Layout, cell: Cell, combinations: Field, sd: Tensor, tol: float
 ) -> tuple[Field, float]:
     """The combinations with their far part tabulated, if they reach too many sites to sum."""
-    if len(combinations.sites) <= MOST_DIRECT // 2:
+    if len(combinations.sites) <= MOST_DIRECT:
         return combinations, 0.0
     points = layout.place(cell, torch.cat([layout.unit_nodes, layout.unit_probes]))
     totals = workspace.field(points, combinations.weights, tol, combinations.sites)
