@@ -31,28 +31,8 @@ def scores(mean, variance, truth):
     return [f"{float(value):.3f}" for value in averages]
 
 
-def exponential(**options):
-    return ScaleKernel(MaternKernel(nu=0.5, **options))
-
-
-def rotated(nu, metric):
-    return ScaleKernel(lc.kernels.AnisotropicKernel(metric * torch.eye(2), nu=nu))
-
-
-KERNELS = {
-    "exponential": exponential,
-    "exponential, two lengthscales": lambda: exponential(ard_num_dims=2),
-    "Matérn 3/2, two lengthscales": lambda: None,
-    "exponential, rotated": lambda: rotated(0.5, 1),
-    "Matérn 3/2, rotated + exponential": lambda: rotated(1.5, 2500) + exponential(),
-}
-CANDIDATES = [(name, "constant") for name in KERNELS] + [
-    (name, "linear") for name in KERNELS if "lengthscales" not in name
-]
-
-
-def fit_ours(x, y, kernel="exponential", mean="constant"):
-    return lc.fit(lc.GPRegression(x, y, kernel=KERNELS[kernel](), mean=mean))
+def fit_ours(x, y):
+    return lc.fit(lc.GPRegression(x, y, kernel=ScaleKernel(MaternKernel(nu=0.5))))
 
 
 @torch.no_grad()
@@ -60,21 +40,6 @@ def log_likelihood(model, neighbours):
     x, y = model.train_inputs[0], model.train_targets
     likelihood = lc.FastMarginalLogLikelihood(model.likelihood, model, neighbors=neighbours)
     return len(y) * float(likelihood(model.train()(x), y))
-
-
-def choose_model(x, y):
-    """The candidate with the best BIC. The test cells play no part."""
-    rows, models = [], []
-    for kernel, mean in CANDIDATES:
-        model, seconds = timed(partial(fit_ours, x, y, kernel, mean))
-        # Only one of a rotation's four shears is free.
-        free = sum(1 if "shears" in name else p.numel() for name, p in model.named_parameters())
-        rows.append(
-            [kernel, mean, seconds, round(free * math.log(len(y)) - 2 * log_likelihood(model, 60))]
-        )
-        models.append(model)
-    table("Models compared on the training cells", ["kernel", "mean", "fit (s)", "BIC"], rows)
-    return models[min(range(len(rows)), key=lambda index: rows[index][-1])]
 
 
 def fit_gpboost(x, y):
@@ -146,8 +111,6 @@ def main():
         return lambda: lc.condition(fitted, tol=tol).predict(points)
 
     run(model, {"gpytorch_lc": ours(model), "gpytorch_lc, tol = 0.01": ours(model, 1e-2)})
-    chosen = choose_model(x, y)
-    run(chosen, {"gpytorch_lc, the model with the best BIC": ours(chosen)})
     if find_spec("gpboost") is None:
         print("GPBoost is not installed, so it is left out.")
     else:

@@ -93,12 +93,15 @@ class Workspace:
         count = len(self.sites)
         return count <= _LARGEST_DENSE and 9 * count**2 <= memory_budget(self.memory)
 
-    def product_tol(self, tol: float) -> float:
+    def _wanted_product_tol(self, tol: float) -> float:
         """Relative errors in K reach the mean amplified by about √n · prior variance / noise."""
-        sites = self.sites
-        typical = self.once("typical noise", lambda: float(sites.noise.median()))
-        noise = max(typical / sites.prior_variance, SD_FLOOR**2)
-        wanted = 0.1 * tol * noise / math.sqrt(len(sites))
+        sites, floor = self.sites, SD_FLOOR**2 * self.sites.prior_variance
+        # The harmonic mean, because the most precise points set the smallest sd.
+        precision = self.once("precision", lambda: float((1 / sites.noise.clamp_min(floor)).mean()))
+        return 0.1 * tol / (precision * sites.prior_variance * math.sqrt(len(sites)))
+
+    def product_tol(self, tol: float) -> float:
+        wanted = max(_TIGHTEST_PRODUCT, self._wanted_product_tol(tol))
         return min(1e-8, max(_TIGHTEST_PRODUCT, 10.0 ** math.floor(math.log10(wanted))))
 
     def dense_solver(self) -> CholeskySolver:
@@ -139,11 +142,14 @@ class Workspace:
     ) -> Tensor:
         """k(points, X) weights, accurately enough for `tol`. X is the sites, or those in `rows`."""
         sites = self.sites
+        # Whether the tightest fast product is enough is measured only in an iterative solve.
+        unproven = "dense" in self._memo and self._wanted_product_tol(tol) < _TIGHTEST_PRODUCT
         product = plan_product(
             sites.covariance,
             points,
             sites.x if rows is None else sites.x[rows],
             tol=self.product_tol(tol),
+            backend="torch" if unproven else "auto",
             columns=weights.shape[1],
             memory=self.memory,
         )

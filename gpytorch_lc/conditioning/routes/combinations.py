@@ -35,6 +35,13 @@ class Probes:
         prior = workspace.sites.covariance.diagonal(x)
         return Probes(x, witnesses, prior, prior, exact)
 
+    def with_sites(self, workspace: Workspace, rows: Tensor) -> "Probes":
+        """Fresh probes at these sites as well, whose exact means come at no cost."""
+        sites, witnesses = workspace.sites, self.witnesses
+        exact = witnesses.data[rows] - sites.noise[rows, None] * witnesses.weights[rows]
+        points = torch.cat([self.x, sites.x[rows]])
+        return Probes.start(workspace, points, witnesses, torch.cat([self.differences, exact]))
+
     def given(self, root: Tensor, data: Tensor) -> "Probes":
         """After r more orthonormal combinations: ψ at the probes (r, m), their values (r, s)."""
         variance = self.variance - root.square().sum(0)

@@ -132,11 +132,11 @@ def tabulate(
         values = evaluate(cover.lift(torch.cat(grids + checks))).split([*map(len, grids + checks)])
         failed, width = [], values[0].shape[1]
         for index, (leaf, box) in enumerate(zip(pending, boxes, strict=True)):
-            exact, prior = (
-                values[len(grids) + index],
-                covariance.diagonal(cover.lift(checks[index])),
-            )
-            variance = prior - exact[:, 1:].square().sum(1)
+            exact = values[len(grids) + index]
+            # The sd may dip between the checks, as it does in line with data along a track.
+            priors = covariance.diagonal(cover.lift(torch.cat([grids[index], checks[index]])))
+            variances = priors - torch.cat([values[index], exact])[:, 1:].square().sum(1)
+            prior, variance = priors[-len(exact) :], variances.min().expand(len(exact))
             sd = float(floored_sd(variance, prior).min())
             negligible = 1e-3 * tol * sd * like.new_tensor([1, sd / math.sqrt(float(prior.max()))])
             mean, root = (

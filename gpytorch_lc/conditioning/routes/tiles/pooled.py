@@ -61,7 +61,7 @@ def guess_pooling(
     identity = torch.ones_like(weights).diag()
     factor, failed = torch.linalg.cholesky_ex(matrix + identity)
     freedom = len(sample) - float(solve_lower(factor, identity).square().sum())
-    if failed or not freedom <= _MOST_FREEDOM:
+    if failed or not freedom <= _MOST_FREEDOM or not bool((matrix.diagonal() > 0).all()):
         return None
     # With M averages, the variance's excess falls as M^−(1 + 4ν/d).
     nu = min(getattr(term, "nu", 1.5) for term in sites.covariance.terms)
@@ -143,29 +143,18 @@ def _averages(
     factor = _leading_factor(gram)
     rank = len(factor)
     weights = solve_lower(factor, basis[:, :rank].T).T
-    data, root = (
-        weights.T @ witnesses.data[support],
-        (kernel_block(covariance, probes.x, x) @ weights).T,
-    )
+    data = weights.T @ witnesses.data[support]
+    root = (kernel_block(covariance, probes.x, x) @ weights).T
 
-    # Every site in the tile is a probe too: its exact mean is known, and its sd may be the least.
-    own = support[:inside]
-    exact = witnesses.data[own] - noise[:inside] * witnesses.weights[own]
-    checks = (
-        (probes, root),
-        (
-            Probes.start(workspace, x[:inside], witnesses, exact),
-            solve_lower(factor, image[:inside, :rank].T),
-        ),
-    )
-    fewer, error = (
-        worst(torch.cat([at.given(psi[:count], data[:count]).errors for at, psi in checks]))
-        for count in (math.ceil(0.7 * rank), rank)
-    )
-    after = probes.given(root, data)
+    # The product gave ψ at the sites, so each one in the tile is a probe too.
+    places = probes.with_sites(workspace, support[:inside])
+    psi = torch.cat([root, solve_lower(factor, image[:inside, :rank].T)], dim=1)
+    fewer, after = (places.given(psi[:r], data[:r]) for r in (math.ceil(0.7 * rank), rank))
     rounding = 4 * _EPSILON * (gram.diagonal()[:rank] @ solve_upper(factor, root).square())
-    error += worst(sd_errors(rounding, after.variance, after.prior))
-    return Combinations(support, weights, error, after.sd), fewer
+    count = len(probes.x)
+    error = worst(after.errors) + worst(sd_errors(rounding, after.variance[:count], probes.prior))
+    least_sd = after.sd.min().expand(count)
+    return Combinations(support, weights, error, least_sd), worst(fewer.errors)
 
 
 def _leading_factor(matrix: Tensor) -> Tensor:

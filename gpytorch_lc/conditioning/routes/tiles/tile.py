@@ -174,6 +174,9 @@ def build_tile(
     sites, neighbours, weights = workspace.sites, layout.neighbours, workspace.weights(tol)
     places = layout.place(cell, layout.unit_probes)
     start = Probes.start(workspace, places, workspace.witnesses(tol), witnessed)
+    # Along a track or in a cluster, the sd dips far below that at any evenly spread probe.
+    own = torch.from_numpy(neighbours.around(cell, 0.0)[0]).to(places.device)
+    start = start.with_sites(workspace, own[:: 1 + len(own) // 10])
     crowd = neighbours.tree.query_ball_point(cell.center, direct_radius(cell), return_length=True)
     everything = workspace.once("all sites", lambda: torch.arange(len(sites), device=places.device))
     near, factor = everything[:0], places.new_empty(0, 0)
@@ -200,7 +203,7 @@ def build_tile(
     # On a data point between the probes the sd can be as small as the noise.
     used = combinations.sites if combinations else near
     least = sites.noise[used].min().clamp_max(sd.min().square())
-    allowed = 0.2 * tol * floored_sd(0.5 * least.expand(len(sd)), start.prior)
+    allowed = 0.2 * tol * floored_sd(0.5 * least, start.prior[: len(places)])
     whole = Field(everything, weights.alpha[:, None])
     mean, share = _split_field(workspace, layout, cell, whole, means, allowed)
     errors = Errors(weights.error + 0.2 * tol * share, sd_error)
@@ -245,4 +248,5 @@ def _quick_roots(
     points = layout.place(cell, torch.cat([layout.unit_nodes, layout.unit_probes]))
     totals = workspace.field(points, combinations.weights, tol, combinations.sites)
     size = totals[len(layout.unit_nodes) :].norm(dim=1).clamp_min(1e-300)
-    return _split_field(workspace, layout, cell, combinations, totals, 0.02 * tol * sd**2 / size)
+    allowed = 0.02 * tol * sd[: len(size)] ** 2 / size
+    return _split_field(workspace, layout, cell, combinations, totals, allowed)
