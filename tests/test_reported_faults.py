@@ -54,7 +54,8 @@ def test_an_answer_ignores_the_rest_of_the_call_and_agrees_with_the_diagonal(rou
     mean, variance = post.predict(points.repeat(40, 1))
     for row in (0, 17):
         alone = post(points[row : row + 1])
-        assert abs(alone.mean - mean[row]) < 1e-7 * alone.stddev
+        # A skeleton's weights are large, so the order of its sum shows in the seventh digit.
+        assert abs(alone.mean - mean[row]) < 2e-6 * alone.stddev
         assert torch.isclose(alone.variance, variance[row], rtol=1e-7, atol=0)
     whole, pair = post(points).covariance_matrix, post(points[[3, 40]]).covariance_matrix
     assert torch.allclose(whole.diagonal(), variance[:60], rtol=1e-7, atol=0)

@@ -195,7 +195,7 @@ def low_rank_preconditioner(
 ) -> Preconditioner:
     """A pivoted Cholesky factor of K, and for the rest its diagonal or a sparse inverse factor."""
     # Woodbury's subtraction loses everything once the condition number nears 1/ε.
-    noise = noise.expand(len(x)).clamp_min(1e-2 * _variance_floor(covariance, x).sum())
+    noise = noise.expand(len(x)).clamp_min(0.2 * _variance_floor(covariance, x).sum())
     if not neighbors:
         return Woodbury(pivoted.factor, Diagonal(noise + pivoted.residual), "low_rank")
     order, pattern = _ordered_pattern(covariance, x, neighbors)
