@@ -63,8 +63,12 @@ def main():
         ),
         "Among the data (target: under 12 GB)": (
             False,
-            [(name, count) for name in ("Matérn 1/2", "Matérn 3/2") for count in (small, large)]
-            + [("Matérn 3/2, lengthscale 1", small)],
+            [
+                ("Matérn 1/2", small),
+                ("Matérn 1/2", large),
+                ("Matérn 3/2", small),
+                ("Matérn 3/2, lengthscale 1", small),
+            ],
         ),
     }
     for title, (in_hole, runs) in cases.items():
