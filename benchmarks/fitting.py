@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 import gpytorch_lc as lc
-from tests import oracle
-from tests.problems import make_kernel, normal, targets, uniform
+from tests.helpers import oracle
+from tests.helpers.problems import make_kernel, normal, targets, uniform
 
 from .common import options, table, timed
 

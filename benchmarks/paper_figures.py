@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 import gpytorch_lc as lc
-from tests import oracle
-from tests.problems import make_kernel, normal, targets, uniform
+from tests.helpers import oracle
+from tests.helpers.problems import make_kernel, normal, targets, uniform
 
 from .common import options, table, timed
 

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from gpytorch_lc.numerics.pcg import pcg
+from gpytorch_lc.numerics.solvers.pcg import pcg
 from gpytorch_lc.operators import afn, low_rank_plus_sparse
-from tests.oracle import matern
-from tests.problems import make_kernel, normal, uniform
+from tests.helpers.oracle import matern
+from tests.helpers.problems import make_kernel, normal, uniform
 
 from .common import options, table, timed
 

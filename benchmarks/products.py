@@ -3,10 +3,10 @@
 import numpy as np
 import torch
 
-from gpytorch_lc.numerics.covariance import Nonstationary, Stationary
-from gpytorch_lc.numerics.functions import UserFunction
+from gpytorch_lc.numerics.priors.covariance import Nonstationary, Stationary
+from gpytorch_lc.numerics.priors.functions import UserFunction
 from gpytorch_lc.numerics.products import plan_product
-from gpytorch_lc.numerics.resources import Random
+from gpytorch_lc.numerics.runtime.randomness import Random
 
 from .common import in_fresh_process, options, peak_gb, table, timed
 

@@ -12,8 +12,8 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.operators import predict_selected
-from tests.oracle import DensePosterior, distances, matern
-from tests.problems import make_kernel, normal, uniform
+from tests.helpers.oracle import DensePosterior, distances, matern
+from tests.helpers.problems import make_kernel, normal, uniform
 
 from .common import in_fresh_process, options, table, timed
 

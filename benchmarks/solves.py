@@ -10,10 +10,10 @@ from linear_operator import settings, to_linear_operator
 from linear_operator.utils import linear_cg
 
 from gpytorch_lc.kernels.structure import read_kernel
-from gpytorch_lc.numerics.pcg import pcg
-from gpytorch_lc.numerics.solvers import build_solver
-from tests.oracle import matern
-from tests.problems import make_kernel, normal, uniform
+from gpytorch_lc.numerics.solvers.pcg import pcg
+from gpytorch_lc.numerics.solvers.solver import build_solver
+from tests.helpers.oracle import matern
+from tests.helpers.problems import make_kernel, normal, uniform
 
 from .common import in_fresh_process, options, peak_gb, table, timed
 

@@ -15,9 +15,9 @@ from scipy.sparse.linalg import LinearOperator, cg, eigsh
 
 import gpytorch_lc as lc
 from gpytorch_lc.kernels.structure import read_kernel
-from gpytorch_lc.numerics.dense import solve_factored, solve_lower
-from gpytorch_lc.numerics.pivoted import pivoted_cholesky
-from gpytorch_lc.numerics.resources import Random
+from gpytorch_lc.numerics.dense.cholesky import solve_factored, solve_lower
+from gpytorch_lc.numerics.dense.pivoted import pivoted_cholesky
+from gpytorch_lc.numerics.runtime.randomness import Random
 
 from .common import options, table, timed
 

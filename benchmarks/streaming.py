@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 import gpytorch_lc as lc
-from tests import oracle
-from tests.problems import in_box, make_kernel, targets, uniform
+from tests.helpers import oracle
+from tests.helpers.problems import in_box, make_kernel, targets, uniform
 
 from .common import in_fresh_process, options, peak_gb, table, timed
 

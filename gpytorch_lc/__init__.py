@@ -1,20 +1,20 @@
 """The exact Gaussian process posterior, to a stated tolerance, in constant time for each query."""
 
 from . import distributed, geometric, kernels, plot, theory
-from .conditioning.conditional import Conditional
 from .conditioning.entry import condition
-from .conditioning.regions import Ball, Box, PointSet
-from .conditioning.storage import load
+from .conditioning.loading import load
+from .conditioning.result.conditional import Conditional
 from .errors import PerformanceWarning, ToleranceError
 from .fitting.fit import fit
 from .fitting.mll import FastMarginalLogLikelihood
 from .fitting.streamed import StreamedLikelihood
 from .inputs import on_sphere
 from .models.regression import GPRegression
-from .numerics.cover import cover_tree
+from .numerics.geometry.cover_tree import cover_tree
 from .operators.factored import sparse_cholesky
 from .operators.kernel import kernel_operator
 from .operators.selection import select
+from .regions import Ball, Box, PointSet
 from .variational import ClusteredDataStrategy, ClusteredGP
 
 __all__ = [

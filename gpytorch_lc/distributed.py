@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .conditioning.conditional import Conditional
+from .conditioning.result.conditional import Conditional
 from .conditioning.routes.tiles import TiledPredictor
-from .conditioning.workspace import Weights, Witnesses
+from .conditioning.shared.workspace import Weights, Witnesses
 from .inputs import answer_dtype, as_count
-from .numerics.caching import Memo
-from .streams import as_dask_rows, is_dask
+from .numerics.runtime.memo import Memo
+from .streams.batches import as_dask_rows, is_dask
 
 __all__ = ["predict"]
 

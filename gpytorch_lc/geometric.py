@@ -13,10 +13,16 @@ from torch import Tensor
 
 from .inputs import answer_dtype, as_noise, as_points, as_tensor
 from .kernels.structure import read_kernel
-from .numerics.covariance import Stationary, squared_distances
-from .numerics.dense import kernel_cholesky, solve_factored
-from .numerics.resources import require_memory, row_blocks
-from .numerics.spacing import eigenvalue_bounds, nearest, resolution, search_tree, separation
+from .numerics.dense.cholesky import kernel_cholesky, solve_factored
+from .numerics.geometry.spacing import (
+    eigenvalue_bounds,
+    nearest,
+    resolution,
+    search_tree,
+    separation,
+)
+from .numerics.priors.covariance import Stationary, squared_distances
+from .numerics.runtime.memory import require_memory, row_blocks
 
 __all__ = ["CovarianceBounds", "Estimator", "resolution", "separation"]
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .conditioning.conditional import Conditional
-from .conditioning.regions import Region, check_region
+from .conditioning.result.conditional import Conditional
 from .inputs import as_count
+from .regions import Region, check_region
 
 __all__ = ["convergence", "mean", "sd"]
 

@@ -15,19 +15,19 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
-from .conditioning.distribution import PosteriorNormal
-from .conditioning.regions import Box, Region, check_region
 from .conditioning.routes.fixed_rank import choose_nodes, whitened_combinations
 from .inputs import as_count, as_points, as_positive, as_tensor, as_tolerance, require_finite
 from .models.snapshot import take_snapshot
-from .numerics import chebyshev
-from .numerics.covariance import metric_transform
-from .numerics.dense import cholesky, solve_factored, solve_lower
-from .numerics.low_rank import kriging_factors
+from .numerics.dense.cholesky import cholesky, solve_factored, solve_lower
+from .numerics.interpolation import chebyshev
+from .numerics.priors.covariance import metric_transform
 from .numerics.products import plan_product
-from .numerics.resources import require_memory
-from .numerics.solvers import build_solver
+from .numerics.runtime.memory import require_memory
+from .numerics.solvers.kriging_svd import kriging_factors
+from .numerics.solvers.solver import build_solver
+from .operators.distribution import PosteriorNormal
 from .operators.sketch import SketchOperator
+from .regions import Box, Region, check_region
 
 __all__ = [
     "Bounds",

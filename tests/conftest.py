@@ -21,8 +21,8 @@ _REGIMES = {"gpytorch": (True, 800, 3, 512), "botorch": (False, 4096, 6, 4096)}
 
 @pytest.fixture(autouse=True)
 def default_settings(request):
-    """BoTorch's settings in test files named after it, and GPyTorch's own everywhere else."""
-    with _settings(*_REGIMES["botorch" if "botorch" in request.path.name else "gpytorch"]):
+    """BoTorch's settings in its own folder, and GPyTorch's own everywhere else."""
+    with _settings(*_REGIMES["botorch" if request.path.parent.name == "botorch" else "gpytorch"]):
         yield
 
 

@@ -9,10 +9,9 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning import workspace
+from gpytorch_lc.conditioning.shared import workspace
 from gpytorch_lc.distributed import _groups, _Parcel
-
-from .problems import assert_meets, in_box, make_case, targets, uniform
+from tests.helpers.problems import assert_meets, in_box, make_case, targets, uniform
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")

@@ -5,9 +5,8 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-
-from . import oracle
-from .problems import make_kernel, uniform
+from tests.helpers import oracle
+from tests.helpers.problems import make_kernel, uniform
 
 EVEN = torch.tensor([0.02, 0.26, 0.5, 0.74, 0.98], dtype=torch.float64)[:, None]
 UNEVEN = torch.tensor([0.02, 0.12, 0.22, 0.6, 0.98], dtype=torch.float64)[:, None]

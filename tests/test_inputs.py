@@ -8,10 +8,9 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-
-from . import oracle
-from .entry_points import ENTRY_POINTS, assert_same, clean_result, run
-from .problems import assert_meets, make_case, make_kernel, normal, targets, uniform
+from tests.helpers import oracle
+from tests.helpers.entry_points import ENTRY_POINTS, assert_same, clean_result, run
+from tests.helpers.problems import assert_meets, make_case, make_kernel, normal, targets, uniform
 
 
 def read_only(values):
@@ -164,7 +163,7 @@ def test_the_globe_has_no_seam(count):
     post = lc.condition(model)
     queries = lc.on_sphere([180, -180, 179.9, -179.9, 0, 135, 20], [10, 10, 10, 10, 90, 90, -90])
     assert_meets(post, exact, queries, 1e-3)
-    assert post.report.route == "tiles"
+    assert post.report.route == ("direct" if count < 3000 else "tiles")
     assert count < 3000 or post.report.tiles > 1
     for values in post.predict(queries):
         assert torch.allclose(values[[0, 4]], values[[1, 5]], atol=1e-3 * float(values.abs().max()))

@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-
-from .problems import condition_on_route, make_case, route_case, uniform
+from tests.helpers.problems import condition_on_route, make_case, route_case, uniform
 
 pytestmark = pytest.mark.usefixtures("scratch")
 

@@ -9,12 +9,12 @@ from linear_operator.test.linear_operator_test_case import RectangularLinearOper
 
 import gpytorch_lc as lc
 from gpytorch_lc import theory
-from gpytorch_lc.numerics import low_rank, solvers
-from gpytorch_lc.numerics.covariance import Stationary
-
-from . import oracle
-from .problems import in_box, make_case, normal, targets, uniform, with_hole
-from .test_fixed_rank import dense_conditional, leading_vectors
+from gpytorch_lc.numerics.priors.covariance import Stationary
+from gpytorch_lc.numerics.solvers import kriging_svd as low_rank
+from gpytorch_lc.numerics.solvers import solver as solvers
+from tests.helpers import oracle
+from tests.helpers.combinations import dense_conditional, leading_vectors
+from tests.helpers.problems import in_box, make_case, normal, targets, uniform, with_hole
 
 NOISE, BOX = 0.1, lc.Box([0.35, 0.35], [0.65, 0.65])
 

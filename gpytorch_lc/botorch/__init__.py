@@ -1,6 +1,9 @@
-"""BoTorch adapters. Importing BoTorch changes GPyTorch's settings, so the top level does not."""
+"""BoTorch adapters. Importing BoTorch changes GPyTorch's settings, so the top level does not.
 
-from . import clustered_paths, paths  # noqa: F401  They register with draw_matheron_paths.
+Start with `model.CompressedModel`, which reads the user's model through `source`.
+"""
+
+from . import clustered_paths, compressed_paths  # noqa: F401  They register with BoTorch.
 from .allocator import CoverTreeAllocator
 from .model import CompressedModel
 from .pruning import prune_baseline

@@ -7,7 +7,7 @@ from botorch.models.utils.inducing_point_allocators import InducingPointAllocato
 from torch import Tensor
 
 from ..inputs import as_count, as_points, as_positive
-from ..numerics.cover import cover_tree
+from ..numerics.geometry.cover_tree import cover_tree
 
 
 class CoverTreeAllocator(InducingPointAllocator):

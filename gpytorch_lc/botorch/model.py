@@ -14,13 +14,13 @@ from botorch.sampling import MCSampler
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from ..conditioning.conditional import Conditional
-from ..conditioning.distribution import MultitaskPosteriorNormal, PosteriorNormal
 from ..conditioning.entry import condition
-from ..conditioning.report import Report
+from ..conditioning.result.conditional import Conditional
+from ..conditioning.result.report import Report
 from ..inputs import answer_dtype, as_tensor, require_finite, require_variance, shape_points
 from ..models.snapshot import read_private
 from ..operators.conditional import DenseCovarianceOperator
+from ..operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
 from .source import Source
 
 

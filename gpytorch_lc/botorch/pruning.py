@@ -9,9 +9,10 @@ from botorch.models.model import Model
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..conditioning.conditional import Conditional
+from ..conditioning.result.conditional import Conditional
 from ..inputs import as_tensor, shape_points
-from ..numerics.resources import Random, row_blocks
+from ..numerics.runtime.memory import row_blocks
+from ..numerics.runtime.randomness import Random
 from .model import CompressedModel
 
 # A point this many sds below another's lower limit is not the best in any likely draw.

@@ -12,11 +12,10 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import LinearMean
 from torch import Tensor, nn
 
-from ..conditioning.problem import bounding_box
-from ..conditioning.regions import Box, around, hull
 from ..inputs import as_tensor, require_finite
 from ..models.prior import read_noise
 from ..models.snapshot import botorch_name, is_affine, outcome_scaling, private_copy
+from ..regions import Box, around, bounding_box, hull
 
 _PLAIN_POSTERIORS = (None, GPyTorchModel.posterior, BatchedMultiOutputGPyTorchModel.posterior)
 _POINTWISE_OUTCOMES = {"Standardize", "Log", "Power", "Bilog"}

@@ -9,16 +9,16 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import take_snapshot
-from ..numerics.covariance import Covariance, Stationary
-from ..numerics.resources import require_memory, row_blocks
-from .accuracy import SMALLEST_TOL
-from .conditional import Conditional
-from .posterior import Posterior
-from .problem import Problem, bounding_box
-from .regions import Box, Region, check_region
+from ..numerics.priors.covariance import Covariance, Stationary
+from ..numerics.runtime.memory import require_memory, row_blocks
+from ..regions import Box, Region, bounding_box, check_region
+from .result.conditional import Conditional
+from .result.posterior import Posterior
 from .routes.fixed_rank import build_fixed_rank
+from .shared.accuracy import SMALLEST_TOL
+from .shared.problem import Problem
+from .shared.workspace import Workspace
 from .streaming import condition_on_stream
-from .workspace import Workspace
 
 
 def condition(

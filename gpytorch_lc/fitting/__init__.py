@@ -1,1 +1,5 @@
-"""Fitting hyperparameters by the marginal likelihood, in near-linear time."""
+"""Fitting hyperparameters by the marginal likelihood, in near-linear time.
+
+Start with `fit`, which climbs ever better `likelihoods` of a `live_model`. A `search` takes the
+`starts`, the `coordinates` and the steps of `optimize`. `variational` fits sparse models.
+"""

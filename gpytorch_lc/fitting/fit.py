@@ -8,18 +8,21 @@ import torch
 from gpytorch.models import ApproximateGP
 from torch import Tensor, nn
 
-from ..conditioning.regions import Box
 from ..errors import NumericalWarning
 from ..inputs import as_count
 from ..models.prior import Prior
-from ..numerics.likelihoods.blocks import EXACT_SIZE, dense_bytes, evaluation_seconds
-from ..numerics.likelihoods.sites import Sites
-from ..numerics.resources import Random, memory_budget, progress
+from ..numerics.likelihoods.repeats import Sites
+from ..numerics.likelihoods.vecchia import EXACT_SIZE, dense_bytes, evaluation_seconds
+from ..numerics.runtime.memory import memory_budget
+from ..numerics.runtime.progress import progress
+from ..numerics.runtime.randomness import Random
+from ..regions import Box
 from .likelihoods import BlockLikelihood, SmoothLikelihood
+from .live_model import Problem, evaluating, in_float64, require_exact
 from .optimize import NEWTON_SIZE, Minimum
-from .problem import Problem, evaluating, in_float64, require_exact
 from .search import Search
 from .streamed import StreamProblem
+from .variational import fit_variational
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -67,8 +70,6 @@ def fit(
     if data is not None and neighbors is not None:
         raise ValueError("neighbors needs all of the data in the model; leave out one of the two.")
     if isinstance(model, ApproximateGP) and data is None:
-        from ..variational.training import fit_variational
-
         fit_variational(model, max_iterations=max_iterations)
         return model
     require_exact(model)

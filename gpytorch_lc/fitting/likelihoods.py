@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ..errors import ToleranceError
 from ..models.prior import Prior
-from ..numerics.covariance import Covariance, metric_transform
-from ..numerics.likelihoods.blocks import block_log_likelihood, conditional_variances
-from ..numerics.likelihoods.pattern import Pattern, block_pattern, dense_pattern
-from ..numerics.likelihoods.sites import Sites
+from ..numerics.likelihoods.block_pattern import Pattern, block_pattern, dense_pattern
+from ..numerics.likelihoods.repeats import Sites
+from ..numerics.likelihoods.vecchia import block_log_likelihood, conditional_variances
+from ..numerics.priors.covariance import Covariance, metric_transform
 from ..numerics.smooth import GridStatistics, grid_sizes, log_likelihood, separable_frame
-from ..numerics.smooth.likelihood import likelihood_basis
+from ..numerics.smooth.grid_likelihood import likelihood_basis
 
 Likelihood = Callable[[Prior, Tensor], Tensor]
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..inputs import as_count, as_values, require_finite
 from ..models.prior import Prior
-from ..numerics.likelihoods.blocks import EXACT_SIZE
-from ..numerics.likelihoods.sites import Sites
+from ..numerics.likelihoods.repeats import Sites
+from ..numerics.likelihoods.vecchia import EXACT_SIZE
 from .likelihoods import BlockLikelihood, Likelihood, SmoothLikelihood
-from .problem import Problem, evaluating, require_exact
+from .live_model import Problem, evaluating, require_exact
 
 _NEIGHBORS, _LARGEST_DISTORTION = 96, 3.0
 

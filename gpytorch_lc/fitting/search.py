@@ -12,8 +12,8 @@ from ..errors import ToleranceError
 from ..models.prior import Prior
 from .coordinates import Coordinates
 from .likelihoods import Likelihood
+from .live_model import Problem
 from .optimize import Minimum, minimize
-from .problem import Problem
 from .starts import starting_points
 
 # A fitted noise is at least this share of the prior variance. Data without noise would otherwise

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..kernels import AnisotropicKernel
 from .coordinates import Coordinates, Hyperparameter
-from .problem import Problem
+from .live_model import Problem
 
 _NOISE_SHARES = (1e-3, 0.05, 0.5)
 # Each further term of a sum starts this much shorter, since equal terms sit on a saddle.

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..conditioning.regions import Box
-from ..conditioning.streaming import Reader, StreamedData, Summary, require_separable
 from ..errors import ToleranceError
 from ..models.prior import Prior, read_noise
-from ..numerics.covariance import Covariance
+from ..numerics.priors.covariance import Covariance
 from ..numerics.smooth import grid_sizes, log_likelihood
-from ..numerics.smooth.likelihood import likelihood_basis
+from ..numerics.smooth.grid_likelihood import likelihood_basis
+from ..regions import Box
+from ..streams.summaries import Reader, StreamedData, Summary, require_separable
 from .likelihoods import (
     GRID_HEADROOM,
     LONGEST_GRID_SIDE,
@@ -20,7 +20,7 @@ from .likelihoods import (
     MOST_GRID_CELLS,
     SmoothLikelihood,
 )
-from .problem import Problem
+from .live_model import Problem
 
 # The first pass cannot know the lengthscales to come, so it takes a grid at least this fine.
 _FIRST_SIDE = (1024, 384, 80)

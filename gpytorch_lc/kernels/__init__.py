@@ -1,4 +1,7 @@
-"""GPyTorch kernels that GPyTorch lacks."""
+"""GPyTorch kernels that GPyTorch lacks, in `matern` and `nonstationary`.
+
+`structure` is the one place that reads any GPyTorch kernel into a `Covariance`.
+"""
 
 from .matern import AnisotropicKernel, GeneralMaternKernel
 from .nonstationary import NonstationaryMaternKernel

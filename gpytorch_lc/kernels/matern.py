@@ -8,8 +8,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..inputs import as_positive, as_tensor, require_finite
-from ..numerics.covariance import squared_distances
-from ..numerics.radial import radial
+from ..numerics.priors.covariance import squared_distances
+from ..numerics.priors.radial import radial
 
 
 def as_smoothness(nu: Any) -> float:

@@ -6,8 +6,8 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..numerics.covariance import Nonstationary
-from ..numerics.functions import UserFunction
+from ..numerics.priors.covariance import Nonstationary
+from ..numerics.priors.functions import UserFunction
 from .matern import as_smoothness
 
 

@@ -8,8 +8,8 @@ from gpytorch import kernels
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from ..numerics.covariance import Covariance, General, Stationary, Sum
-from ..numerics.functions import UserFunction
+from ..numerics.priors.covariance import Covariance, General, Stationary, Sum
+from ..numerics.priors.functions import UserFunction
 from .matern import AnisotropicKernel, GeneralMaternKernel
 from .nonstationary import NonstationaryMaternKernel
 

@@ -1,1 +1,4 @@
-"""The ready-made exact model, and reading any model into plain tensors."""
+"""The ready-made exact model, `regression`, and the reading of any model into plain tensors.
+
+Start with `snapshot`, which copies the data and the `prior`. `stored_prior` saves a prior.
+"""

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from ..inputs import require_variance
 from ..kernels.structure import behaves_as, read_kernel
-from ..numerics.covariance import Covariance, General
-from ..numerics.functions import UserFunction
-from ..numerics.mean import MeanFunction
-from ..numerics.resources import row_blocks
+from ..numerics.priors.covariance import Covariance, General
+from ..numerics.priors.functions import UserFunction
+from ..numerics.priors.mean import MeanFunction
+from ..numerics.runtime.memory import row_blocks
 
 _JOINT_BLOCK = 1024
 

@@ -10,8 +10,8 @@ from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor
 
 from ..inputs import as_observations
-from ..numerics.covariance import Covariance, Stationary, Sum
-from ..numerics.mean import MeanFunction
+from ..numerics.priors.covariance import Covariance, Stationary, Sum
+from ..numerics.priors.mean import MeanFunction
 from .prior import Prior, forward_prior, read_noise, read_prior
 
 # BoTorch's classes are known by name, because importing it changes GPyTorch's settings.

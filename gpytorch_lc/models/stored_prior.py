@@ -7,9 +7,9 @@ from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..kernels.structure import read_kernel
-from ..numerics.covariance import Covariance, General, Nonstationary, Stationary, Sum
-from ..numerics.functions import UserFunction
-from ..numerics.mean import MeanFunction
+from ..numerics.priors.covariance import Covariance, General, Nonstationary, Stationary, Sum
+from ..numerics.priors.functions import UserFunction
+from ..numerics.priors.mean import MeanFunction
 from .prior import ForwardCall, Prior
 
 State = dict[str, Any]

@@ -12,7 +12,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from ..errors import ToleranceError
-from ..numerics.resources import require_memory, row_blocks
+from ..numerics.runtime.memory import require_memory, row_blocks
 
 
 class CovarianceSource(Protocol):

@@ -10,19 +10,19 @@ from torch import Tensor
 
 from ..inputs import answer_dtype, as_count, as_noise, as_points, as_tensor, require_finite
 from ..kernels.structure import read_kernel
-from ..numerics.afn import NystromTriangle
-from ..numerics.covariance import Covariance, metric_coordinates
-from ..numerics.entries import DenseEntries, Entries, KernelEntries
-from ..numerics.ordering import earlier_neighbors, leveled_order, maximin_order
-from ..numerics.patterns import (
+from ..numerics.geometry.ordering import earlier_neighbors, leveled_order, maximin_order
+from ..numerics.priors.covariance import Covariance, metric_coordinates
+from ..numerics.runtime.memory import require_memory, row_blocks
+from ..numerics.sparse.afn import NystromTriangle
+from ..numerics.sparse.entries import DenseEntries, Entries, KernelEntries
+from ..numerics.sparse.factor import SparseTriangle, inverse_factor
+from ..numerics.sparse.patterns import (
     conditional_pattern,
     correlated_neighbors,
     correlation_order,
     shared_neighbors,
 )
-from ..numerics.resources import require_memory, row_blocks
-from ..numerics.sparse import SparseTriangle, inverse_factor
-from .snapshot import SnapshotOperator
+from .approximation import SnapshotOperator
 
 
 def read_problem(kernel: Any, x: Any, noise: Any) -> tuple[Covariance, Tensor, Tensor, Tensor]:

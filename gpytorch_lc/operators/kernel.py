@@ -18,12 +18,12 @@ from ..inputs import (
     require_finite,
 )
 from ..kernels.structure import read_kernel
-from ..numerics.covariance import Covariance
 from ..numerics.likelihoods.determinant import log_determinant
+from ..numerics.priors.covariance import Covariance
 from ..numerics.products.derivatives import bilinear_gradients
 from ..numerics.products.planning import BACKENDS
 from ..numerics.products.point_gradients import point_gradients
-from ..numerics.resources import require_memory
+from ..numerics.runtime.memory import require_memory
 from .kernel_plan import KernelPlan
 
 Index = slice | Tensor

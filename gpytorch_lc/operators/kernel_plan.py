@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.covariance import Covariance
+from ..numerics.priors.covariance import Covariance
 from ..numerics.products import Product, plan_product
-from ..numerics.solvers import Solver, build_solver
+from ..numerics.solvers.solver import Solver, build_solver
 
 # An operator is rarely made for a single product, so a plan may spend more on its set-up.
 _EXPECTED_CALLS = 10

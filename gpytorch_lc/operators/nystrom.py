@@ -9,14 +9,15 @@ from torch import Tensor
 
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance
-from ..numerics.afn import LowRankPlusSparse, corrected_nystrom, factorized_nystrom
-from ..numerics.covariance import Covariance
-from ..numerics.pcg import pcg
-from ..numerics.pivoted import pivoted_cholesky
-from ..numerics.preconditioners import Diagonal, Woodbury
-from ..numerics.resources import Random, require_memory
+from ..numerics.dense.pivoted import pivoted_cholesky
+from ..numerics.priors.covariance import Covariance
+from ..numerics.runtime.memory import require_memory
+from ..numerics.runtime.randomness import Random
+from ..numerics.solvers.pcg import pcg
+from ..numerics.solvers.preconditioners import Diagonal, Woodbury
+from ..numerics.sparse.afn import LowRankPlusSparse, corrected_nystrom, factorized_nystrom
+from .approximation import SnapshotOperator
 from .factored import FactoredOperator, OrderedFactor, read_problem, require_choice
-from .snapshot import SnapshotOperator
 
 
 def _landmarks(covariance: Covariance, x: Tensor, rank: Any, landmarks: Any) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ..inputs import answer_dtype, as_count, as_points, as_tensor, as_values, require_finite
-from ..numerics.selection import UPDATES, conditional_moments, greedy_selection
+from ..numerics.sparse.selection import UPDATES, conditional_moments, greedy_selection
 from .factored import read_problem, require_choice
 
 

@@ -1,4 +1,7 @@
-"""Variational models that solve only K_zz + Λ, and so need no jitter."""
+"""Variational models that solve only K_zz + Λ, and so need no jitter.
+
+Start with `model.ClusteredGP`. Its `strategy` adapts the linear `systems` to GPyTorch.
+"""
 
 from .model import ClusteredGP
 from .strategy import ClusteredDataStrategy

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..inputs import as_observations, as_tensor
 from ..models.regression import make_kernel, make_likelihood, make_mean
-from .paths import Paths
+from .clustered_draws import Paths
 from .strategy import ClusteredDataStrategy
 
 

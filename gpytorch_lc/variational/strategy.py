@@ -9,20 +9,20 @@ from gpytorch.variational import MeanFieldVariationalDistribution, _VariationalS
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from ..conditioning.distribution import PosteriorNormal
 from ..inputs import answer_dtype, as_count, as_observations, as_points, as_tensor
 from ..models.prior import ForwardCall, Prior, read_noise, read_prior
-from ..numerics.covariance import General
-from ..numerics.cover import cover_tree
-from ..numerics.functions import UserFunction
-from ..numerics.mean import MeanFunction
-from ..numerics.resources import Random
-from ..numerics.spacing import eigenvalue_bounds
+from ..numerics.geometry.cover_tree import cover_tree
+from ..numerics.geometry.spacing import eigenvalue_bounds
+from ..numerics.priors.covariance import General
+from ..numerics.priors.functions import UserFunction
+from ..numerics.priors.mean import MeanFunction
+from ..numerics.runtime.randomness import Random
 from ..operators.conditional import ConditionalCovarianceOperator, DenseCovarianceOperator
+from ..operators.distribution import PosteriorNormal
 from ..operators.kernel_plan import Slot
+from .clustered_draws import Paths
 from .clusters import Clusters
 from .fantasy import fantasy_model
-from .paths import Paths
 from .systems import DenseSystem, IterativeSystem, System
 
 # The share by which a joint sample's variances may be raised, at repeated points.

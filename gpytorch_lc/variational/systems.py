@@ -14,11 +14,12 @@ from torch import Tensor
 
 from ..errors import ToleranceError
 from ..models.prior import Prior
-from ..numerics.covariance import Covariance
-from ..numerics.dense import cholesky, solve_factored, solve_lower
+from ..numerics.dense.cholesky import cholesky, solve_factored, solve_lower
 from ..numerics.likelihoods.determinant import log_determinant
-from ..numerics.resources import Random, require_memory
-from ..numerics.solvers import CholeskySolver, Solver, build_solver
+from ..numerics.priors.covariance import Covariance
+from ..numerics.runtime.memory import require_memory
+from ..numerics.runtime.randomness import Random
+from ..numerics.solvers.solver import CholeskySolver, Solver, build_solver
 from ..operators.kernel import KernelOperator
 from ..operators.kernel_plan import KernelPlan
 

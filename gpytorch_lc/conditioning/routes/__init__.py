@@ -1,1 +1,5 @@
-"""The ways to build a predictor. Each gives None for a problem that it cannot serve."""
+"""The ways to build a predictor.
+
+Start with `chooser`, which lists them in order: `smooth`, `region`, `tiles` and `direct`.
+`fixed_rank` serves `condition(rank=...)`, and is never chosen by itself.
+"""

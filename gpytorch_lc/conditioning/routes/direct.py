@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from ...numerics.dense import solve_factored, solve_lower
-from ...numerics.resources import Random
-from ...numerics.solvers import CholeskySolver
-from ..accuracy import SD_FLOOR, Errors, relative_errors, unreachable
-from ..predictor import Predictor, pointwise
-from ..regions import Region
-from ..workspace import Workspace
+from ...numerics.dense.cholesky import solve_factored, solve_lower
+from ...numerics.runtime.randomness import Random
+from ...numerics.solvers.solver import CholeskySolver
+from ...regions import Region
+from ..shared import costs
+from ..shared.accuracy import SD_FLOOR, Errors, relative_errors, unreachable
+from ..shared.predictor import Predictor, pointwise
+from ..shared.workspace import Workspace
 
 _UNIT_ROUNDING = 1.1e-16
 
@@ -113,9 +114,18 @@ class IterativePredictor(_AllData):
         return self.covariance.diagonal(x) - pointwise(explained, x, 16 * self.rank)
 
 
+def forecast_direct(workspace: Workspace, region: Region) -> float:
+    dense = workspace.dense_fits
+    return costs.dense_seconds(len(workspace.sites)) if dense else workspace.solve_seconds(1)
+
+
 def build_direct(workspace: Workspace, region: Region, tol: float) -> Predictor:
-    if not workspace.dense_fits:
-        return IterativePredictor(workspace, tol)
+    if workspace.dense_fits:
+        return build_dense(workspace, region, tol)
+    return IterativePredictor(workspace, tol)
+
+
+def build_dense(workspace: Workspace, region: Region, tol: float) -> DensePredictor:
     predictor = DensePredictor(workspace, workspace.dense_solver(), region)
     if predictor.errors.worst > tol:
         raise unreachable(tol, predictor.errors.worst, "of rounding in float64")

@@ -1,4 +1,8 @@
-"""The conditional f | Qᵀy of a given rank: Algorithms 1 and 2 of Arora and Geoga."""
+"""The conditional f | Qᵀy of a given rank: Algorithms 1 and 2 of Arora and Geoga.
+
+Q is the leading left singular vectors of the kriging weights of a set of nodes in the region. The
+rank is the user's, so the error against the exact posterior is measured and not enforced.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,21 +12,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import chebyshev
-from ...numerics.box_tree import Cell
-from ...numerics.covariance import Covariance, General
-from ...numerics.dense import cholesky, solve_lower, solve_upper
-from ...numerics.low_rank import kriging_factors
-from ...numerics.pivoted import pivoted_cholesky, pivoted_steps
-from ...numerics.resources import Random, memory_budget, row_blocks
-from ...numerics.solvers import Solver, build_solver
-from ..accuracy import Errors, floored_sd, relative_errors
-from ..predictor import Predictor
-from ..regions import Box, Region, projected_bounds
-from ..workspace import Workspace
-from .separated import Cover, cover_region, tabulate
-from .skeleton import SkeletonPredictor
-from .smooth_building import may_be_smooth
+from ...numerics.dense.cholesky import cholesky, solve_lower, solve_upper
+from ...numerics.dense.pivoted import pivoted_cholesky, pivoted_steps
+from ...numerics.geometry.box_tree import Cell
+from ...numerics.interpolation import chebyshev
+from ...numerics.priors.covariance import Covariance, General
+from ...numerics.runtime.memory import memory_budget, row_blocks
+from ...numerics.runtime.randomness import Random
+from ...numerics.solvers.kriging_svd import kriging_factors
+from ...numerics.solvers.solver import Solver, build_solver
+from ...regions import Box, Region, projected_bounds
+from ..shared.accuracy import Errors, floored_sd, relative_errors
+from ..shared.predictor import Predictor
+from ..shared.workspace import Workspace
+from .region.separated import Cover, cover_region, tabulate
+from .region.skeleton import SkeletonPredictor
+from .smooth.building import may_be_smooth
 
 _NODES, _NODES_PER_COMBINATION = (256, 1024, 1728), 4
 _PROBES, _SOLVED_PROBES, _PROBE_SECONDS = 1024, (32, 256), 0.5

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
-from ..covariance import Covariance, metric_coordinates
-from ..pcg import Recurrence
-from ..resources import Random, progress, require_memory
-from .blocks import EXACT_SIZE, batches, block_factor, block_log_likelihood, inverse_columns
-from .pattern import Pattern, block_pattern, dense_pattern
+from ..priors.covariance import Covariance, metric_coordinates
+from ..runtime.memory import require_memory
+from ..runtime.progress import progress
+from ..runtime.randomness import Random
+from ..solvers.pcg import Recurrence
+from .block_pattern import Pattern, block_pattern, dense_pattern
+from .vecchia import EXACT_SIZE, batches, block_factor, block_log_likelihood, inverse_columns
 
 _NEIGHBORS, _PROBES = 192, 16
 # The quadrature's error is of the order of this residual squared.

@@ -1,4 +1,8 @@
-"""Kernel matrix products that never store the matrix."""
+"""Kernel matrix products that never store the matrix.
+
+Start with `planning.plan_product`, which chooses by cost between `direct_sums`, `keops`, an FFT on
+a `raster`, and the `split` of a kernel into a `far_field` on a grid and a sparse `near_field`.
+"""
 
 from .base import Product
 from .planning import plan_product

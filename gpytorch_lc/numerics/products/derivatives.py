@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariance import Covariance, Nonstationary, Stationary
-from ..resources import row_blocks
+from ..priors.covariance import Covariance, Nonstationary, Stationary
+from ..runtime.memory import row_blocks
 from .convolution import transform_back
 from .planning import Request, choose_method
+from .point_sets import LOG_SCALE
 from .raster import Raster, lag_values
-from .sites import LOG_SCALE
 
 if TYPE_CHECKING:
     from .split import SplitPlan

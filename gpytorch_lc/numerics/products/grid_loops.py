@@ -9,7 +9,7 @@ and written in aligned fours, so the length of the last axis must be a multiple 
 import numpy as np
 from numba import njit
 
-from .lanes import load, multiply_add, splat, store, total
+from ..runtime.lanes import load, multiply_add, splat, store, total
 
 Array = np.ndarray
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...errors import PerformanceWarning
-from ..covariance import Covariance, Nonstationary, Stationary
-from ..resources import SECONDS_PER_KERNEL_ENTRY
+from ..priors.covariance import Covariance, Nonstationary, Stationary
+from ..runtime.speeds import SECONDS_PER_KERNEL_ENTRY
 from .base import Product
 
 # φ from q = 2νr² (r²/2 for the RBF). For ν = 5/2 it is 3φ: KeOps rounds fractions to float32.

@@ -1,4 +1,8 @@
-"""One level of the split: a grid, a near field, and finer levels for its clusters."""
+"""One level of the split: a grid, a near field, and finer levels for its clusters.
+
+A cluster that is much denser than the rest has too many close pairs to list. Among its own points,
+the narrow Gaussians are a kernel like any other, and are split again on a finer grid.
+"""
 
 import copy
 import itertools
@@ -8,10 +12,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .far import FarField
+from .far_field import FarField
 from .mixture import Mixture
-from .near import NearField, strips
-from .sites import Cells, Geometry
+from .near_field import NearField, strips
+from .point_sets import Cells, Geometry
 from .tuning import CROWD, SECONDS_TO_LIST_PAIR, Density, Workload, choose
 
 _DEEPEST = 10

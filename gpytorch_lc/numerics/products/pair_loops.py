@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from .lanes import load, multiply_add, splat, store, total
+from ..runtime.lanes import load, multiply_add, splat, store, total
 from .mixture import PIECE_BITS
 
 Array = np.ndarray

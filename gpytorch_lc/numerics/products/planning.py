@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..covariance import Covariance, Nonstationary, Stationary, Sum
-from ..resources import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY, memory_budget
+from ..priors.covariance import Covariance, Nonstationary, Stationary, Sum
+from ..runtime.memory import memory_budget
+from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .base import Product
-from .direct import DirectProduct
+from .direct_sums import DirectProduct
 from .keops import keops_product
 from .raster import Raster, RasterProduct, find_raster
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..covariance import Covariance, Stationary
-from ..resources import row_blocks
+from ..priors.covariance import Covariance, Stationary
+from ..runtime.memory import row_blocks
 from .planning import plan_product
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariance import Stationary
-from ..resources import row_blocks
+from ..priors.covariance import Stationary
+from ..runtime.memory import row_blocks
 from .base import Product
 from .convolution import even_fast_length, transform, transform_back, transform_seconds
 

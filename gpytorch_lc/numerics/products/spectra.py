@@ -9,7 +9,7 @@ import scipy.fft
 import torch
 from numpy.polynomial.chebyshev import chebvander
 
-from ..resources import row_blocks
+from ..runtime.memory import row_blocks
 from .grid_loops import couple
 from .mixture import Mixture, gaussians
 from .varying import chebyshev_rule, scale_at

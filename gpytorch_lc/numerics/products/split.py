@@ -1,4 +1,10 @@
-"""The split product: wide Gaussians of the kernel by NUFFT, narrow ones as a sparse near field."""
+"""The split product: wide Gaussians of the kernel by NUFFT, narrow ones as a sparse near field.
+
+A Matérn kernel is a mixture of Gaussians of all widths. The wide ones are smooth, so a grid
+resolves them and an FFT applies them. The narrow ones vanish a short way off, so they make a
+sparse matrix. This is Ewald's split, and both parts cost O(n) up to a logarithm. `tuning` chooses
+where to cut, and `levels` splits again inside clusters that would crowd the sparse part.
+"""
 
 import copy
 import math
@@ -7,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..covariance import Nonstationary, Stationary
+from ..priors.covariance import Nonstationary, Stationary
 from .base import Product
 from .levels import Level, Plan
 from .mixture import matern_mixture
-from .sites import Geometry, Sites, merge_repeats
+from .point_sets import Geometry, Sites, merge_repeats
 from .tuning import Density, Workload
 from .varying import LARGEST_VARYING_NU, VaryingMixture
 

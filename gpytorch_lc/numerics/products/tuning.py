@@ -12,7 +12,7 @@ import numpy as np
 from .convolution import even_fast_length, transform_seconds
 from .mixture import Mixture
 from .pair_loops import cell_statistics, morton_keys
-from .sites import Geometry
+from .point_sets import Geometry
 from .spectra import Lattice, scale_rank, width_rank
 from .window import WINDOWS, gridding_errors
 

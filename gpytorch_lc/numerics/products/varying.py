@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from .. import chebyshev
+from ..interpolation import chebyshev
 from .mixture import Mixture, Table, matern_mixture
 
 # A smoother kernel's weights are too sharply peaked in ℓ to interpolate cheaply.

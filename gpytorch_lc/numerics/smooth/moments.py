@@ -10,7 +10,7 @@ import torch
 from numpy.polynomial.chebyshev import chebder
 from torch import Tensor
 
-from ..dense import solve_lower, solve_upper
+from ..dense.cholesky import solve_lower, solve_upper
 from .separable import SeparableBasis
 
 

@@ -1,4 +1,9 @@
-"""The eigenfunctions of RBF kernels on a box: products of one function for each axis."""
+"""The eigenfunctions of RBF kernels on a box: products of one function for each axis.
+
+An RBF kernel is a product over the axes, so its eigenfunctions are too, and each eigenvalue (here
+an energy) is a product of one from each axis. They fall so fast that a few hundred functions g
+give k(x, x') = g(x) · g(x') to rounding. The process is then a linear model in g.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +14,9 @@ import torch
 from scipy.special import jv
 from torch import Tensor
 
-from .. import chebyshev
-from ..covariance import Covariance, Stationary
-from ..resources import row_blocks
+from ..interpolation import chebyshev
+from ..priors.covariance import Covariance, Stationary
+from ..runtime.memory import row_blocks
 
 # In lengthscales: the kernel is below 1e-20 past this distance, and the root of its spectrum
 # is below 1e-16 past this frequency.

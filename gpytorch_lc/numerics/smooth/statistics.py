@@ -1,4 +1,9 @@
-"""One pass over the data that is enough for every kernel which a Chebyshev grid resolves."""
+"""One pass over the data that is enough for every kernel which a Chebyshev grid resolves.
+
+Regression on features needs only sums over the data of g g' / noise and g y / noise. If a grid
+interpolates those functions, each sum is a weighted sum over its nodes. The weights are the
+statistics: they depend on no hyperparameter, and they add across batches of data.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import chebyshev
-from ..nufft import load_finufft
-from ..resources import SECONDS_PER_FLOP, progress, row_blocks
+from ..interpolation import chebyshev
+from ..runtime.memory import row_blocks
+from ..runtime.progress import progress
+from ..runtime.speeds import SECONDS_PER_FLOP
+from .nufft import load_finufft
 
 _POINTS_PER_PASS = 2**20
 _NUFFT_WIDTH = 16

@@ -1,5 +1,8 @@
-"""Route 3: among the data, each tile conditions on near points and a few dense combinations."""
+"""The tiled route: among the data, each small box of space conditions on what lies around it.
 
-from .predictor import TiledPredictor
+Start with `tiling`, which cuts space and answers queries, and then `tile`.
+"""
+
+from .tiling import TiledPredictor
 
 __all__ = ["TiledPredictor"]

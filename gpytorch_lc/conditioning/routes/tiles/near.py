@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....numerics.blocks import kernel_block
-from ....numerics.box_tree import Cell
-from ....numerics.dense import cholesky, solve_lower
-from ...accuracy import worst
-from ...problem import Problem
-from ..combinations import Probes
-from ..neighbours import Neighbours
+from ....numerics.dense.cholesky import cholesky, solve_lower
+from ....numerics.geometry.box_tree import Cell
+from ....numerics.priors.kernel_blocks import kernel_block
+from ...shared.accuracy import worst
+from ...shared.combinations import Probes
+from ...shared.neighbours import Neighbours
+from ...shared.problem import Problem
 
 _FIRST_HALO = 0.25  # in half-widths; no narrower than the probes are apart
 _GROWTH = 1.45

@@ -12,17 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....numerics.blocks import kernel_block
-from ....numerics.box_tree import Cell
-from ....numerics.dense import solve_lower, solve_upper
-from ....numerics.ordering import maximin_order
+from ....numerics.dense.cholesky import solve_lower, solve_upper
+from ....numerics.geometry.box_tree import Cell
+from ....numerics.geometry.ordering import maximin_order
+from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.products import plan_product
-from ....numerics.resources import Random, memory_budget
-from ...accuracy import sd_errors, worst
-from ...problem import Problem
-from ...workspace import Workspace
-from ..combinations import Combinations, Probes
-from ..neighbours import Neighbours
+from ....numerics.runtime.memory import memory_budget
+from ....numerics.runtime.randomness import Random
+from ...shared.accuracy import sd_errors, worst
+from ...shared.combinations import Combinations, Probes
+from ...shared.neighbours import Neighbours
+from ...shared.problem import Problem
+from ...shared.workspace import Workspace
 
 # The most sites that a query sums over directly while its cost still counts as constant.
 MOST_DIRECT = 2**16

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ....numerics import chebyshev
-from ....numerics.blocks import kernel_block
-from ....numerics.box_tree import Cell
-from ....numerics.dense import solve_lower, solve_upper
-from ....numerics.resources import Random
-from ...accuracy import Errors, floored_sd, unreachable, worst
-from ...predictor import pointwise
-from ...regions import Box
-from ...workspace import Workspace
-from ..combinations import Combinations, Probes, find_combinations
+from ....numerics.dense.cholesky import solve_lower, solve_upper
+from ....numerics.geometry.box_tree import Cell
+from ....numerics.interpolation import chebyshev
+from ....numerics.priors.kernel_blocks import kernel_block
+from ....numerics.runtime.randomness import Random
+from ....regions import Box
+from ...shared.accuracy import Errors, floored_sd, unreachable, worst
+from ...shared.combinations import Combinations, Probes, find_combinations
+from ...shared.neighbours import Neighbours
+from ...shared.predictor import pointwise
+from ...shared.workspace import Workspace
 from ..direct import build_direct
-from ..neighbours import Neighbours
 from .near import grow_near
 from .pooled import MOST_DIRECT, Guess, pool
 

@@ -1,0 +1,46 @@
+"""What `condition` did, and what its own check found."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Report:
+    """Errors are in posterior standard deviations, the worst over the check's probe points.
+
+    Attributes:
+        route: "smooth", "region", "tiles" or "direct".
+        rank: The most linear combinations of the data that any point is conditioned on.
+        mean_error: The error of the mean.
+        sd_error: The error of the standard deviation.
+        constant_time: Whether the cost of a query is bounded whatever n is.
+        seconds: How long the set-up, or the last update, took.
+        tol: The tolerance asked for.
+        checked: Whether the errors were "measured", "bounded" or "estimated".
+        tiles: How many tiles are built. The errors and the rank cover those tiles.
+        reasons: A line on each route that was considered: why it was passed over, or its cost.
+    """
+
+    route: str
+    rank: int
+    mean_error: float
+    sd_error: float
+    constant_time: bool
+    seconds: float
+    tol: float
+    checked: str
+    tiles: int = 0
+    reasons: tuple[str, ...] = field(default=(), compare=False)
+
+    def __str__(self) -> str:
+        rows = {
+            "route": self.route + (f" ({self.tiles} built)" if self.tiles else ""),
+            "rank": self.rank,
+            "tol": f"{self.tol:g} sd",
+            "mean error": f"{self.mean_error:.1e} sd, {self.checked}",
+            "sd error": f"{self.sd_error:.1e} sd, {self.checked}",
+            "constant time": "yes" if self.constant_time else "no",
+            "seconds": f"{self.seconds:.3g}",
+        }
+        return "\n".join(f"{name:<15}{value}" for name, value in rows.items())
+
+    __repr__ = __str__

@@ -1,0 +1,134 @@
+"""Posterior draws as functions, for maps too large for a joint covariance."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...inputs import answer_dtype, as_points, as_tensor
+from ...numerics.dense.cholesky import solve_upper
+from ...numerics.priors.mean import MeanFunction
+from ...numerics.priors.random_features import (
+    FEATURES,
+    PriorPaths,
+    in_blocks,
+    require_spectrum,
+)
+from ...numerics.runtime.memory import require_memory
+from ...numerics.runtime.randomness import Random
+from ...regions import hull
+from ..routes.smooth.features import SmoothPredictor
+from ..shared.accuracy import SD_FLOOR, unreachable, worst
+from ..shared.problem import Observations
+from ..shared.workspace import Workspace
+from .posterior import Posterior
+
+# Above this many kernel entries, planning a fast product pays.
+_LARGEST_DIRECT_SUM = 2**25
+_FEWER = "Draw fewer paths, or evaluate them at fewer points at a time."
+
+
+class SamplePaths:
+    """Maps points (..., m, d) to values (count, ..., m): the same functions at every call."""
+
+    def __init__(
+        self, posterior: Posterior, mean: MeanFunction, origin: Tensor, count: int, seed: int
+    ) -> None:
+        if posterior.batch_shape:
+            raise ValueError(
+                "A batched conditional has no sample paths; update with one batch member, "
+                "or draw at fixed points with rsample."
+            )
+        self.count, self._mean, self._origin = count, mean, origin
+        with torch.inference_mode(False), torch.no_grad():
+            self._draws = _draw(posterior, count, Random(seed, origin.device))
+
+    def __call__(self, x: Any) -> Tensor:
+        given, origin = as_tensor(x, "x"), self._origin
+        query = as_points(
+            given, dim=len(origin), batched=True, allow_empty=True, device=origin.device
+        )
+        flat = query.reshape(-1, len(origin))
+        require_memory(24.0 * self.count * len(flat), "The values of the paths", _FEWER)
+        values = (self._draws(flat - origin) + self._mean(flat)[:, None]).T
+        return values.reshape(self.count, *query.shape[:-1]).to(given.device, answer_dtype(given))
+
+
+def _draw(posterior: Posterior, count: int, random: Random) -> "_FeatureDraws | _CorrectedDraws":
+    pending = posterior.pending and Observations(*(part.detach() for part in posterior.pending))
+    if isinstance(posterior.base, SmoothPredictor):
+        smooth = posterior.base.absorbing(pending) if pending else posterior.base
+        if smooth is not None:
+            if posterior.workspace is not None:
+                everywhere = hull(posterior.workspace.problem.extent, smooth.region)
+                smooth = smooth.moved_to(everywhere) or smooth
+            return _FeatureDraws(smooth, count, random)
+    require_spectrum(posterior.base.covariance)
+    workspace = posterior.data("Drawing sample paths on this route")
+    if pending:
+        workspace = posterior._memo.get("workspace", lambda: workspace.joined(pending))
+    typical = torch.cat([workspace.sites.some_points, posterior.region._sample(256, random)])
+    return _CorrectedDraws(workspace, typical, posterior.tol, count, random)
+
+
+class _FeatureDraws:
+    """g(x) · β, with β drawn from its Gaussian posterior. It needs no data."""
+
+    def __init__(self, predictor: SmoothPredictor, count: int, random: Random) -> None:
+        require_memory(24.0 * count * predictor.rank, f"Drawing {count} paths", _FEWER)
+        factor, whitened = predictor.regression
+        self.basis, self.region = predictor.basis, predictor.region
+        self.weights = solve_upper(factor, whitened[:, None] + random.normal(count, len(factor)).T)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not bool(self.region.contains(x.detach()).all()):
+            raise ValueError(
+                "x lies outside the region on which these paths were drawn. Draw them from a "
+                "posterior whose region (or bounds) covers x, such as post.with_region(...)."
+            )
+        return in_blocks(lambda part: self.basis(part).T @ self.weights, x, *self.weights.shape)
+
+
+class _CorrectedDraws:
+    """Matheron's rule: f(x) + k(x, X) Σ⁻¹ (y − f(X) − ε), for prior draws f and noise ε."""
+
+    def __init__(
+        self, workspace: Workspace, typical: Tensor, tol: float, count: int, random: Random
+    ) -> None:
+        sites, self.count = workspace.sites, count
+        size = 8.0 * count * (6 * len(sites) + FEATURES * len(sites.covariance.terms))
+        require_memory(size, f"Drawing {count} paths", _FEWER, workspace.memory)
+        self.workspace, self.tol = workspace, tol
+        self.prior = PriorPaths(sites.covariance, typical, count, 1 / sites.signal_to_noise, random)
+        misfit = sites.y[:, None] - in_blocks(self.prior, sites.x, FEATURES, count)
+        misfit -= sites.noise.sqrt()[:, None] * random.normal(len(sites), count)
+        self.weights = _solve(workspace, misfit, tol)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        sites = self.workspace.sites
+        prior = in_blocks(self.prior, x, FEATURES, self.count)
+        if not x.requires_grad and len(x) * len(sites) > _LARGEST_DIRECT_SUM:
+            return prior + self.workspace.field(x, self.weights, self.tol)
+
+        def correction(part: Tensor) -> Tensor:
+            return sites.covariance(part, sites.x) @ self.weights
+
+        return prior + in_blocks(correction, x, len(sites), self.count)
+
+
+def _solve(workspace: Workspace, rhs: Tensor, tol: float) -> Tensor:
+    """Σ⁻¹ rhs. A column's residual over the noise sd bounds its path's error in posterior sds."""
+    sites, solver = workspace.sites, workspace.solver(tol, rhs.shape[1])
+    noise_sd = sites.noise.clamp_min(SD_FLOOR**2 * sites.prior_variance).sqrt()[:, None]
+    weights, residual = torch.zeros_like(rhs), rhs
+    bound = worst((rhs / noise_sd).norm(dim=0))
+    while bound > tol:
+        weights += solver.approximate(residual, max(0.2 * tol / bound, 1e-14))[0]
+        residual = rhs - solver.matmul(weights)
+        previous, bound = bound, worst((residual / noise_sd).norm(dim=0))
+        if bound > tol and not bound < previous / 4:
+            # Rounding is all that is left, and its terms have random signs.
+            if (reached := 2 * worst((residual / noise_sd).abs())) > tol:
+                raise unreachable(tol, reached, "the solve for the sample paths stalled")
+            break
+    return weights

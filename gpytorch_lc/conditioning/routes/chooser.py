@@ -1,0 +1,50 @@
+"""The one place that chooses a route: the first in `ROUTES` that applies and meets `tol`."""
+
+from typing import NamedTuple
+
+from ...regions import Region
+from ..shared.predictor import Predictor
+from ..shared.route import Route, Unsuitable
+from ..shared.workspace import Workspace
+from .direct import build_direct, forecast_direct
+from .region.separated import build_separated, forecast_separated
+from .region.skeleton import build_skeleton, forecast_skeleton
+from .smooth.building import build_nystrom, build_separable, forecast_nystrom, forecast_separable
+from .tiles.tiling import build_tiles, forecast_tiles
+
+# From the cheapest queries to the dearest. The last route serves every problem.
+ROUTES = (
+    Route("smooth (separable features)", forecast_separable, build_separable),
+    Route("smooth (Nyström features)", forecast_nystrom, build_nystrom),
+    Route("region (tables)", forecast_separated, build_separated),
+    Route("region (skeleton)", forecast_skeleton, build_skeleton),
+    Route("tiles", forecast_tiles, build_tiles),
+    Route("direct", forecast_direct, build_direct),
+)
+
+
+class Choice(NamedTuple):
+    """The predictor, and a line on each route up to the one that made it."""
+
+    predictor: Predictor
+    reasons: tuple[str, ...]
+
+
+def choose_route(workspace: Workspace, region: Region, tol: float) -> Choice:
+    reasons = []
+    for name, forecast, build in ROUTES:
+        try:
+            seconds = forecast(workspace, region)
+            predictor = build(workspace, region, tol)
+        except Unsuitable as why:
+            reasons.append(f"{name}: passed over, as {why}")
+            continue
+        outcome = "tried, but missed tol within its limits" if predictor is None else "taken"
+        reasons.append(f"{name}: {outcome} (set-up forecast: {seconds:.2g} s)")
+        if predictor is not None:
+            return Choice(predictor, tuple(reasons))
+    raise AssertionError("The direct route answers or raises.")
+
+
+def build_predictor(workspace: Workspace, region: Region, tol: float) -> Predictor:
+    return choose_route(workspace, region, tol).predictor

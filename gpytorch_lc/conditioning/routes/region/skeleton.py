@@ -1,0 +1,233 @@
+"""A region above three dimensions, where grids explode: interpolate on a kernel skeleton.
+
+A skeleton Z is a set of points, chosen by pivoted Cholesky, whose kernel functions k(x, Z) span all
+others on the region to a given accuracy. The mean and ψ(x) = Qᵀk(X, x) are sums of such functions,
+so their values at Z fix them. Z grows until they match the dense posterior at probe points.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ....numerics.dense.cholesky import solve_factored, solve_lower, solve_upper
+from ....numerics.dense.pivoted import pivoted_root, pivoted_steps
+from ....numerics.priors.covariance import Covariance, Stationary
+from ....numerics.products.direct_sums import DirectProduct
+from ....numerics.runtime.memory import memory_budget, row_blocks
+from ....numerics.runtime.progress import progress
+from ....numerics.runtime.randomness import Random
+from ....numerics.smooth.separable import leading_energies
+from ....regions import Box, Region
+from ...shared import costs
+from ...shared.accuracy import Errors, floored_sd, relative_errors, sd_errors, worst
+from ...shared.predictor import Predictor, pointwise
+from ...shared.route import Unsuitable
+from ...shared.workspace import Workspace
+from ..direct import DensePredictor, build_dense
+
+_PROBES = 192
+# Few probes cannot find the worst place in many dimensions, so they must pass with room to spare.
+_MARGIN = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class SkeletonPredictor(Predictor):
+    """mean = k(x, Z) mean_weights and ψ = k(x, Z) root_weights, the latter on a prefix of Z.
+
+    Where only the variance has a skeleton, Z goes on to list all of the data for the mean.
+    """
+
+    covariance: Covariance
+    points: Tensor
+    mean_weights: Tensor
+    root_weights: Tensor
+    errors: Errors
+    constant_time: bool = True
+
+    route = "region"
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return self.root_weights.shape[1]
+
+    def _expand(self, x: Tensor, weights: Tensor) -> Tensor:
+        points = self.points[: len(weights)]
+        return pointwise(lambda part: self.covariance(part, points) @ weights, x, len(points))
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self._expand(x, self.mean_weights)
+
+    def embed(self, x: Tensor) -> Tensor:
+        return self._expand(x, self.root_weights)
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        def both(part: Tensor) -> Tensor:
+            cross = self.covariance(part, self.points)
+            explained = (cross[:, : len(self.root_weights)] @ self.root_weights).square().sum(-1)
+            return torch.stack([cross @ self.mean_weights, explained], dim=-1)
+
+        mean, explained = pointwise(both, x, len(self.points)).unbind(-1)
+        return mean, self.covariance.diagonal(x) - explained
+
+
+class _Trial:
+    """The errors at the probes for every prefix of a growing skeleton, with no new solve."""
+
+    def __init__(self, dense: DensePredictor, probes: Tensor) -> None:
+        self.dense, self.probes, self.prior = dense, probes, dense.covariance.diagonal(probes)
+        cross = dense.covariance.matrix(dense.x, probes)
+        kriging = solve_factored(dense.factor, cross)
+        self.mean, self.explained = dense.alpha @ cross, (cross * kriging).sum(0)
+        self.weights = torch.cat([dense.alpha[:, None], kriging], dim=1)
+        self.fields = probes.new_empty(0, self.weights.shape[1])
+
+    def errors(self, points: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """The worst errors of the mean and of the sd, (R,) each, to first order."""
+        covariance, variance = self.dense.covariance, self.prior - self.explained
+        more = DirectProduct(covariance, points[len(self.fields) :], self.dense.x)(self.weights)
+        self.fields = torch.cat([self.fields, more])
+        features = solve_lower(factor, covariance.matrix(points, self.probes))
+        fields = solve_lower(factor, self.fields)
+        mean = (features * fields[:, :1]).cumsum(0) - self.mean
+        explained = (features * fields[:, 1:]).cumsum(0) - self.explained
+        return (
+            (mean.abs() / floored_sd(variance, self.prior)).amax(1),
+            sd_errors(2 * explained, variance, self.prior).amax(1),
+        )
+
+
+def forecast_skeleton(workspace: Workspace, region: Region) -> float:
+    if workspace.is_spatial:
+        raise Unsuitable("tables and tiles serve up to 3 dimensions better")
+    if not workspace.dense_fits:
+        raise Unsuitable("it starts from a dense factor, which does not fit")
+    return 2 * costs.dense_seconds(len(workspace.sites))
+
+
+def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
+    """None if no skeleton that is worth its cost meets `tol`."""
+    dense = build_dense(workspace, region, tol)
+    covariance, random, goal = dense.covariance, Random(9, dense.x.device), tol / _MARGIN
+    by_memory = int(math.sqrt(memory_budget(workspace.memory) / 80))
+    most = min(costs.LARGEST_SKELETON, by_memory, max(2000, dense.rank // 2))
+    limit, forecast = _forecast(dense, region, goal, most)
+    if limit == 0:
+        return None
+    trial, candidates = (
+        _Trial(dense, _probes(dense, region, _PROBES, random)),
+        region._sample(3 * limit, random),
+    )
+    smallest, next_check = 4e-15 * workspace.problem.prior_variance, 100
+    means: list[tuple[int, float]] = []
+    sds: list[tuple[int, float]] = []
+    with progress("Skeleton", limit) as bar:
+        for step in pivoted_steps(covariance, candidates, tol=smallest, max_rank=limit):
+            size = len(step.pivots)
+            bar.update(size - bar.n)
+            last = size == limit or float(step.residual.max()) <= smallest
+            if size == 0 or (size < next_check and not last):
+                continue
+            points, factor = candidates[step.pivots], step.factor[step.pivots]
+            mean_errors, root_errors = trial.errors(points, factor)
+            means.append((size, worst(mean_errors[-1:])))
+            sds.append((size, worst(root_errors[-1:])))
+            mean_passes = means[-1][1] <= goal
+            if sds[-1][1] <= goal and (mean_passes or last or _is_hopeless(means, goal, limit)):
+                # The sd converges sooner than the mean, and its skeleton is the costly one.
+                later_worst = root_errors.flip(0).cummax(0).values
+                needed = min(size, size + 1 - int((later_worst <= goal / 2).sum()))
+                if not mean_passes and needed > 0.7 * dense.rank:
+                    return None
+                at_skeleton = trial.fields[:, :1] if mean_passes else None
+                predictor = _assemble(dense, points, factor, at_skeleton, needed)
+                fresh = _probes(dense, region, 16 * _PROBES, random)
+                errors = _measure(predictor, dense, _hardest(predictor, dense, factor, fresh))
+                at_probes = Errors(means[-1][1] * mean_passes, float(root_errors[needed - 1]))
+                if errors.worst <= 0.6 * tol:
+                    return replace(predictor, errors=errors.maximum(at_probes))
+                goal *= goal / errors.worst
+            elif not forecast and _is_hopeless(sds, goal, limit):
+                return None
+            next_check = math.ceil(1.3 * size)
+    return None
+
+
+def _forecast(dense: DensePredictor, region: Region, goal: float, most: int) -> tuple[int, bool]:
+    """How large a skeleton to allow, 0 for none, and whether the kernel's spectrum backs that.
+
+    With the largest eigenvalue left out being λ, the sd's error is a few times √λ / sd, and the
+    mean's up to a thousand times.
+    """
+    kernel = dense.covariance
+    if not isinstance(kernel, Stationary) or not isinstance(region, Box):
+        return most, False
+    widths = (region.upper - region.lower) / 2 @ kernel.transform.abs()
+    share = dense.typical_variance / float(kernel.variance)
+    if kernel.nu == math.inf:
+        energies = leading_energies(widths, most)
+        if len(energies) == most and 9 * float(energies[-1]) > goal**2 * share:
+            return 0, True
+        return min(most, 100 + int((1e7 * energies > goal**2 * share).sum())), True
+    # A rough kernel leaves a variance of about spacing^2ν between the skeleton's points.
+    descending = widths[widths > 0].sort(descending=True).values
+    counts = torch.arange(1, len(descending) + 1, device=widths.device)
+    spacing = float((2 * ((descending.log().cumsum(0) - math.log(most)) / counts).exp()).max())
+    hopeless = 0.01 * spacing ** (2 * kernel.nu) > goal * share
+    return (0 if hopeless else most), False
+
+
+def _is_hopeless(history: list[tuple[int, float]], goal: float, limit: int) -> bool:
+    """Whether the error would miss the goal even if it fell much faster than it has."""
+    if len(history) < 4:
+        return False
+    (first_size, first_error), (size, error) = history[-4], history[-1]
+    order = math.log(max(first_error / max(error, 1e-300), 1)) / math.log(size / first_size)
+    return error * (size / limit) ** (1.3 * order + 3) > goal
+
+
+def _assemble(
+    dense: DensePredictor, points: Tensor, factor: Tensor, means: Tensor | None, root_size: int
+) -> SkeletonPredictor:
+    """Q spans the leading directions of Σ⁻¹k(X, Z); only their Gram matrix is ever needed."""
+    leading = factor[:root_size, :root_size].contiguous()
+    whitened = dense.x.new_empty(root_size, dense.rank)
+    for rows in row_blocks(root_size, 1, 1024):
+        whitened[rows] = dense.embed(points[rows])
+    gram = whitened.new_zeros(root_size, root_size)
+    for columns in row_blocks(dense.rank, 1, 2048):
+        part = solve_lower(leading, whitened[:, columns])
+        gram.addmm_(part, part.T)
+    roots = solve_upper(leading, pivoted_root(gram, 1e-15)[0]).contiguous()
+    if means is not None:
+        weights = solve_factored(factor, means)[:, 0]
+        return SkeletonPredictor(dense.covariance, points, weights, roots, dense.errors)
+    points = torch.cat([points[:root_size], dense.x])
+    weights = torch.nn.functional.pad(dense.alpha, (root_size, 0))
+    return SkeletonPredictor(dense.covariance, points, weights, roots, dense.errors, False)
+
+
+def _probes(dense: DensePredictor, region: Region, count: int, random: Random) -> Tensor:
+    """Points of the region, and data in it, where the sd is smallest."""
+    inside = dense.x[region.contains(dense.x)]
+    inside = inside[random.permutation(len(inside))[: count // 4]]
+    return torch.cat([region._sample(count - len(inside), random), inside])
+
+
+def _hardest(
+    predictor: SkeletonPredictor, dense: DensePredictor, factor: Tensor, fresh: Tensor
+) -> Tensor:
+    """Of many points, those where the mean is worst, and where the skeleton leaves out most."""
+    (mean, variance), prior = predictor.moments(fresh), dense.covariance.diagonal(fresh)
+    sd, size = floored_sd(variance, prior), len(predictor.root_weights)
+    cross = dense.covariance.matrix(predictor.points[:size], fresh)
+    left = prior - solve_lower(factor[:size, :size], cross).square().sum(0)
+    suspicions = (mean - dense.mean(fresh)).abs() / sd, left / sd, left / sd.square(), -sd
+    return fresh[torch.cat([value.topk(_PROBES // 4).indices for value in suspicions]).unique()]
+
+
+def _measure(predictor: Predictor, dense: DensePredictor, probes: Tensor) -> Errors:
+    (mean, variance), (exact_mean, exact) = predictor.moments(probes), dense.moments(probes)
+    prior = dense.covariance.diagonal(probes)
+    return relative_errors(mean - exact_mean, variance - exact, exact, prior).plus(dense.errors)

@@ -1,0 +1,4 @@
+"""The smooth route: regression on the features of a kernel of low numerical rank.
+
+Start with `features`, the predictor. `building` picks the features, and `beyond` answers far away.
+"""

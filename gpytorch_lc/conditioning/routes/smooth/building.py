@@ -1,0 +1,218 @@
+"""Choose the features of the smooth route and refine them until the check passes."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ....numerics.dense.pivoted import pivoted_steps
+from ....numerics.priors.covariance import Covariance, Nonstationary, Stationary
+from ....numerics.runtime.memory import memory_budget, row_blocks
+from ....numerics.runtime.progress import progress
+from ....numerics.runtime.randomness import Random
+from ....numerics.smooth import GridStatistics, SeparableBasis, grid_sizes, separable_frame
+from ....numerics.smooth.nystrom_basis import NystromBasis
+from ....numerics.smooth.separable import leading_energies
+from ....numerics.smooth.weight_space import Regression
+from ....regions import Box, Region, hull, projected_bounds
+from ...shared import costs
+from ...shared.problem import Problem
+from ...shared.route import Unsuitable
+from ...shared.workspace import Workspace
+from .features import CHECK_BAND, CHECK_FEATURES, Basis, SmoothPredictor, choose_probes
+
+_SMALLEST_CUTOFF = 1e-28
+_SMALLEST_PIVOT = 4e-15
+
+
+def feature_limit(memory: float | None) -> int:
+    """The Gram matrix, its factor and its inverse must fit."""
+    return min(costs.MOST_FEATURES, int(math.sqrt(memory_budget(memory) / 32)))
+
+
+def _first_cutoff(signal_to_noise: float, tol: float) -> float:
+    """A dropped feature moves the mean by about its energy times the signal-to-noise ratio."""
+    return tol / (30 * signal_to_noise * CHECK_BAND)
+
+
+def from_statistics(
+    covariance: Covariance,
+    statistics: Callable[[], GridStatistics],
+    box: tuple[Tensor, Tensor, Tensor],
+    region: Region,
+    probes: Tensor,
+    tol: float,
+    *,
+    signal_to_noise: float,
+    limit: int,
+    reread: Callable[[Basis], Regression] | None = None,
+) -> SmoothPredictor | None:
+    """The best predictor with at most `limit` features, which may still miss `tol`.
+
+    Args:
+        statistics: Gives the statistics on `box`, which is (frame, lower, upper).
+        reread: A second pass over the data, for when the Gram matrix rounds too much.
+    """
+    cutoff, best, through_gram = _first_cutoff(signal_to_noise, tol), None, True
+    while True:
+        cutoff = max(cutoff, _SMALLEST_CUTOFF)
+        basis = SeparableBasis.build(covariance, *box, cutoff=cutoff, extra=CHECK_FEATURES)
+        if len(basis.energies) > limit:
+            return best
+        rules = statistics()
+        precision = float(rules.precision.sum())
+        if through_gram or reread is None:
+            projections = basis.integrate(rules.weighted)
+            regression = Regression.from_gram(basis.gram(rules.precision), projections)
+        else:
+            regression = reread(basis)
+        if regression is not None:
+            best = SmoothPredictor(
+                covariance,
+                basis,
+                regression,
+                region,
+                probes,
+                tol,
+                precision * through_gram,
+                precision,
+            )
+            truncation, rounding = best.error_parts
+            if best.errors.worst <= tol:
+                return best
+            if rounding.worst <= tol / 2 and cutoff > _SMALLEST_CUTOFF:
+                cutoff *= min(0.1, tol / (10 * truncation.worst))
+                continue
+        if not through_gram or reread is None:
+            return best
+        through_gram = False
+
+
+def _require_noise(problem: Problem) -> None:
+    if not math.isfinite(problem.signal_to_noise):
+        raise Unsuitable("some observations have no noise")
+
+
+def forecast_separable(workspace: Workspace, region: Region) -> float:
+    if not workspace.is_spatial or separable_frame(workspace.problem.covariance) is None:
+        raise Unsuitable("the kernel is not a sum of RBF kernels on 1 to 3 common axes")
+    _require_noise(workspace.problem)
+    return costs.separable_seconds(len(workspace.problem))
+
+
+def build_separable(workspace: Workspace, region: Region, tol: float) -> SmoothPredictor | None:
+    """RBF kernels and their sums in up to three dimensions, with one transform of the data."""
+    problem = workspace.problem
+    frame = separable_frame(problem.covariance)
+    if frame is None or not math.isfinite(problem.signal_to_noise):
+        return None
+    lower, upper = projected_bounds(hull(problem.extent, region), frame)
+    sizes = grid_sizes(problem.covariance, frame, lower, upper)
+    if sizes is None or 600 * math.prod(sizes) > memory_budget(workspace.memory):
+        return None
+
+    def statistics() -> GridStatistics:
+        return workspace.once(
+            ("statistics", *lower.tolist(), *upper.tolist()),
+            lambda: GridStatistics.collect(
+                problem.x,
+                problem.y,
+                problem.noise,
+                frame=frame,
+                lower=lower,
+                upper=upper,
+                sizes=sizes,
+            ),
+        )
+
+    predictor = from_statistics(
+        problem.covariance,
+        statistics,
+        (frame, lower, upper),
+        region,
+        choose_probes(region, problem.some_points),
+        tol,
+        signal_to_noise=problem.signal_to_noise,
+        limit=min(feature_limit(workspace.memory), max(2500, len(problem))),
+        reread=lambda basis: _read_by_reflections(problem, basis),
+    )
+    return predictor if predictor is not None and predictor.errors.worst <= tol else None
+
+
+def _read_by_reflections(problem: Problem, basis: Basis) -> Regression:
+    regression = Regression.prior(len(basis.energies), problem.x)
+    with progress("Reading the data", len(problem)) as bar:
+        for rows in row_blocks(len(problem), 1, 4096):
+            features = basis(problem.x[rows])
+            regression = regression.absorb(features, problem.y[rows], problem.noise[rows])
+            bar.update(features.shape[1])
+    return regression
+
+
+def may_be_smooth(covariance: Covariance) -> bool:
+    return all(t.nu >= 6 for t in covariance.terms if isinstance(t, Stationary | Nonstationary))
+
+
+def _nystrom_limit(workspace: Workspace) -> int:
+    worthwhile = max(500, len(workspace.problem) // 4)
+    return min(costs.MOST_NYSTROM_FEATURES, feature_limit(workspace.memory), worthwhile)
+
+
+def forecast_nystrom(workspace: Workspace, region: Region) -> float:
+    problem = workspace.problem
+    if not may_be_smooth(problem.covariance):
+        raise Unsuitable("the kernel is rough")
+    _require_noise(problem)
+    if not workspace.is_spatial and len(problem) <= costs.ALWAYS_DENSE:
+        raise Unsuitable("a dense factor of so few points is quicker")
+    return costs.features_seconds(len(problem), _nystrom_limit(workspace))
+
+
+def build_nystrom(workspace: Workspace, region: Region, tol: float) -> SmoothPredictor | None:
+    """Any kernel of low numerical rank, in any dimension, in O(n M²)."""
+    problem, limit = workspace.problem, _nystrom_limit(workspace)
+    box, probes = hull(problem.extent, region), choose_probes(region, problem.some_points)
+    first = max(_first_cutoff(problem.signal_to_noise, tol), _SMALLEST_PIVOT)
+    if isinstance(kernel := problem.covariance, Stationary):  # No kernel is smoother than the RBF.
+        spread = (box.upper - box.lower) / 2 @ kernel.transform.abs()
+        energies = leading_energies(spread, limit)
+        if len(energies) == limit and float(energies[-1]) > first:
+            return None
+    for cutoff in sorted({first, _SMALLEST_PIVOT}, reverse=True):
+        basis = _skeleton_basis(problem, box, cutoff * problem.prior_variance, limit)
+        if basis is None or not _represents_data(problem, basis, tol):
+            return None
+        regression = _read_by_reflections(problem, basis)
+        precision = float(problem.noise.reciprocal().sum())
+        predictor = SmoothPredictor(
+            problem.covariance, basis, regression, region, probes, tol, 0.0, precision
+        )
+        if predictor.errors.worst <= tol:
+            return predictor
+    return None
+
+
+def _skeleton_basis(problem: Problem, box: Box, cutoff: float, limit: int) -> NystromBasis | None:
+    random = Random(4, problem.x.device)
+    data = problem.x[random.integers(len(problem), limit)]
+    candidates = torch.cat([box._sample(3 * limit, random), data])
+    digits = math.log(cutoff / problem.prior_variance)
+    for step in pivoted_steps(problem.covariance, candidates, tol=cutoff, max_rank=limit):
+        left = max(float(step.residual.max()), cutoff)
+        # Each digit costs more features than the last, so a slow start cannot be made up.
+        spent = len(step.pivots) / limit
+        if spent > 0.2 and math.log(left / problem.prior_variance) > digits * spent**0.75:
+            return None
+    if left > cutoff:
+        return None
+    points, factor = candidates[step.pivots], step.factor[step.pivots]
+    return NystromBasis(problem.covariance, points, factor, box.lower, box.upper)
+
+
+def _represents_data(problem: Problem, basis: NystromBasis, tol: float) -> bool:
+    """What the features leave out must be far below the noise, at points they did not see."""
+    rows = Random(5, problem.x.device).integers(len(problem), 1024)
+    x = problem.x[rows]
+    left = problem.covariance.diagonal(x) - basis(x).square().sum(0)
+    return bool((left <= tol / 4 * problem.noise[rows]).all())

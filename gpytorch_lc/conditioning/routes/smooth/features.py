@@ -1,0 +1,205 @@
+"""A smooth kernel is a sum of features, so the data reduce to one number for each.
+
+With k(x, x') = g(x) · g(x'), the process is Bayesian linear regression on g. Its posterior needs
+only a triangular factor with one row for each feature, whatever n is. The error comes from the
+features that are left out, and is judged by what the weakest of those that are kept contribute.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ....numerics.dense.cholesky import solve_lower, solve_upper
+from ....numerics.interpolation.chebyshev import Table
+from ....numerics.priors.covariance import Covariance
+from ....numerics.runtime.memo import Memo
+from ....numerics.runtime.randomness import Random
+from ....numerics.smooth.moments import SeparableMoments
+from ....numerics.smooth.nystrom_basis import NystromBasis
+from ....numerics.smooth.separable import SeparableBasis, half_widths, resolving_size
+from ....numerics.smooth.weight_space import Regression
+from ....regions import Box, Region, projected_bounds
+from ...shared.accuracy import Errors, floored_sd, relative_errors
+from ...shared.predictor import Predictor, pointwise
+from ...shared.problem import Observations
+
+Basis = SeparableBasis | NystromBasis
+
+_ROUNDING = 5e-16
+# The check drops the features within this factor of the weakest, and at least a few.
+CHECK_BAND, CHECK_FEATURES = 100.0, 4
+_BULK = 1024
+
+
+def choose_probes(region: Region, data: Tensor) -> Tensor:
+    """The boundary, where errors are largest, and data points, where the sd is smallest."""
+    inside = data[region.contains(data)][:64]
+    return torch.cat([region._sample(256 - len(inside), Random(3, data.device)), inside])
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPredictor(Predictor):
+    """f(x) = g(x) · β with Gaussian β. Bulk queries read tables that agree with it to rounding.
+
+    Attributes:
+        probes: Where `truncation` and `rounding` are taken.
+        gram_precision: Σ 1/noise over the data that came in through a Gram matrix.
+        precision: Σ 1/noise over all of the data.
+    """
+
+    covariance: Covariance
+    basis: Basis
+    regression: Regression
+    region: Region
+    probes: Tensor
+    tol: float
+    gram_precision: float
+    precision: float
+    _memo: Memo = field(default_factory=Memo, init=False)
+
+    route = "smooth"
+
+    def __post_init__(self) -> None:
+        factor, whitened = self.regression
+        vars(self).update(rank=len(factor), _weights=solve_upper(factor, whitened[:, None])[:, 0])
+
+    @property
+    def weights(self) -> Tensor:
+        """The posterior mean of β."""
+        return vars(self)["_weights"]
+
+    @cached_property
+    def error_parts(self) -> tuple[Errors, Errors]:
+        """The errors from truncating the features, and from rounding.
+
+        Truncation is the change when the weakest features are dropped, so it overstates the
+        error. Rounding is the first-order effect of errors of random sign in the statistics.
+        """
+        energies, (factor, whitened) = self.basis.energies, self.regression
+        features, prior = self.basis(self.probes), self.covariance.diagonal(self.probes)
+        root = solve_lower(factor, features)
+        variance = root.square().sum(0)
+        band = max(int((energies < CHECK_BAND * energies.min()).sum()), CHECK_FEATURES)
+        unexplained = prior - features.square().sum(0)
+        truncation = relative_errors(
+            whitened[-band:] @ root[-band:],
+            root[-band:].square().sum(0) + unexplained * isinstance(self.basis, NystromBasis),
+            variance,
+            prior,
+        )
+        response = (solve_upper(factor, root) * energies.sqrt()[:, None]).norm(dim=0)
+        signal, sd = (self.weights * energies.sqrt()).norm(), floored_sd(variance, prior)
+        gram, direct = _ROUNDING * self.gram_precision, _ROUNDING * math.sqrt(self.precision)
+        rounding = relative_errors(
+            gram * response * signal + direct * (signal * sd + response) + 4 * _ROUNDING * signal,
+            gram * response.square() + 2 * direct * response * sd,
+            variance,
+            prior,
+        )
+        return truncation, rounding
+
+    @property
+    def errors(self) -> Errors:  # type: ignore[override]
+        return self.error_parts[0].plus(self.error_parts[1])
+
+    def absorbing(self, more: Observations) -> "SmoothPredictor | None":
+        """The predictor with more data, in O(M²) for each point, if it still meets `tol`."""
+        if not bool(self.basis.covers(more.x).all() and (more.noise > 0).all()):
+            return None
+        inside = more.x[self.region.contains(more.x)]
+        # The sd shrinks most at the new points, so they take turns among the probes.
+        turn = min(len(inside), len(self.probes) // 4)
+        kept, recent = self.probes.tensor_split([len(self.probes) - len(self.probes) // 4])
+        grown = replace(
+            self,
+            regression=self.regression.absorb(self.basis(more.x), more.y, more.noise),
+            probes=torch.cat([kept, recent[turn:], inside[:turn]]),
+            precision=self.precision + float(more.noise.reciprocal().sum()),
+        )
+        return grown if grown.errors.worst <= self.tol else None
+
+    def moved_to(self, region: Region) -> "SmoothPredictor | None":
+        """The same features on another region, if they cover it and still meet `tol` there."""
+        probes = choose_probes(region, self.probes)
+        # Features hold on a convex set, so the corners decide.
+        corners = Box(region.lower, region.upper)._sample(
+            4 << min(region.dim, 10), Random(device=probes.device)
+        )
+        if not bool(self.basis.covers(torch.cat([corners, probes])).all()):
+            return None
+        moved = replace(self, region=region, probes=probes)
+        return moved if moved.errors.worst <= self.tol else None
+
+    def embed(self, x: Tensor) -> Tensor:
+        return pointwise(lambda part: solve_lower(self.regression.factor, self.basis(part)).T, x)
+
+    def cross(self, x1: Tensor, embedded1: Tensor, x2: Tensor, embedded2: Tensor) -> Tensor:
+        return embedded1 @ embedded2.mT
+
+    def _is_bulk(self, x: Tensor) -> bool:
+        many = x.numel() >= _BULK * x.shape[-1]
+        return many and not x.requires_grad and isinstance(self.basis, SeparableBasis)
+
+    def mean(self, x: Tensor) -> Tensor:
+        if self._is_bulk(x):
+            return self._read(self._memo.get("mean", self._mean_table), x)
+        return pointwise(lambda part: self.weights @ self.basis(part), x, self.rank)
+
+    def variance(self, x: Tensor) -> Tensor:
+        if not self._is_bulk(x):
+            return self._feature_variance(x)
+        table, smallest = self._memo.get("variance", self._variance_table)
+        variance = self._read(table, x)
+        if float(variance.min()) < smallest:
+            lost = variance < smallest
+            variance[lost] = self._feature_variance(x[lost])
+        return variance
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if x.numel() >= _BULK * x.shape[-1]:
+            return super().moments(x)
+        basis, factor, points = self.basis, self.regression.factor, x.reshape(-1, x.shape[-1])
+        if x.requires_grad and isinstance(basis, SeparableBasis):
+            fused = self._memo.get("moments", lambda: SeparableMoments(basis, factor, self.weights))
+            mean, variance = fused(points)
+        else:
+            features = basis(points)
+            mean, variance = self.weights @ features, solve_lower(factor, features).square().sum(0)
+        return mean.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
+
+    def _feature_variance(self, x: Tensor) -> Tensor:
+        return pointwise(lambda part: self.embed(part).square().sum(-1), x, self.rank)
+
+    @property
+    def _separable(self) -> SeparableBasis:
+        assert isinstance(self.basis, SeparableBasis)
+        return self.basis
+
+    def _read(self, table: Table, x: Tensor) -> Tensor:
+        return pointwise(lambda part: table(part @ self._separable.frame)[:, 0], x)
+
+    def _table_grid(self, bandwidth: float) -> tuple[Tensor, Tensor, list[int]]:
+        basis = self._separable
+        lower, upper = projected_bounds(self.region, basis.frame)
+        lower, upper = lower.maximum(basis.lower), upper.minimum(basis.upper)
+        widths = half_widths(self.covariance, basis.frame, lower, upper).amax(0).tolist()
+        return lower, upper, [resolving_size(bandwidth * width) + 2 for width in widths]
+
+    def _mean_table(self) -> Table:
+        # The data can weight the weakest features heavily, so allow for more than a sample path.
+        grid = self._table_grid(1.25)
+        values = self._separable.combination(self.weights, *grid)
+        return Table.from_values(*grid, values).trimmed(1e-15 * float(values.abs().max()))
+
+    def _variance_table(self) -> tuple[Table, float]:
+        """The table, and the variance below which its rounding would matter."""
+        grid, factor = self._table_grid(math.sqrt(2)), self.regression.factor
+        inverse = solve_lower(factor, torch.ones_like(factor[0]).diag())
+        values = self._separable.sum_of_squares(inverse, *grid)
+        table = Table.from_values(*grid, values)
+        last_degrees = (table.coefficients.select(axis, -1) for axis in range(len(grid[2])))
+        error = 2e-14 * float(values.max()) + 4 * max(float(c.abs().max()) for c in last_degrees)
+        return table.trimmed(5e-16 * float(values.max())), error / min(self.tol / 10, 1e-7)

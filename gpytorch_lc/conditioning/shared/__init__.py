@@ -1,0 +1,5 @@
+"""The work and the checks that routes have in common.
+
+Start with `problem`, the input of every route, and `predictor`, its output. A `workspace` keeps the
+solves that no region affects. `accuracy` defines the tolerance, and `costs` what things take.
+"""

@@ -1,0 +1,80 @@
+"""The zero-mean problem that every route solves."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...numerics.priors.covariance import Covariance
+from ...numerics.runtime.randomness import Random
+from ...regions import Box, around, bounding_box
+
+
+class Observations(NamedTuple):
+    """Points relative to the origin, targets less the prior mean, and a noise for each."""
+
+    x: Tensor
+    y: Tensor
+    noise: Tensor
+
+    def joined(self, other: "Observations") -> "Observations":
+        """Both sets, with their batch shapes broadcast."""
+        parts = []
+        for first, second, axis in zip(self, other, (-2, -1, -1), strict=True):
+            batch = torch.broadcast_shapes(first.shape[:axis], second.shape[:axis])
+            both = [part.expand(*batch, *part.shape[axis:]) for part in (first, second)]
+            parts.append(torch.cat(both, dim=axis))
+        return Observations(*parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    covariance: Covariance
+    x: Tensor  # (n, d)
+    y: Tensor  # (n,)
+    noise: Tensor  # (n,), possibly an expanded view of one number
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @cached_property
+    def extent(self) -> Box:
+        """Wherever the data are, with a margin."""
+        return around(*bounding_box(self.x))
+
+    @cached_property
+    def some_points(self) -> Tensor:
+        return self.x[Random(device=self.x.device).integers(len(self), 128)]
+
+    @cached_property
+    def prior_variance(self) -> float:
+        return float(self.covariance.diagonal(self.some_points).max())
+
+    @cached_property
+    def signal_to_noise(self) -> float:
+        """Σ prior variance / noise: how far the data can shrink a variance."""
+        return max(1.0, self.prior_variance * float(self.noise.reciprocal().sum()))
+
+    def joined(self, more: Observations) -> "Problem":
+        return Problem(self.covariance, *Observations(self.x, self.y, self.noise).joined(more))
+
+    def without_repeats(self) -> "Problem":
+        """The same posterior, from one precision-weighted observation at each distinct site."""
+        scrambled = self.x @ (1 + Random(device=self.x.device).uniform(self.x.shape[1]))
+        if len(scrambled.unique()) == len(self):
+            return self
+        sites, site = self.x.unique(dim=0, return_inverse=True)
+        least = self.y.new_zeros(len(sites))
+        least.scatter_reduce_(0, site, self.noise, "amin", include_self=False)
+        weights = torch.where(self.noise > 0, least[site] / self.noise, 1.0)
+        total = torch.zeros_like(least).index_add_(0, site, weights)
+        y = torch.zeros_like(least).index_add_(0, site, weights * self.y) / total
+        clash = (self.noise == 0) & ((self.y - y[site]).abs() > 1e-12 * self.y.abs().max())
+        if bool(clash.any()):
+            raise ValueError(
+                f"y has {int(clash.sum())} noise-free values that disagree at a repeated x; "
+                "give them a noise above zero, or average them."
+            )
+        return replace(self, x=sites, y=y, noise=least / total)

@@ -1,0 +1,207 @@
+"""Work on the data that does not depend on the region, done once and shared."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+from scipy.special import chdtri
+from torch import Tensor
+
+from ...numerics.priors.covariance import metric_transform
+from ...numerics.products import plan_product
+from ...numerics.products.direct_sums import DirectProduct
+from ...numerics.runtime.memo import Memo
+from ...numerics.runtime.memory import memory_budget
+from ...numerics.runtime.randomness import Random
+from ...numerics.solvers.solver import CholeskySolver, Solver, build_solver
+from . import costs
+from .accuracy import SD_FLOOR, unreachable, worst
+from .problem import Observations, Problem
+
+T = TypeVar("T")
+
+_TIGHTEST_PRODUCT = 1e-13
+
+
+class Weights(NamedTuple):
+    """α = Σ⁻¹y, and the error in posterior sds that it leaves in the mean k(x, X) α."""
+
+    alpha: Tensor
+    error: float
+
+
+class Witnesses(NamedTuple):
+    """Simulated data sets y' ~ N(0, Σ), which measure any local predictor against the exact one.
+
+    The exact mean for y' is k(x, X) weights. Its squared difference from a linear predictor's
+    has, as its expectation, the excess of that predictor's error variance over the exact one.
+    """
+
+    data: Tensor  # (n, s)
+    weights: Tensor  # Σ⁻¹ data
+
+    def excess(self, differences: Tensor) -> Tensor:
+        """An upper confidence limit (m,) on the excess, from (m, s) differences."""
+        return differences.square().sum(-1) * self.allowance
+
+    @property
+    def allowance(self) -> float:
+        return _ALLOWANCES[self.data.shape[1]]
+
+
+# The 99.8% limit of a χ² estimate, widened for the draws' own 20% error.
+_ALLOWANCES = {count: 1.2 / float(chdtri(count, 0.998)) for count in (12, 24)}
+
+
+class Workspace:
+    """A problem and everything computed from it so far. Later observations join it lazily."""
+
+    def __init__(
+        self, problem: Problem, memory: float | None = None, later: Observations | None = None
+    ) -> None:
+        self._earlier, self._later, self.memory = problem, later, memory
+        self._memo = Memo()
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        return self._memo.get(key, make)
+
+    def joined(self, more: Observations) -> "Workspace":
+        later = more if self._later is None else self._later.joined(more)
+        return Workspace(self._earlier, self.memory, later)
+
+    @property
+    def problem(self) -> Problem:
+        later = self._later
+        if later is None:
+            return self._earlier
+        return self.once("problem", lambda: self._earlier.joined(later))
+
+    @property
+    def sites(self) -> Problem:
+        """The problem without repeated points, which is what solvers see."""
+        return self.once("sites", self.problem.without_repeats)
+
+    @property
+    def metric(self) -> Tensor:
+        """(d, k): near in x @ metric means strongly correlated."""
+        problem = self.problem
+        return self.once("metric", lambda: metric_transform(problem.covariance, problem.x))
+
+    @property
+    def dense_fits(self) -> bool:
+        count = len(self.sites)
+        return count <= costs.LARGEST_DENSE and 9 * count**2 <= memory_budget(self.memory)
+
+    def _wanted_product_tol(self, tol: float) -> float:
+        """Relative errors in K reach the mean amplified by about √n · prior variance / noise."""
+        sites, floor = self.sites, SD_FLOOR**2 * self.sites.prior_variance
+        # The harmonic mean, because the most precise points set the smallest sd.
+        precision = self.once("precision", lambda: float((1 / sites.noise.clamp_min(floor)).mean()))
+        return 0.1 * tol / (precision * sites.prior_variance * math.sqrt(len(sites)))
+
+    def product_tol(self, tol: float) -> float:
+        wanted = max(_TIGHTEST_PRODUCT, self._wanted_product_tol(tol))
+        return min(1e-8, max(_TIGHTEST_PRODUCT, 10.0 ** math.floor(math.log10(wanted))))
+
+    def dense_solver(self) -> CholeskySolver:
+        sites = self.sites
+        return self.once("dense", lambda: CholeskySolver(sites.covariance, sites.x, sites.noise))
+
+    def prefers_dense(self, columns: int) -> bool:
+        """Whether about `columns` solves are cheapest with a dense factor."""
+        count = len(self.sites)
+        iterative = costs.iterative_seconds(count, self.metric.shape[1], columns)
+        cheaper = count <= costs.ALWAYS_DENSE or costs.dense_seconds(count) < iterative
+        return "dense" in self._memo or (self.dense_fits and cheaper)
+
+    def solve_seconds(self, columns: int) -> float:
+        """A forecast for building a solver and solving so many columns."""
+        if self.prefers_dense(columns):
+            return costs.dense_seconds(len(self.sites))
+        return costs.iterative_seconds(len(self.sites), self.metric.shape[1], columns)
+
+    def solver(self, tol: float, columns: int = 20) -> Solver:
+        """A solver good enough for `tol`, for about `columns` solves."""
+        if self.prefers_dense(columns):
+            return self.dense_solver()
+        sites = self.sites
+        product_tol = min([self.product_tol(tol), *(k[1] for k in self._memo if k[0] == "solver")])
+        options: dict[str, Any] = {
+            "product_tol": product_tol,
+            "columns": columns,
+            "memory": self.memory,
+        }
+        return self.once(
+            ("solver", product_tol),
+            lambda: build_solver(sites.covariance, sites.x, sites.noise, **options),
+        )
+
+    @property
+    def is_spatial(self) -> bool:
+        return self.metric.shape[1] <= 3
+
+    def field(
+        self, points: Tensor, weights: Tensor, tol: float, rows: Tensor | None = None
+    ) -> Tensor:
+        """k(points, X) weights, accurately enough for `tol`. X is the sites, or those in `rows`."""
+        sites = self.sites
+        # Whether the tightest fast product is enough is measured only in an iterative solve.
+        unproven = "dense" in self._memo and self._wanted_product_tol(tol) < _TIGHTEST_PRODUCT
+        product = plan_product(
+            sites.covariance,
+            points,
+            sites.x if rows is None else sites.x[rows],
+            tol=self.product_tol(tol),
+            backend="torch" if unproven else "auto",
+            columns=weights.shape[1],
+            memory=self.memory,
+        )
+        return product(weights)
+
+    def weights(self, tol: float) -> Weights:
+        """Weights whose error is at most half of `tol`."""
+        known = [self._memo.peek(key) for key in self._memo if key[0] == "weights"]
+        for weights in known:
+            if weights.error <= tol / 2:
+                return weights
+        return self.once(("weights", tol), lambda: self._checked_weights(tol))
+
+    def _checked_weights(self, tol: float) -> Weights:
+        weights = _solve_weights(self.sites, self.solver(tol), tol)
+        if weights.error > tol / 2 and self.dense_fits:
+            weights = _solve_weights(self.sites, self.dense_solver(), tol)
+        if weights.error > tol / 2:
+            raise unreachable(
+                tol, 2 * weights.error, "K + noise is too ill-conditioned for float64"
+            )
+        return weights
+
+    def witnesses(self, tol: float) -> Witnesses:
+        def draw() -> Witnesses:
+            solver, sites = self.solver(tol), self.sites
+            count = 24 if len(sites) <= 200_000 else 12
+            weights = solver.inverse_samples(count, Random(1, sites.x.device))
+            return Witnesses(solver.matmul(weights), weights)
+
+        return self.once(("witnesses", self.product_tol(tol)), draw)
+
+
+def _solve_weights(sites: Problem, solver: Solver, tol: float) -> Weights:
+    """A residual r moves the mean by λ(x)·r ≤ sd(x) |r / noise^½|, since |noise^½ λ| ≤ sd."""
+    y = sites.y[:, None]
+    noise_sd = sites.noise.clamp_min(SD_FLOOR**2 * sites.prior_variance).sqrt()[:, None]
+    alpha, residual, bound = 0 * y, y, float((y / noise_sd).norm())
+    while bound > tol / 10:
+        trial = alpha + solver.approximate(residual, max(0.02 * tol / bound, 1e-14))[0]
+        trial_residual = y - solver.matmul(trial)
+        previous, trial_bound = bound, float((trial_residual / noise_sd).norm())
+        if trial_bound < bound:
+            alpha, residual, bound = trial, trial_residual, trial_bound
+        if not trial_bound < previous / 10:
+            # What is left is rounding. Its terms have random signs, and do not add up.
+            bound = min(bound, 2 * worst((residual / noise_sd).abs()))
+            break
+    rows = Random(2, y.device).integers(len(sites), 32)
+    direct = DirectProduct(sites.covariance, sites.x[rows], sites.x)(alpha)
+    product_error = y[rows] - direct - sites.noise[rows, None] * alpha[rows] - residual[rows]
+    return Weights(alpha[:, 0], bound + 2 * worst((product_error / noise_sd[rows]).abs()))

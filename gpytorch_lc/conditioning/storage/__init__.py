@@ -1,0 +1,1 @@
+"""Saved posteriors: `files` is the container and its format number, and `states` its contents."""

@@ -1,0 +1,92 @@
+"""Regions and predictors as tensors and plain values."""
+
+from typing import Any
+
+import numpy as np
+
+from ...numerics.geometry.box_tree import Cell
+from ...numerics.interpolation.chebyshev import Table
+from ...numerics.interpolation.piecewise import PiecewiseTable
+from ...numerics.priors.covariance import Covariance
+from ...numerics.smooth import SeparableBasis
+from ...numerics.smooth.nystrom_basis import NystromBasis
+from ...numerics.smooth.weight_space import Regression
+from ...regions import Ball, Box, PointSet, Region
+from ..routes.region.separated import TabulatedPredictor
+from ..routes.region.skeleton import SkeletonPredictor
+from ..routes.smooth.features import SmoothPredictor
+from ..shared.accuracy import Errors
+from ..shared.predictor import Predictor
+from .files import State
+
+
+def region_state(region: Region) -> State:
+    if isinstance(region, Ball):
+        return {"type": "ball", "center": region.center, "radius": region.radius}
+    if isinstance(region, PointSet):
+        return {"type": "points", "points": region.points}
+    return {"type": "box", "lower": region.lower, "upper": region.upper}
+
+
+def region_from(state: State) -> Region:
+    cls = {"ball": Ball, "points": PointSet, "box": Box}[state["type"]]
+    return cls(**{key: value for key, value in state.items() if key != "type"})
+
+
+def _fields(source: Any, names: str) -> State:
+    return {name: getattr(source, name) for name in names.split()}
+
+
+def predictor_state(predictor: Predictor) -> State | None:
+    """None for the routes that keep the data, and are built again on loading."""
+    if isinstance(predictor, SmoothPredictor):
+        separable = isinstance(predictor.basis, SeparableBasis)
+        names = "frame functions index energies" if separable else "points factor"
+        return {
+            "type": "separable" if separable else "nystrom",
+            "basis": _fields(predictor.basis, names + " lower upper"),
+            "regression": _fields(predictor.regression, "factor whitened"),
+            "rest": _fields(predictor, "probes tol gram_precision precision"),
+        }
+    if isinstance(predictor, SkeletonPredictor):
+        rest = _fields(predictor, "points mean_weights root_weights constant_time")
+        return {"type": "skeleton", "errors": predictor.errors, "rest": rest}
+    if isinstance(predictor, TabulatedPredictor):
+        return {
+            "type": "tables",
+            "errors": predictor.errors,
+            "tables": {name: _table_state(getattr(predictor, name)) for name in ("means", "roots")},
+            "rest": _fields(predictor, "columns rank"),
+        }
+    return None
+
+
+def predictor_from(state: State, covariance: Covariance, region: Region) -> Predictor:
+    kind, rest = state["type"], state["rest"]
+    if kind == "skeleton":
+        return SkeletonPredictor(covariance, errors=Errors(*state["errors"]), **rest)
+    if kind == "tables":
+        tables: State = {name: _table_from(table) for name, table in state["tables"].items()}
+        return TabulatedPredictor(covariance, errors=Errors(*state["errors"]), **tables, **rest)
+    stored = state["basis"]
+    basis = SeparableBasis(**stored) if kind == "separable" else NystromBasis(covariance, **stored)
+    return SmoothPredictor(covariance, basis, Regression(**state["regression"]), region, **rest)
+
+
+def _table_state(table: PiecewiseTable) -> State:
+    return {
+        "lower": table.root.lower.tolist(),
+        "upper": table.root.upper.tolist(),
+        "cuts": table.root.cuts(),
+        "leaves": {
+            str(path): _fields(leaf, "lower upper coefficients")
+            for path, leaf in table.tables.items()
+        },
+    }
+
+
+def _table_from(state: State) -> PiecewiseTable:
+    root = Cell(np.array(state["lower"]), np.array(state["upper"])).apply_cuts(iter(state["cuts"]))
+    return PiecewiseTable(
+        root, {int(path): Table(**leaf) for path, leaf in state["leaves"].items()}
+    )

@@ -1,0 +1,75 @@
+"""Pivoted Cholesky of a kernel matrix, a block of pivots at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg.lapack import dpstrf
+from torch import Tensor
+
+from ..priors.covariance import Covariance
+from ..runtime.memory import row_blocks
+from ..runtime.randomness import Random
+from .cholesky import solve_lower
+
+# A pivot may be this much smaller than the largest residual. Less would amplify rounding.
+_PIVOT_RATIO = 0.05
+
+
+class Pivoted(NamedTuple):
+    """K ≈ factor factorᵀ, where factor[pivots] is lower triangular."""
+
+    factor: Tensor  # (n, r)
+    pivots: Tensor  # (r,)
+    residual: Tensor  # (n,), the diagonal of what is left
+
+
+def pivoted_root(matrix: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+    """A root (m, r) of a dense semi-definite matrix and its r pivots, each above `tol`."""
+    packed, order, rank, _ = dpstrf(matrix.cpu().numpy(), tol=tol, lower=1)
+    root = np.empty((len(order), rank))
+    root[order - 1] = np.tril(packed[:, :rank])
+    pivots = torch.from_numpy(order[:rank] - 1).long()
+    return torch.from_numpy(root).to(matrix), pivots.to(matrix.device)
+
+
+def pivoted_steps(
+    covariance: Covariance, x: Tensor, *, tol: float, max_rank: int
+) -> Iterator[Pivoted]:
+    """Ever better factors, each extending the last, for callers with their own stopping rule."""
+    count, max_rank = len(x), min(max_rank, len(x))
+    random = Random(device=x.device)
+    residual = covariance.diagonal(x).detach().clone()
+    rows = x.new_empty(max_rank, count)  # Pages that are never written take no memory.
+    pivots = torch.empty(0, dtype=torch.long, device=x.device)
+    yield Pivoted(rows[:0].T, pivots, residual)
+    while (rank := len(pivots)) < max_rank and (largest := float(residual.max())) > tol:
+        threshold = max(tol, _PIVOT_RATIO * largest)
+        eligible = (residual > threshold).nonzero()[:, 0]
+        drawn = eligible[random.integers(len(eligible), min(max(64, rank), 384))]
+        trial = torch.cat([residual.argmax().reshape(1), drawn]).unique()
+        known = rows[:rank, trial]
+        block = covariance.matrix(x[trial], x[trial]).addmm_(known.T, known, alpha=-1)
+        if float(block.diagonal().max()) <= threshold:  # The running residual was rounding.
+            residual[trial] = 0
+            continue
+        root, kept = pivoted_root(block, threshold)
+        kept = kept[: max_rank - rank]
+        chosen, triangle, known = trial[kept], root[kept, : len(kept)], known[:, kept].T
+        new = rows[rank : rank + len(kept)]
+        for columns in row_blocks(count, len(kept), 2**20):
+            part = covariance.matrix(x[chosen], x[columns])
+            part = solve_lower(triangle, part.addmm_(known, rows[:rank, columns], alpha=-1))
+            new[:, columns] = part
+            residual[columns] -= part.square_().sum(0)
+        new[:, pivots], new[:, chosen] = 0, triangle.T
+        residual.clamp_min_(0)[chosen] = 0
+        pivots = torch.cat([pivots, chosen])
+        yield Pivoted(rows[: len(pivots)].T, pivots, residual)
+
+
+def pivoted_cholesky(covariance: Covariance, x: Tensor, *, tol: float, max_rank: int) -> Pivoted:
+    """Stop when no residual variance exceeds `tol`, or at `max_rank`. Costs O(n r²)."""
+    *_, last = pivoted_steps(covariance, x, tol=tol, max_rank=max_rank)
+    return last

@@ -1,0 +1,72 @@
+"""The coarse-to-fine order of a set of points, and each point's neighbours among earlier ones.
+
+Both are exact. They take O(n log n) time where the points fill a few dimensions, and approach
+O(n²) where they fill more than about ten.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime.threads import in_slices
+
+
+def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, Tensor]:
+    """Order (n, d) points so that each is the farthest from all earlier ones.
+
+    Args:
+        points: Coordinates in which distance is Euclidean.
+        count: Stop after this many points.
+
+    Returns:
+        The order (n,), which starts near the centre, and the lengths (n,): the distance of point
+        order[i] to the earlier ones. The first length is infinite, and repeats come last with 0.
+    """
+    from . import kdtree_loops
+
+    count = len(points) if count is None else min(count, len(points))
+    order, squared = np.empty(count, np.int64), np.zeros(count)
+    if count:
+        tree = kdtree_loops.build_tree(points.detach().double().cpu().numpy())
+        offsets = tree.coordinates - tree.coordinates.mean(1, keepdims=True)
+        central = int(np.square(offsets).sum(0).argmin())
+        distinct = kdtree_loops.farthest_first(
+            tree.coordinates, tree.boxes, central, order, squared
+        )
+        repeats = np.ones(len(points), bool)
+        repeats[order[:distinct]] = False
+        order[distinct:] = np.flatnonzero(repeats)[: count - distinct]
+        order = tree.rows[order]
+    lengths = np.sqrt(squared)
+    return torch.from_numpy(order).to(points.device), torch.from_numpy(lengths).to(points.device)
+
+
+def leveled_order(points: Tensor, growth: float = 1.25) -> Tensor:
+    """The maximin order, cut into levels that grow by a factor, and sorted in space within each.
+
+    It screens about as well, and near points are mostly near in memory too.
+    """
+    from . import kdtree_loops
+
+    order = maximin_order(points)[0].cpu().numpy()
+    place = np.argsort(kdtree_loops.build_tree(points.detach().double().cpu().numpy()).rows)
+    level = (np.log(np.arange(1, len(order) + 1)) / np.log(growth)).astype(np.int64)
+    return torch.from_numpy(order[np.argsort(level * len(order) + place[order])]).to(points.device)
+
+
+def earlier_neighbors(ordered_points: Tensor, k: int) -> Tensor:
+    """(n, k) indices of each point's nearest earlier points, nearest first, padded with -1."""
+    from . import kdtree_loops
+
+    points = ordered_points.detach().double().cpu().numpy()
+    neighbors = np.full((len(points), k), -1, np.int64)
+    stop = len(points) if k else 0
+    while stop > 1:
+        # One tree for each scale, so that a fair share of every leaf is earlier than the query.
+        start = stop // 3 if stop > 1000 else 0
+        tree = kdtree_loops.build_tree(points[:stop])
+        in_slices(partial(kdtree_loops.nearest_earlier, tree, start, neighbors), stop, 4096)
+        stop = start
+    return torch.from_numpy(neighbors).to(ordered_points.device)

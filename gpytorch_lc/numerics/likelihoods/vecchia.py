@@ -1,0 +1,245 @@
+"""The log likelihood as a sum over blocks of log p(targets | neighbours), and its gradient.
+
+Neighbouring points share one Cholesky factorisation, so each is conditioned on several times more
+points than in a point-by-point Vecchia likelihood of the same cost.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..dense.cholesky import cholesky, solve_lower, solve_upper
+from ..priors.covariance import Covariance, Stationary, squared_distances
+from ..priors.radial import radial
+from ..runtime.memory import require_memory, row_blocks
+from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
+from .block_pattern import Level, Pattern, block_targets
+
+# Up to this many points, one dense factorisation is quick enough to repeat.
+EXACT_SIZE = 2048
+# Padding is a point observed with so much noise that it tells nothing.
+_PADDING_NOISE = 1e60
+
+
+class Batch(NamedTuple):
+    """Blocks that are factorised together: (b, s) indices, (b, s, d) points and (b, s) noise."""
+
+    indices: Tensor
+    points: Tensor
+    noise: Tensor
+
+
+def batches(level: Level, x: Tensor, noise: Tensor) -> Iterator[Batch]:
+    real = torch.where(level.index < 0, level.index[:, -level.targets, None], level.index)
+    noise = torch.where(level.index < 0, _PADDING_NOISE, noise.expand(len(x))[real])
+    step = max(1, 2**17 // level.index.shape[1] ** 2)
+    return map(Batch, level.index.split(step), x[real].split(step), noise.split(step))
+
+
+def has_closed_gradient(covariance: Covariance) -> bool:
+    return all(isinstance(term, Stationary) for term in covariance.terms)
+
+
+def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None) -> float:
+    """A rough cost of one value and gradient. `neighbors=None` is the dense likelihood."""
+    targets = len(x) if neighbors is None else block_targets(neighbors, x.shape[1])
+    size = targets + (neighbors or 0)
+    passes = len(covariance.terms) * (10 if has_closed_gradient(covariance) else 30)
+    per_entry = passes * SECONDS_PER_KERNEL_ENTRY + 2 * size * SECONDS_PER_FLOP
+    return len(x) / targets * size**2 * per_entry
+
+
+def dense_bytes(covariance: Covariance, x: Tensor) -> int:
+    """The peak memory for the value and gradient of one block of these points."""
+    closed = has_closed_gradient(covariance) and not x.requires_grad
+    return 8 * len(x) ** 2 * (5 if closed else len(covariance.terms) * (16 + x.shape[1]))
+
+
+def block_log_likelihood(
+    pattern: Pattern, covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor
+) -> Tensor:
+    """log N(residual; 0, K + noise) under the pattern, differentiable in every argument.
+
+    Memory is that of a few blocks, also in the backward pass.
+    """
+    closed = has_closed_gradient(covariance) and not x.requires_grad
+    size = max(level.index.shape[1] for level in pattern)
+    what = f"The likelihood of {size} points at once"
+    require_memory(dense_bytes(covariance, x[:1].expand(size, -1)), what, "Use fewer neighbors.")
+    recording, total = torch.is_grad_enabled(), x.new_zeros(())
+    for level in pattern:
+        parts = list(batches(level, x, noise))
+        gathered = (residual[level.index] * (level.index >= 0)).split(len(parts[0].indices))
+        values = []
+        for (_, points, variances), rows in zip(parts, gathered, strict=True):
+            arguments = (covariance, level.targets, points, rows, variances)
+            if closed and recording:
+                values.append(_StationaryBlocks.apply(*arguments, *covariance.tensors()))
+            elif recording and len(pattern) > 1:
+                options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
+                values.append(checkpoint(_any_blocks, *arguments, **options))
+            else:
+                values.append(_any_blocks(*arguments))
+        padding = int((level.index[:, -level.targets :] < 0).sum())
+        count = len(level.index) * level.targets - padding
+        constant = padding * math.log(_PADDING_NOISE) - count * math.log(2 * math.pi)
+        total = total + level.weight * (torch.stack(values).sum() + constant / 2)
+    return total
+
+
+@torch.no_grad()
+def block_factor(covariance: Covariance, points: Tensor, noise: Tensor) -> Tensor:
+    """The Cholesky factors of a batch."""
+    if len(points) == 1:
+        matrix = covariance.matrix(points[0], points[0])[None]
+    else:
+        matrix = covariance(points, points)
+    return _factor_in_place(matrix, noise)
+
+
+def _factor_in_place(matrix: Tensor, noise: Tensor) -> Tensor:
+    matrix.diagonal(dim1=-2, dim2=-1).add_(noise)
+    return cholesky(matrix.mT)  # LAPACK's layout, which spares a transposing copy.
+
+
+def inverse_columns(factor: Tensor, targets: int) -> Tensor:
+    """The last columns of L⁻ᵀ: the targets' columns in the sparse factor of Σ⁻¹."""
+    unit = factor.new_zeros(len(factor), targets, factor.shape[-1]).mT
+    unit[:, -targets:].diagonal(dim1=-2, dim2=-1).fill_(1)
+    return solve_upper(factor, unit)
+
+
+def _value(factor: Tensor, residual: Tensor, targets: int) -> tuple[Tensor, Tensor]:
+    """The log density without its constant, and L⁻¹ residual."""
+    whitened = solve_lower(factor, residual.unsqueeze(-1))
+    pivots = factor.diagonal(dim1=-2, dim2=-1)[:, -targets:]
+    return -pivots.log().sum() - whitened[:, -targets:].square().sum() / 2, whitened
+
+
+def _gradients(factor: Tensor, whitened: Tensor, targets: int) -> tuple[Tensor, Tensor]:
+    """The log density's derivatives in the (symmetric) matrix and in the residual.
+
+    With U the inverse columns, α the block's solution and β that of its neighbours alone, they
+    are (ααᵀ − ββᵀ − UUᵀ)/2 and β − α.
+    """
+    if targets == factor.shape[-1]:
+        change = solve_upper(factor, whitened)
+        weights = torch.cholesky_inverse(factor).mT.baddbmm_(
+            change, change.mT, beta=-0.5, alpha=0.5
+        )
+        return weights, -change.squeeze(-1)
+    columns = inverse_columns(factor, targets)
+    change = columns @ whitened[:, -targets:]
+    middle = solve_upper(factor, whitened) - change / 2
+    left = torch.cat([columns.mT, change.mT, middle.mT], dim=1)
+    right = torch.cat([-columns.mT, middle.mT, change.mT], dim=1).mul_(0.5)
+    return left.mT @ right, -change.squeeze(-1)
+
+
+def _any_blocks(
+    covariance: Covariance, targets: int, points: Tensor, residual: Tensor, noise: Tensor
+) -> Tensor:
+    if not torch.is_grad_enabled():
+        return _value(block_factor(covariance, points, noise), residual, targets)[0]
+    return _Blocks.apply(targets, covariance(points, points), residual, noise)
+
+
+class _Blocks(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, targets: int, matrix: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
+        factor = _factor_in_place(matrix.clone(), noise)
+        value, whitened = _value(factor, residual, targets)
+        ctx.targets = targets
+        ctx.save_for_backward(factor, whitened)
+        return value
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        factor, whitened = ctx.saved_tensors
+        weights, slope = _gradients(factor, whitened, ctx.targets)
+        weights.mul_(grad)
+        return None, weights, grad * slope, weights.diagonal(dim1=-2, dim2=-1).clone()
+
+
+class _StationaryBlocks(torch.autograd.Function):
+    """Takes the gradient while the block is at hand, and keeps only the result."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        covariance: Covariance,
+        targets: int,
+        points: Tensor,
+        residual: Tensor,
+        noise: Tensor,
+        *tensors: Tensor,
+    ) -> Tensor:
+        points = points - points[:, -1:]
+        size = points.shape[1]
+        terms = [(term, points @ term.tensors()[0]) for term in covariance.terms]
+        pieces = list(row_blocks(size, len(points) * size))
+        matrix, profiles = points.new_zeros(len(points), size, size), []
+        for term, scaled in terms:
+            for rows in pieces:
+                profiles.append(_profile(term, scaled, rows) if len(pieces) == 1 else None)
+                values = (profiles[-1] or _profile(term, scaled, rows))[0]
+                matrix[:, rows].addcmul_(values, term.tensors()[1])
+        factor = _factor_in_place(matrix, noise)
+        del matrix
+        value, whitened = _value(factor, residual, targets)
+        weights, slope = _gradients(factor, whitened, targets)
+        ctx.gradients, kept = [slope, weights.diagonal(dim1=-2, dim2=-1).clone()], iter(profiles)
+        for term, scaled in terms:
+            by_transform, by_variance = (torch.zeros_like(t) for t in term.tensors())
+            for rows in pieces:
+                values, slopes = next(kept) or _profile(term, scaled, rows)
+                by_variance += values.flatten() @ weights[:, rows].flatten()
+                slopes.mul_(weights[:, rows])
+                pull = slopes.sum(-1, keepdim=True) * scaled[:, rows] - slopes @ scaled
+                by_transform += points[:, rows].flatten(0, 1).T @ pull.flatten(0, 1)
+            ctx.gradients += [4 * term.tensors()[1] * by_transform, by_variance]
+        return value
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, *(grad * gradient for gradient in ctx.gradients)
+
+
+def _profile(term: Any, scaled: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+    """φ and dφ/d(r²) between some rows of the blocks and all of their columns."""
+    nu, squared = term.nu, squared_distances(scaled[:, rows], scaled)
+    if nu == math.inf:
+        values = radial(nu, squared)
+        return values, -0.5 * values
+    if nu == 0.5:
+        slopes = squared.rsqrt().nan_to_num_(posinf=0.0).mul_(-0.5)
+        values = radial(nu, squared)
+        return values, slopes.mul_(values)
+    if nu in (1.5, 2.5):
+        ratio = nu / (nu - 1)
+        slopes = radial(nu - 1, ratio * squared).mul_(-ratio / 2)
+        return radial(nu, squared), slopes
+    with torch.enable_grad():
+        values = radial(nu, squared.requires_grad_())
+        return values.detach(), torch.autograd.grad(values.sum(), squared)[0]
+
+
+@torch.no_grad()
+def conditional_variances(
+    pattern: Pattern, covariance: Covariance, x: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Typical targets' variances given all that they are conditioned on, and their noise."""
+    level = max(pattern, key=lambda level: len(level.index) * level.targets).sample(256)
+    variances, noises = [], []
+    for index, points, block_noise in batches(level, x, noise):
+        pivots = block_factor(covariance, points, block_noise).diagonal(dim1=-2, dim2=-1)
+        real = index[:, -level.targets :] >= 0
+        variances.append(pivots[:, -level.targets :][real].square())
+        noises.append(block_noise[:, -level.targets :][real])
+    return torch.cat(variances), torch.cat(noises)

@@ -1,0 +1,259 @@
+"""Covariance functions as plain float64 objects, which expose the structure fast methods use."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..runtime.memory import row_blocks
+from .functions import UserFunction
+from .radial import radial
+
+
+def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
+    """(..., n, m) from direct differences: expanding the square would lose close pairs."""
+    if torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad):
+        return (x1.unsqueeze(-2) - x2.unsqueeze(-3)).square().sum(-1)
+    rows, columns = x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous()
+    total = (rows[0].unsqueeze(-1) - columns[0].unsqueeze(-2)).square_()
+    difference = torch.empty_like(total) if len(rows) > 1 else total
+    for row, column in zip(rows[1:], columns[1:], strict=True):
+        torch.sub(row.unsqueeze(-1), column.unsqueeze(-2), out=difference)
+        total.addcmul_(difference, difference)
+    return total
+
+
+class Covariance(ABC):
+    """k(x, x'), differentiable in the points and in `tensors()`."""
+
+    @abstractmethod
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """(..., n, d) and (..., m, d) give a new (..., n, m) tensor."""
+
+    @abstractmethod
+    def diagonal(self, x: Tensor) -> Tensor:
+        """(..., n, d) gives (..., n)."""
+
+    @abstractmethod
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The hyperparameters."""
+
+    @abstractmethod
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Covariance":
+        """The same function at other hyperparameters."""
+
+    @abstractmethod
+    def frozen(self) -> "Covariance":
+        """A snapshot with no gradients, which later changes to the source do not reach."""
+
+    @abstractmethod
+    def scaled(self, factor: Tensor) -> "Covariance":
+        """factor · k."""
+
+    @property
+    def terms(self) -> tuple["Covariance", ...]:
+        """The summands, none of which is a sum."""
+        return (self,)
+
+    def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """A large (n, m) block without gradients, filled in pieces that stay in the cache."""
+        result = x1.new_empty(len(x1), len(x2))
+        with torch.no_grad():
+            for rows in row_blocks(len(x1), len(x2)):
+                result[rows] = self(x1[rows], x2)
+        return result
+
+
+def _whiten(x1: Tensor, x2: Tensor, transform: Tensor) -> tuple[Tensor, Tensor]:
+    # Remove the offset first: scaling UTM metres or epoch seconds would round their differences.
+    if x2.numel() == 0:
+        return x1 @ transform, x2 @ transform
+    origin = x2.detach()[(0,) * (x2.ndim - 1)]
+    return (x1 - origin) @ transform, (x2 - origin) @ transform
+
+
+@dataclass(frozen=True, eq=False)
+class Stationary(Covariance):
+    """variance · φ(|(x − x') transform|), for the Matérn function φ; nu = inf is the RBF.
+
+    The (d, k) `transform` carries lengthscales, active dimensions and rotations alike.
+    """
+
+    nu: float
+    transform: Tensor
+    variance: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        values = radial(self.nu, squared_distances(*_whiten(x1, x2, self.transform)))
+        return values * self.variance if values.requires_grad else values.mul_(self.variance)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.variance.expand(x.shape[:-1])
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.transform, self.variance
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Stationary":
+        return Stationary(self.nu, *tensors)
+
+    def frozen(self) -> "Stationary":
+        return self.with_tensors([tensor.detach().clone() for tensor in self.tensors()])
+
+    def scaled(self, factor: Tensor) -> "Stationary":
+        return replace(self, variance=self.variance * factor)
+
+
+def nonstationary_values(
+    nu: float, dim: int, squared: Tensor, lengthscale1: Tensor, lengthscale2: Tensor
+) -> Tensor:
+    """(ℓℓ'/s²)^(dim/2) φ(r/s) with s² = (ℓ² + ℓ'²)/2, for arguments that broadcast."""
+    mean_square = 0.5 * lengthscale1.square() + 0.5 * lengthscale2.square()
+    overlap = (lengthscale1 * lengthscale2 / mean_square).pow(dim / 2)
+    return overlap * radial(nu, squared / mean_square)
+
+
+@dataclass(frozen=True, eq=False)
+class Nonstationary(Covariance):
+    """variance · a(z) a(z') (ℓ(z) ℓ(z')/s²)^(k/2) φ(|z − z'|/s), where z = x[..., columns]."""
+
+    nu: float
+    columns: tuple[int, ...]
+    lengthscale: UserFunction
+    amplitude: UserFunction | None
+    variance: Tensor
+
+    def fields(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """z (..., n, k), ℓ(z) (..., n), and √variance · a(z) (..., n)."""
+        z = x[..., list(self.columns)]
+        lengthscale = _evaluate_field(self.lengthscale, z, "lengthscale_fn")
+        if not bool((lengthscale > 0).all()):
+            raise ValueError("lengthscale_fn must be positive; end it with exp or softplus.")
+        amplitude = self.variance.sqrt().expand(z.shape[:-1])
+        if self.amplitude is not None:
+            amplitude = amplitude * _evaluate_field(self.amplitude, z, "amplitude_fn")
+        return z, lengthscale, amplitude
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        (z1, scale1, amplitude1), (z2, scale2, amplitude2) = self.fields(x1), self.fields(x2)
+        squared = squared_distances(z1, z2)
+        values = nonstationary_values(
+            self.nu, len(self.columns), squared, scale1.unsqueeze(-1), scale2.unsqueeze(-2)
+        )
+        return values * amplitude1.unsqueeze(-1) * amplitude2.unsqueeze(-2)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.fields(x)[2].square()
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        amplitude = self.amplitude.tensors() if self.amplitude else ()
+        return self.variance, *self.lengthscale.tensors(), *amplitude
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Nonstationary":
+        split = 1 + len(self.lengthscale.tensors())
+        lengthscale = self.lengthscale.with_tensors(tensors[1:split])
+        amplitude = self.amplitude.with_tensors(tensors[split:]) if self.amplitude else None
+        return Nonstationary(self.nu, self.columns, lengthscale, amplitude, tensors[0])
+
+    def frozen(self) -> "Nonstationary":
+        amplitude = self.amplitude.frozen() if self.amplitude else None
+        variance = self.variance.detach().clone()
+        return Nonstationary(self.nu, self.columns, self.lengthscale.frozen(), amplitude, variance)
+
+    def scaled(self, factor: Tensor) -> "Nonstationary":
+        return replace(self, variance=self.variance * factor)
+
+
+def _evaluate_field(function: UserFunction, z: Tensor, name: str) -> Tensor:
+    values = function(z)
+    if not isinstance(values, Tensor) or values.shape not in (z.shape[:-1], (*z.shape[:-1], 1)):
+        got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(
+            f"{name} gave {got} for points of shape {tuple(z.shape)}; "
+            "make it map (..., n, d) to a tensor of shape (..., n)."
+        )
+    if not bool(values.isfinite().all()):
+        raise ValueError(f"{name} gave NaN or infinite values; make it finite at every point.")
+    return values.reshape(z.shape[:-1]).to(z)
+
+
+@dataclass(frozen=True, eq=False)
+class General(Covariance):
+    """variance · any kernel. `function(x1, x2)` is a block, `function(x, None)` the diagonal."""
+
+    function: UserFunction
+    variance: Tensor
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.function(x1, x2) * self.variance
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.function(x, None) * self.variance
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.variance, *self.function.tensors()
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "General":
+        return General(self.function.with_tensors(tensors[1:]), tensors[0])
+
+    def frozen(self) -> "General":
+        return General(self.function.frozen(), self.variance.detach().clone())
+
+    def scaled(self, factor: Tensor) -> "General":
+        return replace(self, variance=self.variance * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Covariance):
+    parts: tuple[Covariance, ...]
+
+    @property
+    def terms(self) -> tuple[Covariance, ...]:
+        return self.parts
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return sum((part(x1, x2) for part in self.parts[1:]), self.parts[0](x1, x2))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return sum((part.diagonal(x) for part in self.parts[1:]), self.parts[0].diagonal(x))
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return tuple(tensor for part in self.parts for tensor in part.tensors())
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Sum":
+        remaining = iter(tensors)
+        return Sum(
+            tuple(p.with_tensors([next(remaining) for _ in p.tensors()]) for p in self.parts)
+        )
+
+    def frozen(self) -> "Sum":
+        return Sum(tuple(part.frozen() for part in self.parts))
+
+    def scaled(self, factor: Tensor) -> "Sum":
+        return Sum(tuple(part.scaled(factor) for part in self.parts))
+
+
+def metric_coordinates(covariance: Covariance, x: Tensor) -> Tensor:
+    """Centred coordinates of (n, d) points, in which near means strongly correlated."""
+    return (x - x[0]).detach() @ metric_transform(covariance, x)
+
+
+def metric_transform(covariance: Covariance, x: Tensor) -> Tensor:
+    """The (d, k) map behind `metric_coordinates`. For a sum, the shortest lengthscales rule."""
+    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    transforms = []
+    for term in covariance.terms:
+        if isinstance(term, Stationary):
+            transforms.append(term.transform.detach())
+        elif isinstance(term, Nonstationary):
+            typical = term.fields(x[:: 1 + len(x) // 1000])[1].detach().median()
+            transforms.append(identity[:, list(term.columns)] / typical)
+        else:
+            extent = (x.amax(0) - x.amin(0)).detach()
+            transforms.append(identity / torch.where(extent > 0, extent, 1.0))
+    if len(transforms) == 1:
+        return transforms[0]
+    stacked = torch.cat(transforms, dim=1)
+    used = stacked.any(dim=1)
+    return identity[:, used] @ torch.linalg.qr(stacked[used].T, mode="r").R.T

@@ -1,0 +1,180 @@
+"""Estimates of what each way of solving would cost, made before anything large is allocated."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..dense.pivoted import pivoted_steps
+from ..priors.covariance import Covariance, General, Nonstationary, Stationary, metric_transform
+from ..products import Product
+from ..runtime.memory import GIB
+from ..runtime.randomness import Random
+from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
+from .preconditioners import SECONDS_PER_NONZERO, low_rank_seconds
+
+_PROBE_POINTS, _PROBE_RANK = 3000, 1000
+USUAL_BATCH = 16
+_NEIGHBORS = 30
+_BYTES_PER_NONZERO = 36
+
+
+class Plan(NamedTuple):
+    preconditioner: str
+    seconds: float  # Set-up and all the solves.
+    bytes: float
+    iterations: float
+    rank: int = 0
+    neighbors: int = 0
+    as_product: bool = False  # Whether the low-rank factor is accurate enough to stand for K.
+
+
+def dense_seconds(count: int, columns: int) -> float:
+    flops = count**3 / 3 + 2 * columns * count**2
+    return SECONDS_PER_FLOP * flops + SECONDS_PER_KERNEL_ENTRY * count**2
+
+
+def column_seconds(product: Product, count: int, columns: int) -> float:
+    """The cost of one column of a product. Direct sums share their entries across a batch."""
+    if product.backend not in ("torch", "keops"):
+        return product.seconds
+    batch = min(columns, USUAL_BATCH)
+    return count**2 * (SECONDS_PER_KERNEL_ENTRY / batch + 2 * SECONDS_PER_FLOP)
+
+
+def _factor_seconds(count: int, rank: int) -> float:
+    return count * rank * (4 * rank * SECONDS_PER_FLOP + 3 * SECONDS_PER_KERNEL_ENTRY)
+
+
+def smoothness(covariance: Covariance) -> float:
+    """The Matérn order of the roughest term. A kernel of unknown form counts as smooth."""
+    known = [t.nu for t in covariance.terms if isinstance(t, Stationary | Nonstationary)]
+    return min(known, default=math.inf)
+
+
+def screens(covariance: Covariance, x: Tensor) -> bool:
+    """Whether a few near points can be expected to screen off the far ones."""
+    unknown = any(isinstance(term, General) for term in covariance.terms)
+    return not unknown and metric_transform(covariance, x).shape[1] <= 3
+
+
+def _pattern_seconds(count: int, neighbors: int) -> float:
+    return count * (1.5e-6 + 6e-9 * neighbors**2 + 3e-11 * neighbors**3)
+
+
+def _usual_iterations(covariance: Covariance, x: Tensor, noise: Tensor) -> float:
+    """To a residual of 1e-8 with the usual pattern: a fit to counts on uniform points."""
+    nu, dim = smoothness(covariance), metric_transform(covariance, x).shape[1]
+    usual = 8 + 5 * min(nu, 4)
+    if nu > 3:  # Near points do not screen a smooth field, least of all a precisely observed one.
+        signal = float(covariance.diagonal(x).mean() / noise.median().clamp_min(1e-300))
+        usual = max(usual, min(8 * signal ** (1 / 3), 1000))
+    return usual * {1: 0.4, 2: 1.0, 3: 2.5}.get(dim, 8.0)
+
+
+def sparse_plans(
+    covariance: Covariance, x: Tensor, noise: Tensor, product: float, columns: int
+) -> list[Plan]:
+    """One plan for each size of the pattern."""
+    count, usual = len(x), _usual_iterations(covariance, x, noise)
+    slowness = 1 if isinstance(covariance, Stationary) else 4  # Others have no compiled blocks.
+    plans = []
+    for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60):
+        iterations = max(6, usual * _NEIGHBORS / neighbors)
+        if iterations > 20 and neighbors < _NEIGHBORS:  # Small patterns cope badly with clusters.
+            continue
+        step = product + 10 * neighbors * SECONDS_PER_NONZERO * count
+        seconds = slowness * _pattern_seconds(count, neighbors) + columns * iterations * step
+        size = _BYTES_PER_NONZERO * neighbors * count
+        if neighbors > _NEIGHBORS and size > GIB:  # The gain is too small for that much memory.
+            break
+        plans.append(Plan("sparse", seconds, size, iterations, neighbors=neighbors))
+    return plans
+
+
+def afn_plan(count: int, product: float, columns: int, budget: float) -> Plan:
+    """As much rank as a dozen iterations would pay for."""
+    affordable = math.sqrt(12 * columns * product / (4 * SECONDS_PER_FLOP * count))
+    sparse_bytes = _BYTES_PER_NONZERO * _NEIGHBORS
+    fits = (budget / count - sparse_bytes) / 16
+    rank, iterations = int(max(1, min(max(affordable, 50), fits, count / 4, 4000))), 25
+    seconds = 2 * _factor_seconds(count, rank) + 4 * _pattern_seconds(count, _NEIGHBORS)
+    seconds += columns * iterations * (product + low_rank_seconds(count, rank))
+    return Plan("afn", seconds, count * (16 * rank + sparse_bytes), iterations, rank, _NEIGHBORS)
+
+
+def low_rank_plans(
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    product: float,
+    columns: int,
+    *,
+    exact_below: float,
+    time_limit: float,
+) -> list[Plan]:
+    """One plan for each rank that a pivoted Cholesky factor of a sample of the points passes.
+
+    Args:
+        covariance: The kernel.
+        x: The points.
+        noise: Of shape () or (n,).
+        product: The cost of one column of the best other product.
+        columns: The number of solves.
+        exact_below: The residual variance at which the factor may stand for K.
+        time_limit: Ranks whose set-up alone would take longer are not tried.
+    """
+    count = len(x)
+    rows = Random(device=x.device).permutation(count)[:_PROBE_POINTS]
+    noise = noise.expand(count)[rows].clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+    most = _PROBE_RANK if count > len(rows) else count
+    plans = []
+    for step in pivoted_steps(covariance, x[rows], tol=exact_below, max_rank=most):
+        found = len(step.pivots)
+        rank = min(count, math.ceil(1.1 * found))
+        setup, apply = _factor_seconds(count, rank), low_rank_seconds(count, rank)
+        if setup > time_limit:
+            break
+        # The residual spreads its trace over a number of directions that is near the rank.
+        excess = 2 * count * float((step.residual / noise).mean()) / max(found, 1)
+        iterations = 10 / math.asinh(1 / math.sqrt(excess + 1e-9)) + 1
+        seconds = setup + columns * iterations * (product + apply)
+        plans.append(Plan("low_rank", seconds, 8 * count * rank, iterations, rank))
+        time_limit = min(time_limit, seconds)
+        if float(step.residual.max()) <= exact_below:
+            seconds = setup + columns * 6 * apply
+            plans.append(Plan("low_rank", seconds, 8 * count * rank, 3, rank, as_product=True))
+    return plans
+
+
+def cheapest_plan(
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    product: float,
+    columns: int,
+    preconditioner: str,
+    budget: float,
+    exact_below: float,
+    time_limit: float,
+) -> Plan:
+    """The plan of the kind asked for that takes least time, among those that fit if any does."""
+    if preconditioner == "none":
+        return Plan("none", 200 * columns * product, 0, 200)
+    plans = []
+    if preconditioner in ("auto", "sparse"):
+        plans += sparse_plans(covariance, x, noise, product, columns)
+    if preconditioner == "afn" or (preconditioner == "auto" and not screens(covariance, x)):
+        plans.append(afn_plan(len(x), product, columns, budget))
+    rough = screens(covariance, x) and smoothness(covariance) < 1 and product < 1e-5 * len(x)
+    if preconditioner == "low_rank" or (preconditioner == "auto" and not rough):
+        time_limit = min([time_limit, *(plan.seconds for plan in plans if plan.bytes <= budget)])
+        plans += low_rank_plans(
+            covariance, x, noise, product, columns, exact_below=exact_below, time_limit=time_limit
+        )
+    sparse = [plan for plan in plans if plan.preconditioner == "sparse" and plan.bytes <= budget]
+    if any(plan.iterations <= 30 for plan in sparse):
+        # A sample foretells a low-rank factor's count well only when that count is small.
+        plans = [plan for plan in plans if plan.neighbors or plan.iterations <= 15]
+    return min(plans, key=lambda plan: (max(plan.bytes, budget), plan.seconds))

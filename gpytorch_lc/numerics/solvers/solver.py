@@ -1,0 +1,306 @@
+"""Solvers for Σ = K + noise, and the choice between them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ...errors import ToleranceError
+from ..dense.cholesky import kernel_cholesky, solve_factored, solve_upper
+from ..dense.pivoted import pivoted_cholesky
+from ..priors.covariance import Covariance
+from ..products import Product, plan_product
+from ..runtime.memory import GIB, memory_budget, require_memory, row_blocks
+from ..runtime.randomness import Random
+from . import plans
+from .pcg import Solution, column_dots, inverse_root, pcg
+from .preconditioners import (
+    Diagonal,
+    Preconditioner,
+    low_rank_preconditioner,
+    low_rank_seconds,
+    sparse_preconditioner,
+)
+
+PRECONDITIONERS = ("auto", "sparse", "low_rank", "afn", "none")
+
+_TIGHTEST_PRODUCT = 1e-14
+_CHECKED_ROWS = 32
+_WORK_ARRAYS = 20  # Of the size of the right-hand side, at the peak of an iteration.
+_ALWAYS_DENSE_SECONDS = 0.2
+
+
+class Solver(ABC):
+    """Σ = K(x, x) + noise on (n, k) float64 columns, without autograd.
+
+    Attributes:
+        method: The method's name, for reports and tests.
+        seconds: A rough cost of solving for one more column.
+    """
+
+    method: str
+    seconds: float
+
+    @abstractmethod
+    def matmul(self, rhs: Tensor) -> Tensor:
+        """Σ rhs."""
+
+    @abstractmethod
+    def solve(self, rhs: Tensor, tol: float) -> Tensor:
+        """Σ⁻¹ rhs with each column's relative residual at most `tol`, or a ToleranceError."""
+
+    @abstractmethod
+    def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+        """The best effort at Σ⁻¹ rhs, for callers that check the result themselves.
+
+        Stops at a relative error of about `tol` in the Σ-norm, or where rounding stalls it.
+
+        Returns:
+            The solution (n, k), and an estimate of its absolute error in the Σ-norm (k,).
+        """
+
+    @abstractmethod
+    def inverse_samples(self, count: int, random: Random) -> Tensor:
+        """(n, count) draws from N(0, Σ⁻¹), with variances right to about 20% in any direction."""
+
+
+class CholeskySolver(Solver):
+    method = "cholesky"
+
+    def __init__(self, covariance: Covariance, x: Tensor, noise: Tensor) -> None:
+        self.factor = kernel_cholesky(covariance, x, noise)
+        self.seconds = 3e-11 * len(x) ** 2
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        return self.factor @ (self.factor.T @ rhs)
+
+    def solve(self, rhs: Tensor, tol: float) -> Tensor:
+        solution = solve_factored(self.factor, rhs)
+        _require_residual(_relative(rhs - self.matmul(solution), rhs), tol, "by dense Cholesky")
+        return solution
+
+    def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+        return solve_factored(self.factor, rhs), rhs.new_zeros(rhs.shape[1])
+
+    def inverse_samples(self, count: int, random: Random) -> Tensor:
+        return solve_upper(self.factor, random.normal(len(self.factor), count))
+
+
+class LowRankProduct(Product):
+    backend = "low_rank"
+
+    def __init__(self, root: Tensor) -> None:
+        self.root, self.seconds = root, low_rank_seconds(*root.shape)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        return self.root @ (self.root.T @ rhs)
+
+
+class IterativeSolver(Solver):
+    """Preconditioned conjugate gradients. Its errors include the product's, measured on some rows.
+
+    Attributes:
+        product: What applies K.
+        preconditioner: What applies P⁻¹. Its name ends `method`.
+        iterations: The number of steps that the last solve took.
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        x: Tensor,
+        noise: Tensor,
+        product: Product,
+        preconditioner: Preconditioner,
+        *,
+        seconds: float,
+        memory: float | None = None,
+        plan_tighter: Callable[[], Product] | None = None,
+    ) -> None:
+        self.noise = noise.expand(len(x))[:, None]
+        self.product, self.preconditioner = product, preconditioner
+        self.method, self.seconds, self.iterations = f"pcg-{preconditioner.name}", seconds, 0
+        self._plan_tighter = plan_tighter
+        self._rows = Random(device=x.device).permutation(len(x))[:_CHECKED_ROWS]
+        self._exact_rows = covariance.matrix(x, x[self._rows]).T
+        self._batch_entries = int(min(memory_budget(memory) / 2, 1.25 * GIB) / 8 / _WORK_ARRAYS)
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        return self._matmul(self.product, rhs)
+
+    def solve(self, rhs: Tensor, tol: float) -> Tensor:
+        solution, most = torch.empty_like(rhs), 0
+        for batch in self._batches(rhs.shape[1]):
+            found, drift = self._run(self.product, rhs[:, batch], tol)
+            iterations, residual = found.iterations, _with_drift(found, drift, rhs[:, batch])
+            if not bool((residual <= tol).all()):
+                # A small product error leaves room to make up for; a large one needs another.
+                room = bool((_relative(drift, rhs[:, batch]) < tol / 2).all())
+                product = self.product if room else self._tighter
+                if product is not None and (not room or bool((found.residual <= tol).all())):
+                    found, drift = self._run(product, rhs[:, batch], tol / 2, start=found.values)
+                    iterations += found.iterations
+                    residual = _with_drift(found, drift, rhs[:, batch])
+            self.iterations = most = max(most, iterations)
+            how = f"after {iterations} iterations of {self.method}"
+            if bool((found.residual <= tol).all()):
+                how += ' (limited by the fast product, which backend="torch" would avoid)'
+            _require_residual(residual, tol, how)
+            solution[:, batch] = found.values
+        return solution
+
+    def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+        solution, error, most = torch.empty_like(rhs), rhs.new_empty(rhs.shape[1]), 0
+        for batch in self._batches(rhs.shape[1]):
+            found, drift = self._run(self.product, rhs[:, batch], tol, energy=True)
+            solution[:, batch], most = found.values, max(most, found.iterations)
+            error[batch] = found.error.hypot(drift[0] * self._white_norm)
+        self.iterations = most
+        return solution, error
+
+    def inverse_samples(self, count: int, random: Random) -> Tensor:
+        samples = self.noise.new_empty(len(self.noise), count)
+        for batch in self._batches(count):
+            draws = self.preconditioner.samples(batch.stop - batch.start, random)
+            samples[:, batch] = inverse_root(self.matmul, self.preconditioner, draws, 0.02)
+        return samples
+
+    def _matmul(self, product: Product, rhs: Tensor) -> Tensor:
+        return product(rhs).addcmul_(rhs, self.noise)
+
+    def _batches(self, columns: int) -> Iterator[slice]:
+        return row_blocks(columns, len(self.noise), self._batch_entries)
+
+    def _run(
+        self,
+        product: Product,
+        rhs: Tensor,
+        tol: float,
+        *,
+        energy: bool = False,
+        start: Tensor | None = None,
+    ) -> tuple[Solution, Tensor]:
+        """The solution, and (1, k) estimates of the 2-norm of the product's error on it."""
+        matmul = partial(self._matmul, product)
+        found = pcg(matmul, self.preconditioner, rhs, tol, energy=energy, start=start)
+        if product.backend in ("torch", "keops"):
+            return found, torch.zeros_like(rhs[:1])
+        values, rows = found.values, self._rows
+        exact = (self._exact_rows @ values).addcmul_(values[rows], self.noise[rows])
+        gap = _lengths(exact - rhs[rows] + found.remainder[rows])
+        return found, gap[None] * math.sqrt(len(rhs) / len(rows))
+
+    @cached_property
+    def _white_norm(self) -> float:
+        """The Σ⁻¹-norm of a typical unit vector."""
+        draws = Random(device=self.noise.device).normal(len(self.noise), 1)
+        return math.sqrt(abs(float(column_dots(draws, self.preconditioner(draws)))) / len(draws))
+
+    @cached_property
+    def _tighter(self) -> Product | None:
+        product = None if self._plan_tighter is None else self._plan_tighter()
+        # Direct sums at large n would turn a prompt error into hours of work.
+        return product if product and product.seconds < 1 + 20 * self.product.seconds else None
+
+
+def _lengths(columns: Tensor) -> Tensor:
+    """2-norms that neither overflow nor underflow."""
+    scale = columns.abs().amax(0).clamp_min(torch.finfo(columns.dtype).tiny)
+    return (columns / scale).square_().sum(0).sqrt_() * scale
+
+
+def _relative(residual: Tensor, rhs: Tensor) -> Tensor:
+    return _lengths(residual) / _lengths(rhs).clamp_min(torch.finfo(rhs.dtype).tiny)
+
+
+def _with_drift(found: Solution, drift: Tensor, rhs: Tensor) -> Tensor:
+    return found.residual.hypot(_relative(drift, rhs))
+
+
+def _require_residual(residual: Tensor, tol: float, how: str) -> None:
+    if not bool((residual <= tol).all()):
+        raise ToleranceError(
+            f"The solve reached a true relative residual of {float(residual.max()):.2g} {how}, "
+            f"not the tolerance of {tol:.2g}. Raise tol, or raise the noise variance, which "
+            "makes the matrix better conditioned. With no noise, merge repeated points."
+        )
+
+
+@torch.no_grad()
+def build_solver(
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    *,
+    product_tol: float = 1e-12,
+    columns: int = 1,
+    memory: float | None = None,
+    backend: str = "auto",
+    preconditioner: str = "auto",
+    direct: bool = True,
+) -> Solver:
+    """The cheapest solver for about `columns` solves in all.
+
+    Args:
+        covariance: The kernel.
+        x: (n, d) points.
+        noise: Variances of shape () or (n,).
+        product_tol: The relative error allowed in products with K.
+        columns: How many columns will be solved for.
+        memory: The budget in bytes.
+        backend: Passed to `plan_product`.
+        preconditioner: One of `PRECONDITIONERS`.
+        direct: Whether dense Cholesky may be chosen. Naming a back end or a preconditioner also
+            rules it out.
+    """
+    if preconditioner not in PRECONDITIONERS:
+        raise ValueError(f"preconditioner is {preconditioner!r}; pass one of {PRECONDITIONERS}.")
+    x, noise, count, budget = x.detach(), noise.detach(), len(x), memory_budget(memory)
+    dense = math.inf
+    if direct and backend == preconditioner == "auto" and 8 * count**2 <= 0.7 * budget:
+        dense = plans.dense_seconds(count, columns)
+    if dense < _ALWAYS_DENSE_SECONDS:
+        return CholeskySolver(covariance, x, noise)
+
+    planner = partial(plan_product, covariance, x, backend=backend, memory=memory)
+    batch = min(columns, plans.USUAL_BATCH)
+    product = planner(tol=product_tol, columns=batch, calls=20 * math.ceil(columns / batch))
+    each = plans.column_seconds(product, count, columns)
+    largest = float(covariance.diagonal(x).max())
+    exact_below = max(product_tol / 100, _TIGHTEST_PRODUCT) * largest
+    plan = plans.cheapest_plan(
+        covariance, x, noise, each, columns, preconditioner, budget, exact_below, dense
+    )
+    if dense < 1.5 * plan.seconds:  # Near a tie, take the method that cannot stall.
+        return CholeskySolver(covariance, x, noise)
+
+    remedy = "Use fewer points, or raise the budget."
+    require_memory(plan.bytes, f"The {plan.preconditioner} preconditioner", remedy, memory)
+    chosen: Preconditioner
+    if plan.preconditioner == "none":
+        chosen = Diagonal((largest + noise.mean()).expand(count))
+    elif plan.preconditioner == "sparse":
+        chosen = sparse_preconditioner(covariance, x, noise, plan.neighbors)
+    else:
+        fits = int(budget / 8 / count)
+        rank = min(2 * plan.rank, fits) if plan.as_product else plan.rank
+        pivoted = pivoted_cholesky(covariance, x, tol=exact_below, max_rank=rank)
+        exact = float(pivoted.residual.max()) <= exact_below
+        neighbors = 0 if exact else plan.neighbors
+        chosen = low_rank_preconditioner(covariance, x, noise, pivoted, neighbors)
+        if exact and backend == "auto" and low_rank_seconds(*pivoted.factor.shape) < each:
+            product = LowRankProduct(pivoted.factor)
+            each = product.seconds
+    return IterativeSolver(
+        covariance,
+        x,
+        noise,
+        product,
+        chosen,
+        seconds=plan.iterations * (each + chosen.seconds),
+        memory=memory,
+        plan_tighter=partial(planner, tol=_TIGHTEST_PRODUCT, calls=10),
+    )
