@@ -5,10 +5,11 @@ Ragged lists are pairs (offsets, entries). There is no fast-math: separation and
 each comparison of squared distances giving the same answer every time that it is made.
 """
 
-import numba
 import numpy as np
 
-_compile = numba.njit(cache=True, nogil=True)
+from ..runtime.compiling import compiled
+
+_compile = compiled()
 _BLOCK = 512
 # Pruning by the triangle inequality must not lose a pair to rounding.
 _SLACK = 1 + 1e-6

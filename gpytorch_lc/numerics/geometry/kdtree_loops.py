@@ -6,8 +6,9 @@ and leaf j of m is node m + j. It holds the points from jÂ·n // m up to (j + 1)Â
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from ..runtime.compiling import compiled
 
 _LEAF = 32
 
@@ -29,7 +30,7 @@ def build_tree(points: np.ndarray) -> Tree:
     return tree
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _split(
     coordinates: np.ndarray, index: np.ndarray, boxes: np.ndarray, first: np.ndarray
 ) -> None:
@@ -75,7 +76,7 @@ def _split(
                 right = j
 
 
-@numba.njit(inline="always")
+@compiled(inline="always")
 def _to_box(coordinates: np.ndarray, point: int, boxes: np.ndarray, node: int) -> float:
     total = 0.0
     for a in range(len(coordinates)):
@@ -85,7 +86,7 @@ def _to_box(coordinates: np.ndarray, point: int, boxes: np.ndarray, node: int) -
     return total
 
 
-@numba.njit(inline="always")
+@compiled(inline="always")
 def _to_leaf(coordinates: np.ndarray, point: int, start: int, stop: int, out: np.ndarray) -> None:
     for j in range(stop - start):
         out[j] = 0.0
@@ -96,7 +97,7 @@ def _to_leaf(coordinates: np.ndarray, point: int, start: int, stop: int, out: np
             out[j] += gap * gap
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def farthest_first(
     coordinates: np.ndarray, boxes: np.ndarray, point: int, order: np.ndarray, squared: np.ndarray
 ) -> int:
@@ -135,7 +136,7 @@ def farthest_first(
     return len(order)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def nearest_earlier(tree: Tree, lowest: int, out: np.ndarray, begin: int, end: int) -> None:
     """Fill the rows of `out` for the points at positions begin to end, from row `lowest` on."""
     coordinates, index, boxes, first = tree

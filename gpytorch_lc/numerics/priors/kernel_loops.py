@@ -2,11 +2,12 @@
 
 import math
 
-import numba
 import numpy as np
 
+from ..runtime.compiling import compiled
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+
+@compiled(fastmath={"contract"})
 def fill_block(
     nu: float, variance: float, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
@@ -25,7 +26,7 @@ _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"})
 def closed_form(nu: float, variance: float, values: np.ndarray) -> None:
     """`radial` times a variance, in place. The compiler cannot vectorise the library's exp."""
     gaussian = nu == math.inf

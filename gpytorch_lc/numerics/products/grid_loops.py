@@ -7,14 +7,14 @@ and written in aligned fours, so the length of the last axis must be a multiple 
 """
 
 import numpy as np
-from numba import njit
 
+from ..runtime.compiling import compiled
 from ..runtime.lanes import load, multiply_add, splat, store, total
 
 Array = np.ndarray
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _stencil(
     positions: Array, i: int, window: Array, width: int, grid: Array, along: Array, across: Array
 ) -> int:
@@ -44,7 +44,7 @@ def _stencil(
     return first
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _aligned(along: Array, shift: int) -> tuple:
     """The weights along a row, from `shift` cells before the point's first."""
     at = 4 - shift
@@ -52,7 +52,7 @@ def _aligned(along: Array, shift: int) -> tuple:
     return a, b, c, load(along, at + 12), load(along, at + 16)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def spread(
     positions: Array,
     levels: Array,
@@ -97,7 +97,7 @@ def spread(
                 value, previous = 2.0 * level * value - previous, value
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def gather(
     positions: Array,
     levels: Array,
@@ -144,7 +144,7 @@ def gather(
             result[i, column] = total(multiply_add(e, weights[4], sums))
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def couple(matrices: Array, mirrors: Array, spectrum: Array) -> None:
     """Apply each symmetric matrix to the channels of every column, at the frequencies it serves."""
     rank = matrices.shape[1]

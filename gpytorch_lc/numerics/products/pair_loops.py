@@ -1,8 +1,8 @@
 """Compiled loops over close pairs of points: counting, listing and summing them."""
 
 import numpy as np
-from numba import njit
 
+from ..runtime.compiling import compiled
 from ..runtime.lanes import load, multiply_add, splat, store, total
 from .mixture import PIECE_BITS
 
@@ -10,7 +10,7 @@ Array = np.ndarray
 _LOCAL_BITS = 52 - PIECE_BITS
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def morton_keys(z: Array, origin: Array, stretch: float, tag: int) -> Array:
     """The interleaved bits of the cells floor((z − origin) · stretch), then one bit for `tag`."""
     dim = z.shape[1]
@@ -30,7 +30,7 @@ def morton_keys(z: Array, origin: Array, stretch: float, tag: int) -> Array:
     return keys
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def cell_statistics(keys: Array, dim: int, depth: int, square: bool, crowd: int) -> Array:
     """For each level of the tree of sorted keys, from the root: the pairs that share a cell, those
     in cells of under `crowd` points, the points in the other cells, and the number of those."""
@@ -58,7 +58,7 @@ def cell_statistics(keys: Array, dim: int, depth: int, square: bool, crowd: int)
     return result
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _advance(keys: Array, key: int, offsets: Array, cursors: Array) -> None:
     for end in range(len(offsets)):
         cursor = cursors[end]
@@ -67,7 +67,7 @@ def _advance(keys: Array, key: int, offsets: Array, cursors: Array) -> None:
         cursors[end] = cursor
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def count_candidates(keys1: Array, keys2: Array, offsets: Array, cursors: Array) -> Array:
     """The running total of sources with keys in [key + offsets[2s], key + offsets[2s + 1])."""
     totals = np.zeros(len(keys1) + 1, np.int64)
@@ -79,7 +79,7 @@ def count_candidates(keys1: Array, keys2: Array, offsets: Array, cursors: Array)
     return totals
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def list_pairs(
     keys1: Array,
     z1: Array,
@@ -112,7 +112,7 @@ def list_pairs(
         starts[i + 1] = count
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def look_up(bits: Array, table: Array, first_piece: int) -> Array:
     """A `Mixture.table` at the squared distances that have these bit patterns."""
     values = np.empty(len(bits))
@@ -138,7 +138,7 @@ _CHEBYSHEV = np.array(
 )
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def look_up_varying(
     starts: Array,
     indices: Array,
@@ -176,7 +176,7 @@ def look_up_varying(
     return values
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def scale_by_overlap(
     starts: Array, indices: Array, scales1: Array, scales2: Array, dim: int, values: Array
 ) -> None:
@@ -188,7 +188,7 @@ def scale_by_overlap(
             values[pair] *= (np.sqrt(overlap) if dim != 2 else 1.0) * (overlap if dim > 1 else 1.0)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+@compiled(fastmath={"contract", "reassoc"})
 def sparse_product(starts: Array, indices: Array, values: Array, rhs: Array, result: Array) -> None:
     """result = sparse rows · rhs, for one column or a multiple of four."""
     columns = rhs.shape[1]

@@ -6,18 +6,16 @@ row, with the blocks side by side in the last axis so that every inner loop is a
 A sparse triangle is (n, width) indices and weights, with each row's diagonal last.
 """
 
-import numba
 import numpy as np
 
+from ..runtime.compiling import compiled
 from ..runtime.lanes import load, multiply_add, splat, store
 
 LANES = 64
 # The share of a variable's variance that rounding may leave, for each variable in its block.
 REDUNDANT = 2e-15
 
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"}
-)
+_compiled = compiled(error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 @_compiled
