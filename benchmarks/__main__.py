@@ -7,7 +7,7 @@ from pathlib import Path
 scripts = sorted(
     path.stem
     for path in Path(__file__).parent.glob("[a-z]*.py")
-    if path.stem not in ("common", "references")
+    if path.stem not in ("common", "datasets", "references")
 )
 failed = []
 for script in scripts:
