@@ -16,6 +16,7 @@ from ..numerics.priors.covariance import Covariance, General
 from ..numerics.priors.functions import UserFunction
 from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.memory import row_blocks
+from .tracing import Trace
 
 _JOINT_BLOCK = 1024
 
@@ -67,13 +68,13 @@ def read_prior(model: Any, x: Tensor) -> Prior:
     """The prior of `model.forward` on points like x, differentiable in the model's parameters.
 
     A mean or kernel is recognised only if `forward` hands it the input and returns its output
-    untouched. `forward` is called once, in the model's current mode.
+    untouched. `forward` is called once, on a few rows of x, in the model's current mode.
     """
-    dtype = next((p.dtype for p in model.parameters() if p.is_floating_point()), x.dtype)
-    extremes = torch.stack([x.amin(0), x.amax(0)])
-    sample = torch.cat([x[:: 1 + len(x) // 8], extremes, 4 * extremes - 3 * extremes.flip(0)])
-    sample = sample.detach().to(dtype)
-    distribution, mean_calls = _traced_forward(model, sample.clone())
+    grad = torch.is_grad_enabled()
+    # Inference tensors keep no count of the changes made to them.
+    with torch.inference_mode(False), torch.set_grad_enabled(grad):
+        sample = x[:: 1 + len(x) // 8].detach().to(model_dtype(model, x))
+        distribution, mean_calls, trace = _traced_forward(model, sample.clone())
     if not isinstance(distribution, MultivariateNormal):
         raise TypeError(
             f"model.forward returned a {type(distribution).__name__}; make it return a "
@@ -86,27 +87,35 @@ def read_prior(model: Any, x: Tensor) -> Prior:
         )
     mean, covariance = forward_prior(model, x)
     for module, given, returned in mean_calls:
-        if torch.equal(given, sample) and returned.data_ptr() == distribution.mean.data_ptr():
+        if trace.untouched(given, sample) and returned.data_ptr() == distribution.mean.data_ptr():
             mean = read_mean(module, x)
     lazy = distribution.lazy_covariance_matrix
     if isinstance(lazy, LazyEvaluatedKernelTensor):
         active = lazy.kernel.active_dims
         expected = sample if active is None else sample[:, active.reshape(-1)]
         plain = not lazy.last_dim_is_batch and not lazy.params
-        if plain and torch.equal(lazy.x1, expected) and torch.equal(lazy.x2, expected):
+        if plain and trace.untouched(lazy.x1, expected) and trace.untouched(lazy.x2, expected):
             covariance = read_kernel(lazy.kernel, x)
     return Prior(mean, covariance)
 
 
-def _traced_forward(model: Any, sample: Tensor) -> tuple[Any, list[tuple[Mean, Tensor, Tensor]]]:
+def model_dtype(model: nn.Module, x: Tensor) -> torch.dtype:
+    return next((p.dtype for p in model.parameters() if p.is_floating_point()), x.dtype)
+
+
+def _traced_forward(
+    model: Any, sample: Tensor
+) -> tuple[Any, list[tuple[Mean, Tensor, Tensor]], Trace]:
     """The output of `forward`, and each mean module's input and its still unmodified output."""
     calls: list[tuple[Mean, Tensor, Tensor, int]] = []
+    trace = Trace(sample)
 
     def traced(module: Any) -> Any:
         original = module.forward
 
         def forward(x: Tensor) -> Tensor:
-            values = original(x)
+            with trace.allowing_branches():
+                values = original(x)
             calls.append((module, x, values, values._version))
             return values
 
@@ -117,11 +126,12 @@ def _traced_forward(model: Any, sample: Tensor) -> tuple[Any, list[tuple[Mean, T
     for module in means:
         module.forward = traced(module)
     try:
-        distribution = model.forward(sample)
+        with trace:
+            distribution = model.forward(sample)
     finally:
         for module in means:
             del module.forward
-    return distribution, [call[:3] for call in calls if call[2]._version == call[3]]
+    return distribution, [call[:3] for call in calls if call[2]._version == call[3]], trace
 
 
 def read_mean(module: Any, x: Tensor) -> MeanFunction:
