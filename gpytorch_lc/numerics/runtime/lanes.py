@@ -1,84 +1,190 @@
-"""Four float64 lanes as a numba value.
+"""Vectors of four or eight float64 lanes as numba values, with +, −, * and /.
 
-The loops that spread points on a grid are too short for the compiler to vectorise by itself.
-LLVM lowers these operations to whatever the processor has. Nothing here checks bounds.
+Short loops, and loops that must keep their sums in registers, are beyond the compiler's own
+vectoriser. LLVM lowers these operations to whatever the processor has. Nothing here checks bounds.
 """
 
+import math
+import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
-_VECTOR = ir.VectorType(ir.DoubleType(), 4)
+from .compiling import compiled
+
+WIDE = 8
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="gpytorch_lc.Lanes")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"gpytorch_lc.Lanes{width}")
 
-
-_LANES = _Lanes()
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(ir.DoubleType(), self.width)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Any) -> None:
-        super().__init__(manager, lanes, _VECTOR)
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, lanes.vector)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: _Lanes) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [args[1]]), lanes.vector.as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """Four entries of a contiguous array, from a flat index."""
+def _repeated(builder: Any, value: Any, lanes: _Lanes) -> Any:
+    """A number in every lane. A vector stays as it is."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    result = ir.Constant(lanes.vector, ir.Undefined)
+    for lane in range(lanes.width):
+        result = builder.insert_element(result, value, cgutils.int32_t(lane))
+    return result
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
 
-    return _LANES(array, types.intp), emit
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    vector = args[0].type
+    kind = ir.FunctionType(vector, [vector] * len(args))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"{name}.v{vector.count}f64")
+    return builder.call(function, args)
+
+
+def _makers(lanes: _Lanes) -> tuple[Any, Any, Any]:
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        """Neighbouring entries of a contiguous array, from a flat index."""
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, lanes), align=8)
+
+        return lanes(array, types.intp), emit
+
+    @intrinsic
+    def broadcast(_: Any, array: Any, index: Any) -> Any:
+        """One entry of a contiguous array in every lane, from a flat index."""
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            data = context.make_array(signature.args[0])(context, builder, args[0]).data
+            return _repeated(builder, builder.load(builder.gep(data, [args[1]])), lanes)
+
+        return lanes(array, types.intp), emit
+
+    @intrinsic
+    def splat(_: Any, value: Any) -> Any:
+        return lanes(types.float64), lambda _, builder, __, args: _repeated(builder, args[0], lanes)
+
+    return load, broadcast, splat
+
+
+load, _, splat = _makers(_Lanes(4))
+load_wide, broadcast_wide, splat_wide = _makers(_Lanes(WIDE))
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(context, builder, signature, args, value), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _LANES), emit
-
-
-@intrinsic
-def splat(_: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = ir.Constant(_VECTOR, ir.Undefined)
-        for lane in range(4):
-            result = builder.insert_element(result, args[0], cgutils.int32_t(lane))
-        return result
-
-    return _LANES(types.float64), emit
+    return types.none(array, types.intp, value), emit
 
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a · b + c."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
-        return builder.call(function, args)
-
-    return _LANES(_LANES, _LANES, _LANES), emit
+    return a(a, a, a), lambda _, builder, __, args: _call(builder, "llvm.fmuladd", *args)
 
 
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b, c, d = (builder.extract_element(args[0], cgutils.int32_t(i)) for i in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+        parts = [builder.extract_element(args[0], cgutils.int32_t(i)) for i in range(value.width)]
+        while (half := len(parts) // 2) > 0:
+            parts = [builder.fadd(a, b) for a, b in zip(parts[:half], parts[half:], strict=True)]
+        return parts[0]
 
-    return types.float64(_LANES), emit
+    return types.float64(value), emit
+
+
+@intrinsic
+def square_root(_: Any, value: Any) -> Any:
+    return value(value), lambda _, builder, __, args: _call(builder, "llvm.sqrt", *args)
+
+
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# Adding this rounds a number to an integer, and leaves a float64's exponent in the last bits.
+_ROUNDER = 1.5 * 2.0**52 + 1023
+
+
+@intrinsic
+def decay(_: Any, value: Any) -> Any:
+    """exp(−value) to rounding, for values from 0 to 700."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def constant(number: float) -> Any:
+            return ir.Constant(value.vector, [number] * value.width)
+
+        def fused(*operands: Any) -> Any:
+            return _call(builder, "llvm.fmuladd", *operands)
+
+        rounded = fused(args[0], constant(-1 / math.log(2)), constant(_ROUNDER))
+        halvings = builder.fsub(constant(_ROUNDER), rounded)
+        rest = fused(halvings, constant(_LOG2_HIGH), builder.fneg(args[0]))
+        rest = fused(halvings, constant(_LOG2_LOW), rest)
+        series = constant(_TAYLOR[0])
+        for coefficient in _TAYLOR[1:]:
+            series = fused(series, rest, constant(coefficient))
+        integers = ir.VectorType(ir.IntType(64), value.width)
+        shift = ir.Constant(integers, [52] * value.width)
+        power = builder.shl(builder.bitcast(rounded, integers), shift)
+        return builder.fmul(series, builder.bitcast(power, value.vector))
+
+    return value(value), emit
+
+
+def _binary(instruction: Any) -> Any:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        lanes = a if isinstance(a, _Lanes) else b
+        kinds = (kind if isinstance(kind, _Lanes) else types.float64 for kind in (a, b))
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return instruction(builder, *(_repeated(builder, arg, lanes) for arg in args))
+
+        return lanes(*kinds), emit
+
+    return apply
+
+
+def _define(name: str, *symbols: Any) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"]))
+
+    def choose(a: Any, b: Any) -> Any:
+        return (lambda a, b: apply(a, b)) if _Lanes in (type(a), type(b)) else None
+
+    for symbol in symbols:
+        overload(symbol, strict=False)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv, operator.itruediv)
+least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
+
+
+@compiled()
+def aligned(size: int) -> np.ndarray:
+    """An unset array that starts on a cache line, so that no wide load straddles two."""
+    memory = np.empty(size + WIDE)
+    start = -np.int64(memory.ctypes.data) % (8 * WIDE) // 8
+    return memory[start : start + size]
