@@ -16,6 +16,9 @@ from gpytorch.means import ConstantMean, LinearMean
 from scipy.optimize import Bounds
 from torch import Tensor, nn
 
+from .optimize import Limits
+from .supports import Support, bounded_supports
+
 # Values keep this relative distance from a constraint, where the raw parameter is infinite.
 _MARGIN = 1e-9
 _SMALLEST, _LARGEST = 1e-100, 1e100
@@ -41,15 +44,33 @@ class Hyperparameter:
         constraint = getattr(module, "_constraints", {}).get(f"{name}_constraint")
         if constraint is not None and constraint.enforced and not _is_invertible(constraint, raw):
             return Hyperparameter(module, name, raw, None, lower, upper, False)
-        prior = getattr(module, f"{name.removeprefix('raw_')}_prior", None)
-        for limits in (constraint, getattr(prior, "support", None)):
-            lower = lower.clamp_min(getattr(limits, "lower_bound", -math.inf))
-            upper = upper.clamp_max(getattr(limits, "upper_bound", math.inf))
-        positive = bool((lower >= 0).all())
+        enforced = constraint if constraint is not None and constraint.enforced else None
+        item = Hyperparameter(module, name, raw, enforced, lower, upper, False)
+        if constraint is not None:
+            item.restrict(constraint.lower_bound.to(raw), constraint.upper_bound.to(raw))
+        return item
+
+    def restrict(self, lower: Tensor, upper: Tensor) -> None:
         lower = torch.where(lower.isfinite(), lower + _MARGIN * lower.abs() + _SMALLEST, lower)
         upper = torch.where(upper.isfinite(), upper - _MARGIN * upper.abs() - _SMALLEST, upper)
-        enforced = constraint if constraint is not None and constraint.enforced else None
-        return Hyperparameter(module, name, raw, enforced, lower, upper, positive)
+        self.lower, self.upper = self.lower.maximum(lower), self.upper.minimum(upper)
+        self.positive = bool((self.lower >= 0).all())
+
+    @torch.no_grad()
+    def is_value_of(self, support: Support) -> bool:
+        """Whether a prior is on the value itself. Two functions can agree at one point."""
+        present = self.raw.clone()
+        try:
+            for shift in (0.0, 0.37, -1.1):
+                self.raw.copy_(present + shift)
+                quantity = support.quantity()
+                if quantity.numel() != present.numel():
+                    return False
+                if not torch.equal(quantity.flatten(), self.value.flatten()):
+                    return False
+            return True
+        finally:
+            self.raw.copy_(present)
 
     @property
     def value(self) -> Tensor:
@@ -98,6 +119,7 @@ class Coordinates:
         }
         self.items = [Hyperparameter.read(*owner) for owner in owners.values()]
         self.parameters = [item.raw for item in self.items]
+        self.supports = [s for s in bounded_supports(model, x) if not self._absorb(s)]
         self.centre, spread = x.mean(0), x.std(0, correction=0)
         self.spread = torch.where(spread > 1e-14 * self.centre.abs(), spread, math.inf)
         unit = float(y.std(correction=0)) or float(y[0].abs()) or 1.0
@@ -111,8 +133,41 @@ class Coordinates:
             elif item.raw.shape == (x.shape[1], 1):
                 item.scale = unit / torch.where(self.spread.isinf(), 1.0, self.spread)[:, None]
                 bias = self.find(item.module.bias)
-                if bias is not None and bias.constraint is None and not bias.lower.isfinite().any():
+                if bias is None or bias.constraint is not None:
+                    continue
+                if bias.lower.isinf().all() and bias.upper.isinf().all():
                     self.lines.append((item, bias))
+
+    def _absorb(self, support: Support) -> bool:
+        """Turn a prior's support into bounds on one parameter's value, if it is that."""
+        involved = support.depends_on(self.parameters) if self.parameters else []
+        item = self.find(involved[0]) if len(involved) == 1 else None
+        if item is None or not item.is_value_of(support):
+            return not involved
+        shape = support.quantity().shape
+        if math.prod(torch.broadcast_shapes(shape, support.lower.shape)) != item.raw.numel():
+            return False
+        lower, upper = (
+            edge.reshape(item.raw.shape) if edge.numel() == item.raw.numel() else edge.squeeze()
+            for edge in (support.lower, support.upper)
+        )
+        item.restrict(lower, upper)
+        if (item.lower > item.upper).any():
+            raise ValueError(
+                f"The prior {support.name} allows no value of {item.name} that its constraint and "
+                "its other priors do; widen one of them."
+            )
+        return True
+
+    def limits(self) -> Limits | None:
+        """What the priors demand beyond `bounds`, as when one is on a function of parameters."""
+        return self._slack if self.supports else None
+
+    @torch.enable_grad()
+    def _slack(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self.write(point)
+        slack = torch.cat([support.slack() for support in self.supports])
+        return _flatten([slack]), self.jacobian(point, slack)
 
     def find(self, raw: Tensor | None) -> Hyperparameter | None:
         return next((item for item in self.items if item.raw is raw), None)
@@ -142,6 +197,18 @@ class Coordinates:
         by_raw = torch.autograd.grad(value, self.parameters, materialize_grads=True)
         vector = self._tensor(point).requires_grad_()
         return _flatten(torch.autograd.grad(self._raws(vector), vector, by_raw))
+
+    def jacobian(self, point: np.ndarray, values: Tensor) -> np.ndarray:
+        """The derivatives, one row for each, of values that were computed after `write(point)`."""
+        if not values.requires_grad:
+            return np.zeros((len(values), len(point)))
+        vector = self._tensor(point).requires_grad_()
+        raws, rows = self._raws(vector), []
+        for value in values:
+            options: Any = {"materialize_grads": True, "retain_graph": True}
+            by_raw = torch.autograd.grad(value, self.parameters, **options)
+            rows.append(_flatten(torch.autograd.grad(raws, vector, by_raw, retain_graph=True)))
+        return np.array(rows)
 
     def _tensor(self, point: np.ndarray) -> Tensor:
         return self.centre.new_tensor(point)

@@ -17,8 +17,10 @@ from ..numerics.runtime.memory import memory_budget
 from ..numerics.runtime.progress import progress
 from ..numerics.runtime.randomness import Random
 from ..regions import Box
+from .batch_layers import BatchLayers
 from .likelihoods import BlockLikelihood, SmoothLikelihood
-from .live_model import Problem, evaluating, in_float64, require_exact
+from .live_model import Problem, require_exact
+from .model_state import evaluating, in_float64, leave_inference_mode
 from .optimize import NEWTON_SIZE, Minimum
 from .search import Search
 from .streamed import StreamProblem
@@ -73,17 +75,20 @@ def fit(
         fit_variational(model, max_iterations=max_iterations)
         return model
     require_exact(model)
-    with torch.inference_mode(False), torch.enable_grad(), evaluating(model), in_float64(model):
-        problem = Problem(model) if data is None else StreamProblem(model, data, extent)
-        problem.prior()  # Refuses a model that cannot be read, before any search hides the reason.
-        if not any(parameter.requires_grad for parameter in model.parameters()):
-            return model
-        with progress("Fitting") as bar:
-            search = Search(problem, max_iterations, bar.update)
-            minimum = None if neighbors else _fit_smooth(search)
-            minimum = minimum or _fit_blocks(search, neighbors)
-        search.finish()
-        _check_noise_bound(search)
+    leave_inference_mode(model)
+    layers = BatchLayers(model)
+    with torch.inference_mode(False), torch.enable_grad(), evaluating(model), layers.held():
+        with in_float64(model):
+            problem = Problem(model, layers) if data is None else StreamProblem(model, data, extent)
+            problem.require_finite_prior()
+            if not any(parameter.requires_grad for parameter in model.parameters()):
+                return model
+            with progress("Fitting") as bar:
+                search = Search(problem, max_iterations, bar.update)
+                minimum = None if neighbors else _fit_smooth(search)
+                minimum = search.finish(minimum or _fit_blocks(search, neighbors))
+            _check_noise_bound(search)
+        layers.settle(problem.inputs())
     if not minimum.converged:
         warnings.warn(
             f"fit has not converged: the log likelihood may rise by {minimum.remaining:.2g} "

@@ -1,16 +1,15 @@
 """An exact model as data and live, differentiable pieces, in the units that it is trained in."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from gpytorch.models import ExactGP
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..models.prior import Prior, forward_prior, read_noise, read_prior
+from ..models.prior import Prior, forward_prior, model_dtype, read_noise, read_prior
 from ..models.snapshot import read_observations
 from ..numerics.runtime.randomness import Random
+from .batch_layers import BatchLayers
 
 _SAMPLE_SIZE = 20_000
 
@@ -21,20 +20,26 @@ def require_exact(model: Any) -> None:
             f"model is a {type(model).__name__}; pass a gpytorch ExactGP, such as "
             "lc.GPRegression(x, y) or a BoTorch SingleTaskGP."
         )
+    for module in model.modules():
+        for term in getattr(module, "_added_loss_terms", ()):
+            raise TypeError(
+                f"model holds {type(module).__name__}, whose objective has the added loss term "
+                f"{term!r} and so is not the exact likelihood. Train it with GPyTorch's "
+                "ExactMarginalLogLikelihood, or leave that part out: the exact model needs no "
+                "inducing points here."
+            )
 
 
 class Problem:
-    """Read a model, which must stay in eval mode while this is in use.
-
-    In train mode BoTorch's `forward` would fit its transforms to every block of points.
+    """Read a model, which must stay `evaluating`, with its `layers` held, while this is in use.
 
     Attributes:
         sample: Some random rows of x and y.
         raw_noise: The parameter behind a noise variance that all points share, if there is one.
     """
 
-    def __init__(self, model: ExactGP) -> None:
-        self.model = model
+    def __init__(self, model: ExactGP, layers: BatchLayers | None = None) -> None:
+        self.model, self.layers = model, layers
         x, y, _ = read_observations(model)
         transform = getattr(model, "input_transform", None)
         trains = transform is not None and any(p.requires_grad for p in transform.parameters())
@@ -50,10 +55,29 @@ class Problem:
         noise_model = getattr(model.likelihood, "second_noise_covar", model.likelihood.noise_covar)
         self.raw_noise = getattr(noise_model, "raw_noise", None)
 
+    def inputs(self) -> Tensor:
+        """All that `forward` is given in training, in the model's present dtype."""
+        x = self.x.to(model_dtype(self.model, self.x))
+        return x if self.transform is None else self.transform(x)
+
     def prior(self) -> Prior:
+        if self.layers is not None:
+            self.layers.measure(self.inputs)
         if self.transform is not None:
             return forward_prior(self.model, self.x, self.transform)
         return read_prior(self.model, self.sample[0])
+
+    @torch.no_grad()
+    def require_finite_prior(self) -> None:
+        """Refuse a model that cannot be read, before any search hides the reason."""
+        x, (mean, covariance) = self.sample[0], self.prior()
+        for name, values in (("mean", mean(x)), ("variance", covariance.diagonal(x))):
+            if not bool(values.isfinite().all()):
+                raise ValueError(
+                    f"model.forward gives a prior {name} that is NaN or infinite at the training "
+                    f"input {x[~values.isfinite()][0].tolist()}. Make it finite at every input, "
+                    "and check that no parameter is NaN."
+                )
 
     def noise(self) -> Tensor:
         return read_noise(self.model.likelihood, len(self.x)).to(self.x)
@@ -64,34 +88,3 @@ class Problem:
         for _, module, prior, closure, _ in self.model.named_priors():
             total = total + prior.log_prob(closure(module)).sum()
         return total
-
-
-@contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode, and afterwards the earlier modes with no cached prediction left over."""
-    modes = [(module, module.training) for module in model.modules()]
-    model.eval()
-    try:
-        yield
-    finally:
-        model.train()
-        model.train(modes[0][1])
-        for module, training in modes:
-            module.training = training
-
-
-@contextmanager
-def in_float64(model: nn.Module) -> Iterator[None]:
-    """Widen the parameters in place for a while. On any exception their values are restored."""
-    tensors = [t for t in (*model.parameters(), *model.buffers()) if t.is_floating_point()]
-    originals = [tensor.data for tensor in tensors]
-    try:
-        for tensor in tensors:
-            tensor.data = tensor.data.to(torch.float64, copy=True)
-        yield
-        for tensor, original in zip(tensors, originals, strict=True):
-            if tensor.requires_grad:
-                original.copy_(tensor.data)
-    finally:
-        for tensor, original in zip(tensors, originals, strict=True):
-            tensor.data = original

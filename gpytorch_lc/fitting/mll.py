@@ -11,8 +11,10 @@ from ..inputs import as_count, as_values, require_finite
 from ..models.prior import Prior
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import EXACT_SIZE
+from .batch_layers import BatchLayers
 from .likelihoods import BlockLikelihood, Likelihood, SmoothLikelihood
-from .live_model import Problem, evaluating, require_exact
+from .live_model import Problem, require_exact
+from .model_state import evaluating
 
 _NEIGHBORS, _LARGEST_DISTORTION = 96, 3.0
 
@@ -50,8 +52,14 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
                 "model is in eval mode, so model(x) is a posterior; call model.train()."
             )
         parameters = [p for p in self.model.parameters() if p.requires_grad]
-        with evaluating(self.model):
-            problem = Problem(self.model)
+        layers, recording = BatchLayers(self.model), torch.is_grad_enabled()
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(recording),
+            evaluating(self.model),
+            layers.held(),
+        ):
+            problem = Problem(self.model, layers)
             x = problem.x
             if getattr(function_dist, "event_shape", None) != (len(x),):
                 raise ValueError(

@@ -13,15 +13,21 @@ from scipy import optimize
 
 # Gives the value and the gradient. An infinite value marks a point that cannot be evaluated.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# Gives quantities that must not be negative, and their derivatives, one row for each.
+Limits = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 NEWTON_SIZE = 40
+_LARGEST_LIMITED = 400  # L-BFGS-B knows no limits, so with them Newton's method goes further.
 _DIFFERENCE, _LEAST_CURVATURE, _LARGEST_RADIUS = 1e-3, 1e-3, 3.0
 # Rounding may stall a search this close to the optimum, which no inference can tell from it.
 _NEGLIGIBLE = 0.1
+# A limit enters a step as a spring this much stiffer, in amplitude, than the objective.
+_STIFFNESS, _MOST_RETURNS = 1e4, 50
 
 
 class Minimum(NamedTuple):
     point: np.ndarray
+    value: float
     hessian: np.ndarray | None
     gained: float
     remaining: float  # An estimate of what is left to gain.
@@ -36,29 +42,33 @@ def minimize(
     tolerance: float,
     max_iterations: int,
     hessian: np.ndarray | None = None,
+    limits: Limits | None = None,
 ) -> Minimum | None:
     """Descend until less than `tolerance` is left to gain; None if `start` cannot be evaluated.
 
     The `hessian` of a cheaper, similar objective saves most of the evaluations.
     """
-    point = start.clip(bounds.lb, bounds.ub)
+    point = allowed_point(start, bounds, limits)
     value, gradient = objective(point)
     if not math.isfinite(value):
         return None
-    if len(point) > NEWTON_SIZE:
+    if len(point) > NEWTON_SIZE and (limits is None or len(point) > _LARGEST_LIMITED):
         return _limited_memory(objective, point, value, bounds, max_iterations)
     first, radius, age = value, 1.0, 0
     for iteration in range(max_iterations + 1):
         if hessian is None or age >= max(8, len(point)):
             hessian, age = _difference_hessian(objective, point, gradient, bounds), 0
-        remaining = _best_step(point, gradient, hessian, bounds, max(radius, 1.0))[1]
+        edges = None if limits is None else _unit_edges(*limits(point))
+        remaining = _best_step(point, gradient, hessian, bounds, max(radius, 1.0), edges)[1]
         if remaining < tolerance or iteration == max_iterations:
             break
-        step, expected = _best_step(point, gradient, hessian, bounds, radius)
+        step, expected = _best_step(point, gradient, hessian, bounds, radius, edges)
         if expected < 1e-3 * tolerance or radius < 1e-7:
             break
+        length = float(np.abs(step).max())
+        step = allowed_point(point + step, bounds, limits) - point
         trial_value, trial_gradient = objective(point + step)
-        gain, length, age = value - trial_value, float(np.abs(step).max()), age + 1
+        gain, age = value - trial_value, age + 1
         if gain > -2 * expected:
             hessian = _updated(hessian, step, trial_gradient - gradient)
         if gain > 0:
@@ -68,7 +78,28 @@ def minimize(
         elif gain > 0.6 * expected:
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
     converged = remaining < max(tolerance, _NEGLIGIBLE)
-    return Minimum(point, hessian, first - value, remaining, converged)
+    return Minimum(point, value, hessian, first - value, remaining, converged)
+
+
+def allowed_point(point: np.ndarray, bounds: optimize.Bounds, limits: Limits | None) -> np.ndarray:
+    """A near point within the bounds and, if Newton's method finds one, within the limits."""
+    point = point.clip(bounds.lb, bounds.ub)
+    for _ in range(_MOST_RETURNS):
+        if limits is None:
+            break
+        edges = _unit_edges(*limits(point))
+        if (edges[0] > -1e-12).all():
+            break
+        still, metric = np.zeros_like(point), np.eye(len(point))
+        point = point + _best_step(point, still, metric, bounds, _LARGEST_RADIUS, edges)[0]
+    return point
+
+
+def _unit_edges(slack: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distances to the limits and their unit normals, without those that have no slope."""
+    lengths = np.linalg.norm(slopes, axis=1)
+    usable = (lengths > 0) & np.isfinite(lengths) & np.isfinite(slack)
+    return slack[usable] / lengths[usable], slopes[usable] / lengths[usable, None]
 
 
 def _difference_hessian(
@@ -96,13 +127,23 @@ def _best_step(
     hessian: np.ndarray,
     bounds: optimize.Bounds,
     radius: float,
+    edges: tuple[np.ndarray, np.ndarray] | None,
 ) -> tuple[np.ndarray, float]:
     """The quadratic model's best step within the bounds and a cube, and what it should gain."""
     values, vectors = np.linalg.eigh(hessian)
     roots = np.sqrt(values.clip(max(_LEAST_CURVATURE, 1e-14 * values[-1])))
     root = (vectors * roots).T
     box = (bounds.lb - point).clip(-radius, -1e-15), (bounds.ub - point).clip(1e-15, radius)
-    step = optimize.lsq_linear(root, -(gradient @ vectors) / roots, box, "bvls", tol=1e-14).x
+    matrix, target = root, -(gradient @ vectors) / roots
+    if edges is not None:
+        # One more unknown for each limit, its distance after the step, which may not be negative.
+        distances, normals = (part[edges[0] < radius * len(point)] for part in edges)
+        count, stiffness = len(distances), _STIFFNESS * roots[-1]
+        springs = stiffness * np.hstack([normals, -np.eye(count)])
+        matrix = np.vstack([np.pad(root, ((0, 0), (0, count))), springs])
+        target = np.r_[target, -stiffness * distances]
+        box = np.r_[box[0], np.zeros(count)], np.r_[box[1], np.full(count, np.inf)]
+    step = optimize.lsq_linear(matrix, target, box, "bvls", tol=1e-14).x[: len(point)]
     step = (point + step).clip(bounds.lb, bounds.ub) - point
     return step, float(-gradient @ step - np.square(root @ step).sum() / 2)
 
@@ -145,4 +186,4 @@ def _limited_memory(
     )
     recent = history[-11:][0] - history[-1]
     converged = result.success or (len(history) > 1 and recent < _NEGLIGIBLE)
-    return Minimum(result.x, None, first - history[-1], recent, converged)
+    return Minimum(result.x, history[-1], None, first - history[-1], recent, converged)

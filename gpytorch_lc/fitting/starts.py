@@ -70,6 +70,7 @@ def _start_lengthscales(coordinates: Coordinates, fraction: float) -> None:
         typical = extent[varying].square().mean().sqrt()
         lengthscale = typical if item.raw.numel() == 1 else extent.where(varying, typical)
         lengthscale = lengthscale * fraction / _STAGGER ** seen.count(columns)
+        lengthscale = lengthscale.reshape(item.raw.shape)  # A batch may hold one for each column.
         item.assign(lengthscale if item.name == "raw_lengthscale" else -lengthscale.log())
         seen.append(columns)
 

@@ -22,7 +22,8 @@ from ..numerics.runtime.progress import progress
 from ..numerics.runtime.randomness import Random
 from ..variational.strategy import ClusteredDataStrategy
 from .coordinates import Coordinates
-from .live_model import Problem, evaluating, in_float64
+from .live_model import Problem
+from .model_state import evaluating, in_float64, leave_inference_mode
 from .optimize import NEWTON_SIZE, Minimum, minimize
 from .search import Search
 from .starts import starting_points
@@ -42,6 +43,7 @@ def fit_variational(model: Any, *, max_iterations: int = 200) -> Any:
     Warns:
         NumericalWarning: If the optimiser has not converged.
     """
+    leave_inference_mode(model)
     strategy = model.variational_strategy
     clustered = isinstance(strategy, ClusteredDataStrategy) and strategy.clusters is not None
     likelihood = getattr(strategy if clustered else model, "likelihood", None)
@@ -80,7 +82,7 @@ class _Problem(Problem):
     """`model` is the objective module, which holds the likelihood's parameters and the GP's."""
 
     def __init__(self, elbo: Any, x: Any, y: Any) -> None:
-        self.model, self.transform = elbo, None
+        self.model, self.transform, self.layers = elbo, None, None
         self.x, self.y = (tensor.detach() for tensor in as_observations(x, y)[:2])
         self.shuffled = Random(device=self.x.device).permutation(len(self.y))
         rows = self.shuffled[:_RESIDUAL_ROWS]
@@ -143,8 +145,7 @@ def _fit_clustered(problem: _Problem, max_iterations: int, tick: Callable[[], ob
             search.descend(sample, max(0.5, weight))
     # Random probes leave the bound uncertain by more than this.
     minimum = search.descend(whole, 0.01 if len(z) <= strategy.dense_limit else 2e-4 * len(z))
-    search.finish()
-    return minimum
+    return search.finish(minimum)
 
 
 def _fit_general(problem: _Problem, max_iterations: int, tick: Callable[[], object]) -> Minimum:
@@ -182,6 +183,7 @@ def _fit_general(problem: _Problem, max_iterations: int, tick: Callable[[], obje
         return float(value.detach()) if np.isfinite(gradient).all() else math.inf, gradient
 
     options: Any = {"tolerance": 0.01, "max_iterations": 5 * max_iterations}
+    options["limits"] = coordinates.limits()
     minimum = minimize(objective, coordinates.read(), coordinates.bounds(), **options)
     if minimum is None:
         raise ToleranceError("The bound is not finite at the start; check the model and targets.")

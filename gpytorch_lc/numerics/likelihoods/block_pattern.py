@@ -59,6 +59,11 @@ def block_pattern(points: Tensor, neighbors: int) -> Pattern:
     start = 2 * (neighbors + targets)
     if count <= start:
         return dense_pattern(count, points.device)
+    if not math.isfinite(float((points.amax(0) - points.amin(0)).square().sum())):
+        raise ValueError(
+            "The distances between the points, in lengthscales, are NaN or overflow. Rescale x, "
+            "or start the lengthscales nearer to its scale."
+        )
     require_memory(
         8 * count * (_search_depth(neighbors) + 4 * (neighbors / targets + 1)),
         f"Finding {neighbors} neighbours for {count} points",

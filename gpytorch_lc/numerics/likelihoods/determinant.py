@@ -88,8 +88,9 @@ def _quadrature(matmul: Callable[[Tensor], Tensor], probes: Tensor) -> tuple[Ten
     count = len(probes)
     solution, state = torch.zeros_like(probes), Recurrence(matmul, torch.clone, probes, probes)
     with progress("Log determinant") as bar:
-        while (reached := float(state.rho.max() / count) ** 0.5) > _RESIDUAL:
-            if len(state.alphas) == _MAX_ITERATIONS or bool(state.broken.any()):
+        while not (reached := float((state.rho.max() / count).abs()) ** 0.5) <= _RESIDUAL:
+            stalled = len(state.alphas) == _MAX_ITERATIONS or math.isnan(reached)
+            if stalled or bool(state.broken.any()):
                 raise ToleranceError(
                     f"The log determinant's solves stalled at a residual of {reached:.1e}. "
                     "Lower tol, so that the products are finer, or raise the noise variance."

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ..dense.cholesky import cholesky, solve_lower, solve_upper
 from ..priors.covariance import Covariance, Stationary, squared_distances
@@ -18,6 +17,7 @@ from ..priors.radial import radial
 from ..runtime.memory import require_memory, row_blocks
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .block_pattern import Level, Pattern, block_targets
+from .linearised import linearised
 
 # Up to this many points, one dense factorisation is quick enough to repeat.
 EXACT_SIZE = 2048
@@ -80,8 +80,7 @@ def block_log_likelihood(
             if closed and recording:
                 values.append(_StationaryBlocks.apply(*arguments, *covariance.tensors()))
             elif recording and len(pattern) > 1:
-                options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
-                values.append(checkpoint(_any_blocks, *arguments, **options))
+                values.append(_any_blocks_at_once(*arguments))
             else:
                 values.append(_any_blocks(*arguments))
         padding = int((level.index[:, -level.targets :] < 0).sum())
@@ -146,6 +145,15 @@ def _any_blocks(
     if not torch.is_grad_enabled():
         return _value(block_factor(covariance, points, noise), residual, targets)[0]
     return _Blocks.apply(targets, covariance(points, points), residual, noise)
+
+
+def _any_blocks_at_once(covariance: Covariance, targets: int, *data: Tensor) -> Tensor:
+    """`_any_blocks` with its gradient taken now, so that the graph of the kernel can be freed."""
+
+    def value(*tensors: Tensor) -> Tensor:
+        return _any_blocks(covariance.with_tensors(tensors[3:]), targets, *tensors[:3])
+
+    return linearised(value, *data, *covariance.tensors())
 
 
 class _Blocks(torch.autograd.Function):
