@@ -1,5 +1,6 @@
 """Turn what users pass into checked float64 tensors, with errors that name the argument."""
 
+import datetime
 import math
 from numbers import Real
 from typing import Any
@@ -7,6 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+# Squared distances between such points stay finite in float64, in up to ten million dimensions.
+LARGEST_COORDINATE = 1e150
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
+_CONTAINERS = (list, tuple, np.ndarray)
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -28,6 +34,10 @@ def _as_array(value: Any, name: str) -> np.ndarray:
             array = np.where(np.asarray(value.isna()), np.nan, array)
         if array.dtype.kind in "mMSUV" or value is None:
             raise TypeError(f"got {'None' if value is None else array.dtype}")
+        if array.dtype == object:  # NumPy would read a time as ticks of an unstated unit.
+            for kind in _entry_types(value if isinstance(value, list | tuple) else array):
+                if issubclass(kind, (*_TIMES, str, bytes)):
+                    raise TypeError(f"got {kind.__name__}")
         single = array.dtype.kind == "f" and array.dtype.itemsize == 4
         dtype = np.complex128 if array.dtype.kind == "c" else np.float32 if single else np.float64
         return np.require(array, dtype=dtype, requirements=["C", "W"])
@@ -36,6 +46,16 @@ def _as_array(value: Any, name: str) -> np.ndarray:
             f"{name} must be a rectangular array of numbers ({error}). Pass a tensor, array, "
             "data frame or list, with dates and text converted to numbers first."
         ) from error
+
+
+def _entry_types(value: Any) -> set[type]:
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return {value.dtype.type}
+    entries = value.ravel() if isinstance(value, np.ndarray) else value
+    kinds = set(map(type, entries))
+    if any(issubclass(kind, _CONTAINERS) for kind in kinds):
+        kinds.update(*(_entry_types(e) for e in entries if isinstance(e, _CONTAINERS)))
+    return kinds
 
 
 def answer_dtype(query: Tensor) -> torch.dtype:
@@ -49,6 +69,24 @@ def require_finite(values: Tensor, name: str, remedy: str = "Remove or replace t
         count = int((~torch.isfinite(values)).sum())
         if count:
             raise ValueError(f"{name} holds {count} NaN or infinite values. {remedy}")
+
+
+def largest_magnitude(values: Tensor) -> float:
+    """NaN if any value is. It needs no copy as large as the input."""
+    if not values.numel():
+        return 0.0
+    values = values.detach()
+    return max(float(values.amax()), -float(values.amin()))
+
+
+def require_coordinates(points: Tensor, name: str, remedy: str = "Remove or replace them.") -> None:
+    """Finite, and small enough for their squared distances to be."""
+    if points.is_floating_point() and not largest_magnitude(points) <= LARGEST_COORDINATE:
+        require_finite(points, name, remedy)
+        raise ValueError(
+            f"{name} reaches {largest_magnitude(points):.3g}, where squared distances overflow "
+            f"float64. Rescale it to below {LARGEST_COORDINATE:g}, or remove fill values."
+        )
 
 
 def shape_points(points: Tensor, name: str, dim: int | None, batched: bool) -> Tensor:
@@ -78,7 +116,7 @@ def as_points(
     points = shape_points(as_tensor(value, name, device), name, dim, batched).double()
     if points.shape[-2] == 0 and not allow_empty:
         raise ValueError(f"{name} is empty; pass at least one point.")
-    require_finite(points, name)
+    require_coordinates(points, name)
     return points
 
 

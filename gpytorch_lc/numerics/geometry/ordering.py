@@ -10,7 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...inputs import require_coordinates
 from ..runtime.threads import in_slices
+
+
+def _coordinates(points: Tensor) -> np.ndarray:
+    # The loops take an infinite distance to mean that a point has not been reached.
+    require_coordinates(
+        points, "x, measured in lengthscales,", "Set the kernel's parameters again."
+    )
+    return points.detach().double().cpu().numpy()
 
 
 def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, Tensor]:
@@ -29,7 +38,7 @@ def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, 
     count = len(points) if count is None else min(count, len(points))
     order, squared = np.empty(count, np.int64), np.zeros(count)
     if count:
-        tree = kdtree_loops.build_tree(points.detach().double().cpu().numpy())
+        tree = kdtree_loops.build_tree(_coordinates(points))
         offsets = tree.coordinates - tree.coordinates.mean(1, keepdims=True)
         central = int(np.square(offsets).sum(0).argmin())
         distinct = kdtree_loops.farthest_first(
@@ -51,7 +60,7 @@ def leveled_order(points: Tensor, growth: float = 1.25) -> Tensor:
     from . import kdtree_loops
 
     order = maximin_order(points)[0].cpu().numpy()
-    place = np.argsort(kdtree_loops.build_tree(points.detach().double().cpu().numpy()).rows)
+    place = np.argsort(kdtree_loops.build_tree(_coordinates(points)).rows)
     level = (np.log(np.arange(1, len(order) + 1)) / np.log(growth)).astype(np.int64)
     return torch.from_numpy(order[np.argsort(level * len(order) + place[order])]).to(points.device)
 
@@ -60,7 +69,7 @@ def earlier_neighbors(ordered_points: Tensor, k: int) -> Tensor:
     """(n, k) indices of each point's nearest earlier points, nearest first, padded with -1."""
     from . import kdtree_loops
 
-    points = ordered_points.detach().double().cpu().numpy()
+    points = _coordinates(ordered_points)
     neighbors = np.full((len(points), k), -1, np.int64)
     stop = len(points) if k else 0
     while stop > 1:
