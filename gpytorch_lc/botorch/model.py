@@ -17,7 +17,14 @@ from torch import Tensor, nn
 from ..conditioning.entry import condition
 from ..conditioning.result.conditional import Conditional
 from ..conditioning.result.report import Report
-from ..inputs import answer_dtype, as_tensor, require_finite, require_variance, shape_points
+from ..inputs import (
+    answer_dtype,
+    as_tensor,
+    require_coordinates,
+    require_finite,
+    require_variance,
+    shape_points,
+)
 from ..models.snapshot import read_private
 from ..operators.conditional import DenseCovarianceOperator
 from ..operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
@@ -30,7 +37,7 @@ class _State:
 
     Attributes:
         outputs: The source's output behind each conditional.
-        noise: (..., 1, m) what `observation_noise=True` adds, in the model's units.
+        noise: (..., 1, m) the default noise in the model's units, without the source's `learned`.
         count: The number of observations.
         added: The arguments of each `condition_on_observations` so far.
     """
@@ -48,8 +55,8 @@ class _State:
     def build(source: Source, bounds: Any, tol: float, outputs: list[int]) -> "_State":
         region = source.region(bounds)
         bounds = None if bounds is None else as_tensor(bounds, "bounds").detach().clone()
-        snapshots = (read_private(source.members[index]) for index in outputs)
-        conditionals = tuple(condition(snapshot, region, tol=tol) for snapshot in snapshots)
+        readings = (read_private(source.members[index]) for index in outputs)
+        conditionals = tuple(condition(reading, region, tol=tol) for reading in readings)
         noise, count = source.noise[:, outputs], len(source.inputs)
         return _State(source, bounds, tol, outputs, conditionals, noise, count)
 
@@ -165,6 +172,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
 
         As in BoTorch, a tensor `observation_noise` (..., q, m) is in the units of the source's
         transformed outcomes, and `True` adds the inferred noise, or the mean of the fixed noise.
+        Noise that the likelihood learns on top of a fixed one is added once, in either case.
         """
         state, X = self._state, self._points(X)
         indices = self._indices(output_indices, "output_indices")
@@ -188,7 +196,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         """A new model with Y (..., q, m) at X (..., q, d) as well, at a cost independent of n.
 
         Batched, and differentiable in X and Y. As in BoTorch, Y is in raw units and `noise` in
-        those of the source's transformed outcomes.
+        those of the source's transformed outcomes. Any `learn_additional_noise` is added to it.
         """
         X, state = self._points(X), self._state
         Y = as_tensor(Y, "Y").to(state.noise)
@@ -300,7 +308,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
     def _points(self, x: Any) -> Tensor:
         dim = len(self._state.conditionals[0]._origin)
         x = shape_points(as_tensor(x, "X"), "X", dim, batched=True)
-        require_finite(x, "X")
+        require_coordinates(x, "X")
         return x
 
     def _indices(self, indices: list[int] | None, name: str) -> list[int]:
@@ -326,7 +334,8 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         if given is not True:
             noise = self._noise_tensor(given, "observation_noise", count, len(indices))
         chosen = noise[..., indices] if noise.shape[-1] == count else noise
-        return chosen * self._state.noise_scale[indices]
+        learned = self._state.source.learned[self._state.outputs]
+        return (chosen + learned[indices]) * self._state.noise_scale[indices]
 
     def _normal(
         self, conditional: Conditional, points: Tensor, shared: int, like: Tensor

@@ -12,7 +12,8 @@ from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import LinearMean
 from torch import Tensor, nn
 
-from ..inputs import as_tensor, require_finite
+from ..inputs import as_tensor, require_coordinates
+from ..models.noise import learned_noise
 from ..models.prior import read_noise
 from ..models.snapshot import botorch_name, is_affine, outcome_scaling, private_copy
 from ..regions import Box, around, bounding_box, hull
@@ -29,7 +30,8 @@ class Source:
         warp: The input transform in float64, if it is not affine.
         link: The outcome transform in float64, if it is not affine.
         noise_scale: (m,) what turns the model's noise into the posterior's units.
-        noise: (1, m) the model's noise, averaged if it is fixed for each point.
+        noise: (1, m) the model's noise, averaged if it is fixed for each point, without `learned`.
+        learned: (m,) what the likelihood adds to any fixed noise, in the model's units.
     """
 
     def __init__(self, model: Any) -> None:
@@ -43,8 +45,8 @@ class Source:
             self.link = copy.deepcopy(model.outcome_transform).double()
         self.members = [self._member(index) for index in range(self.num_outputs)]
         self.has_fixed_noise = isinstance(model.likelihood, FixedNoiseGaussianLikelihood)
-        noises = [read_noise(m.likelihood, len(self.inputs)).mean() for m in self.members]
-        self.noise = torch.stack(noises)[None]
+        self.noise = torch.stack([self._own_noise(m.likelihood) for m in self.members])[None]
+        self.learned = self.noise.new_tensor([learned_noise(m.likelihood) for m in self.members])
         transforms = [getattr(member, "outcome_transform", None) for member in self.members]
         scales = [1.0 if t is None else outcome_scaling(t)[0] for t in transforms]
         self.noise_scale = self.noise.new_tensor(scales).square()
@@ -75,13 +77,17 @@ class Source:
                 return None
             return hull(around(*bounding_box(self.inputs.double())), Box(*declared))
         bounds = as_tensor(bounds, "bounds").detach()
-        require_finite(bounds, "bounds", "Pass finite bounds, or None.")
+        require_coordinates(bounds, "bounds", "Pass finite bounds, or None.")
         if bounds.shape != (2, dim) or bool((bounds[0] > bounds[1]).any()):
             raise ValueError(
                 f"bounds is {bounds.tolist()}; pass shape (2, {dim}), with the lower bounds in "
                 "the first row and the upper bounds in the second."
             )
         return Box(*self.warped(bounds).aminmax(dim=0))  # Every warp is monotone in each column.
+
+    def _own_noise(self, likelihood: Any) -> Tensor:
+        total = read_noise(likelihood, len(self.inputs))
+        return (likelihood.noise_covar.noise.double() if self.has_fixed_noise else total).mean()
 
     def _member(self, index: int) -> Any:
         if self.num_outputs == 1 and self.warp is None and self.link is None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
-from ..models.snapshot import take_snapshot
+from ..models.snapshot import read_model
 from ..numerics.priors.covariance import Covariance, Stationary
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..regions import Box, Region, bounding_box, check_region
@@ -67,9 +67,9 @@ def condition(
         raise ValueError("rank needs all of the data in the model; leave out rank or data.")
     with torch.inference_mode(False), torch.no_grad():
         if data is not None:
-            parts = condition_on_stream(model, data, region, extent, tol, memory)
-            return Conditional(*parts, time.perf_counter() - start)
-        mean, covariance, x, y, noise = take_snapshot(model)
+            parts, extra = condition_on_stream(model, data, region, extent, tol, memory)
+            return Conditional(*parts, time.perf_counter() - start, extra=extra)
+        (mean, covariance, x, y, noise), extra = read_model(model)
         if region is not None:
             check_region(region, x.shape[1])
         require_memory(
@@ -92,7 +92,7 @@ def condition(
             posterior = Posterior(base, region, tol, tol, workspace)
         shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
     seconds = time.perf_counter() - start
-    return Conditional(posterior, mean, origin, shared_noise, seconds, fixed_rank=rank is not None)
+    return Conditional(posterior, mean, origin, shared_noise, seconds, rank is not None, extra)
 
 
 def check_tolerance(tol: Any) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..models.noise import ExtraNoise
 from ..models.stored_prior import prior_from_state
 from .result.conditional import Conditional
 from .result.posterior import Posterior
@@ -33,8 +34,8 @@ def load(
         device: Where to put the tensors.
 
     Raises:
-        ValueError: If the file is damaged, foreign or from a newer release, or if a kernel or
-            mean is missing or differs from the saved one.
+        ValueError: If the file is damaged, foreign or from a newer release, if a kernel or
+            mean is missing or differs from the saved one, or if the device is not available.
     """
     state = read_file(path, device)
     try:
@@ -61,4 +62,5 @@ def _conditional_from(state: State, kernel: Any, mean: Any) -> Conditional:
         state["noise"],
         state["seconds"],
         state["fixed_rank"],
+        ExtraNoise(*state["extra_noise"]),
     )

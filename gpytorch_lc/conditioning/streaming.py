@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..errors import ToleranceError
-from ..models.snapshot import take_snapshot
+from ..models.noise import ExtraNoise
+from ..models.snapshot import read_model
 from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..numerics.runtime.progress import progress
@@ -26,10 +27,12 @@ _PROBE_SAMPLE = 256
 
 def condition_on_stream(
     model: Any, data: Any, region: Region | None, extent: Any, tol: float, memory: float | None
-) -> tuple[Posterior, MeanFunction, Tensor, Tensor | None]:
+) -> tuple[tuple[Posterior, MeanFunction, Tensor, Tensor | None], ExtraNoise]:
     """The posterior, the prior mean, the origin, and the model's noise if that is one number."""
     source = StreamedData(model, data, extent, region)
-    mean, covariance, x, _, noise = take_snapshot(source.model)
+    (mean, covariance, x, _, noise), extra = read_model(source.model)
+    if extra.nugget:
+        raise ValueError("With data=, the kernel cannot add a nugget; make it part of the noise.")
     frame = require_separable(covariance)
     if region is None:
         region = source.box if source.surveyed else around(source.box.lower, source.box.upper)
@@ -67,7 +70,7 @@ def condition_on_stream(
         cause = "of rounding in float64" + ("" if rounded else f" or the limit of {limit} features")
         hint = " (data that can be read twice keep more digits)" if source.stream.once else ""
         raise unreachable(tol, reached, cause + hint)
-    return Posterior(predictor, region, tol, tol, None), mean, reader.origin, shared_noise
+    return (Posterior(predictor, region, tol, tol, None), mean, reader.origin, shared_noise), extra
 
 
 def _reread(source: StreamedData, reader: Reader, basis: Basis) -> Regression:

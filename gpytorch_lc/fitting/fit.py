@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..errors import NumericalWarning
 from ..inputs import as_count
 from ..models.prior import Prior
+from ..models.snapshot import require_fittable
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import EXACT_SIZE, dense_bytes, evaluation_seconds
 from ..numerics.runtime.memory import memory_budget
@@ -76,6 +77,7 @@ def fit(
         return model
     require_exact(model)
     leave_inference_mode(model)
+    require_fittable(model)
     layers = BatchLayers(model)
     with torch.inference_mode(False), torch.enable_grad(), evaluating(model), layers.held():
         with in_float64(model):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..inputs import as_count, as_values, require_finite
 from ..models.prior import Prior
+from ..models.snapshot import require_fittable
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import EXACT_SIZE
 from .batch_layers import BatchLayers
@@ -39,6 +40,7 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
         require_exact(model)
         if likelihood is not model.likelihood:
             raise ValueError("likelihood is not the model's own; pass model.likelihood.")
+        require_fittable(model)
         super().__init__(likelihood, model)
         self.neighbors = None if neighbors is None else as_count(neighbors, "neighbors")
         self._data: tuple[Tensor, ...] = ()

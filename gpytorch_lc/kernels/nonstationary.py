@@ -7,7 +7,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..numerics.priors.covariance import Nonstationary
-from ..numerics.priors.functions import UserFunction
+from ..numerics.priors.functions import PointFunction
 from .matern import as_smoothness
 
 
@@ -40,8 +40,8 @@ class NonstationaryMaternKernel(Kernel):
         self.amplitude_fn = amplitude_fn
 
     def covariance(self, columns: tuple[int, ...], one: Tensor) -> Nonstationary:
-        amplitude = None if self.amplitude_fn is None else UserFunction(self.amplitude_fn)
-        return Nonstationary(self.nu, columns, UserFunction(self.lengthscale_fn), amplitude, one)
+        amplitude = None if self.amplitude_fn is None else PointFunction(self.amplitude_fn)
+        return Nonstationary(self.nu, columns, PointFunction(self.lengthscale_fn), amplitude, one)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         dtype, x1, x2 = x1.dtype, x1.double(), x2.double()

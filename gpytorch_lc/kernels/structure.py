@@ -5,36 +5,18 @@ from typing import Any
 
 import torch
 from gpytorch import kernels
-from linear_operator import to_dense
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..inputs import LARGEST_COORDINATE, largest_magnitude
 from ..numerics.priors.covariance import Covariance, General, Stationary, Sum
 from ..numerics.priors.functions import UserFunction
+from .calls import KernelCall
 from .matern import AnisotropicKernel, GeneralMaternKernel
 from .nonstationary import NonstationaryMaternKernel
 
 _RBF = (kernels.RBFKernel, kernels.keops.RBFKernel)
 _MATERN = (kernels.MaternKernel, kernels.keops.MaternKernel, GeneralMaternKernel)
 _EVALUATION_METHODS = ("forward", "__call__", "covar_dist")
-
-
-class KernelCall(nn.Module):
-    """A kernel of unknown structure on some columns: a block, or the diagonal if x2 is None."""
-
-    def __init__(self, kernel: kernels.Kernel, columns: list[int], through_call: bool) -> None:
-        super().__init__()
-        self.kernel, self.columns, self.through_call = kernel, columns, through_call
-
-    def forward(self, x1: Tensor, x2: Tensor | None) -> Tensor:
-        evaluate = self.kernel if self.through_call else self.kernel.forward
-        x1 = x1[..., self.columns]
-        if x2 is None:
-            values = to_dense(evaluate(x1, x1, diag=True))
-            # Many hand-written kernels ignore `diag`.
-            return values if values.ndim < x1.ndim else values.diagonal(dim1=-2, dim2=-1)
-        x2 = x2[..., self.columns]
-        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
-        return to_dense(evaluate(x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)))
 
 
 def read_kernel(kernel: Any, x: Tensor) -> Covariance:
@@ -59,6 +41,14 @@ def read_kernel(kernel: Any, x: Tensor) -> Covariance:
     covariance = _read(kernel, list(range(x.shape[-1])), identity, through_call=True)
     if not all(bool(tensor.isfinite().all()) for tensor in covariance.tensors()):
         raise ValueError("kernel has NaN or infinite hyperparameters; set or fit them again.")
+    stretches = [
+        largest_magnitude(t.transform) for t in covariance.terms if isinstance(t, Stationary)
+    ]
+    if stretches and max(stretches) * largest_magnitude(x) > LARGEST_COORDINATE:
+        raise ValueError(
+            f"x reaches more than {LARGEST_COORDINATE:g} of the kernel's lengthscales, so squared "
+            "distances overflow float64; raise the lengthscale, or rescale x."
+        )
     return covariance
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
@@ -11,14 +12,13 @@ from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from torch import Tensor, nn
 
 from ..inputs import require_variance
+from ..kernels.calls import JOINT_BLOCK, CovarianceCall
 from ..kernels.structure import behaves_as, read_kernel
 from ..numerics.priors.covariance import Covariance, General
-from ..numerics.priors.functions import UserFunction
+from ..numerics.priors.functions import PointFunction, UserFunction
 from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.memory import row_blocks
 from .tracing import Trace
-
-_JOINT_BLOCK = 1024
 
 
 class Prior(NamedTuple):
@@ -26,8 +26,10 @@ class Prior(NamedTuple):
     covariance: Covariance
 
 
-class ForwardCall(nn.Module):
+class ForwardCall(CovarianceCall):
     """A model's `forward` as a mean, given x alone, or as a `General` covariance's function."""
+
+    _has_members: bool | None = None
 
     def __init__(self, model: nn.Module, transform: nn.Module | None = None) -> None:
         super().__init__()
@@ -37,24 +39,41 @@ class ForwardCall(nn.Module):
         return self.model.forward(x if self.transform is None else self.transform(x))
 
     def forward(self, x1: Tensor, *others: Tensor | None) -> Tensor:
-        if others and others[0] is not None:
-            return self._blocks(x1, others[0])
-        priors = map(self._prior, x1.reshape(-1, x1.shape[-1]).split(_JOINT_BLOCK))
-        values = [p.lazy_covariance_matrix.diagonal() if others else p.mean for p in priors]
-        return torch.cat(values).reshape(x1.shape[:-1])
+        if not others:
+            parts = x1.reshape(-1, x1.shape[-1]).split(JOINT_BLOCK)
+            return torch.cat([self._prior(part).mean for part in parts]).reshape(x1.shape[:-1])
+        x2 = others[0]
+        if x2 is not None and max(x1.ndim, x2.ndim) > 2 and x1.numel() and self._is_batch(x1):
+            batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+            return self._block(x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1))
+        return super().forward(x1, x2)
 
-    def _blocks(self, x1: Tensor, x2: Tensor) -> Tensor:
+    @torch.no_grad()
+    def _is_batch(self, x: Tensor) -> bool:
+        """Whether this is a batch of models, among which the points' batch dimensions choose."""
+        if self._has_members is None:
+            point = x[(0,) * (x.ndim - 1)]
+            self._has_members = bool(self._prior(point.repeat(2, 1)).batch_shape)
+        return self._has_members
+
+    def _variances(self, x: Tensor) -> Tensor:
+        lazy = self._prior(x).lazy_covariance_matrix
+        try:
+            return lazy.diagonal()
+        except RuntimeError:  # Many hand-written kernels ignore `diag`.
+            return lazy.to_dense().diagonal()
+
+    def _block(self, x1: Tensor, x2: Tensor) -> Tensor:
         # `forward` only gives joint covariances, and may make them dense: keep each one small.
-        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
-        x1, x2 = x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)
-        result = x1.new_empty(*batch, x1.shape[-2], x2.shape[-2])
-        for rows in row_blocks(x1.shape[-2], 1, _JOINT_BLOCK):
-            split = rows.stop - rows.start
-            for columns in row_blocks(x2.shape[-2], 1, _JOINT_BLOCK):
-                joint = self._prior(torch.cat([x1[..., rows, :], x2[..., columns, :]], dim=-2))
-                block = joint.lazy_covariance_matrix[..., :split, split:]
-                result[..., rows, columns] = block.to_dense()
+        result = x1.new_empty(*x1.shape[:-1], x2.shape[-2])
+        for rows in row_blocks(x1.shape[-2], 1, JOINT_BLOCK):
+            for columns in row_blocks(x2.shape[-2], 1, JOINT_BLOCK):
+                result[..., rows, columns] = super()._block(x1[..., rows, :], x2[..., columns, :])
         return result
+
+    def _pairs(self, x1: Tensor, x2: Tensor) -> Tensor:
+        joint, split = self._prior(torch.cat([x1, x2], dim=-2)), x1.shape[-2]
+        return joint.lazy_covariance_matrix[..., :split, split:].to_dense()
 
 
 def forward_prior(model: nn.Module, x: Tensor, transform: nn.Module | None = None) -> Prior:
@@ -70,6 +89,11 @@ def read_prior(model: Any, x: Tensor) -> Prior:
     A mean or kernel is recognised only if `forward` hands it the input and returns its output
     untouched. `forward` is called once, on a few rows of x, in the model's current mode.
     """
+    return read_prior_and_kernel(model, x)[0]
+
+
+def read_prior_and_kernel(model: Any, x: Tensor) -> tuple[Prior, Kernel | None]:
+    """Also the kernel module, unless the covariance has to go through `forward`."""
     grad = torch.is_grad_enabled()
     # Inference tensors keep no count of the changes made to them.
     with torch.inference_mode(False), torch.set_grad_enabled(grad):
@@ -95,8 +119,8 @@ def read_prior(model: Any, x: Tensor) -> Prior:
         expected = sample if active is None else sample[:, active.reshape(-1)]
         plain = not lazy.last_dim_is_batch and not lazy.params
         if plain and trace.untouched(lazy.x1, expected) and trace.untouched(lazy.x2, expected):
-            covariance = read_kernel(lazy.kernel, x)
-    return Prior(mean, covariance)
+            return Prior(mean, read_kernel(lazy.kernel, x)), lazy.kernel
+    return Prior(mean, covariance), None
 
 
 def model_dtype(model: nn.Module, x: Tensor) -> torch.dtype:
@@ -143,7 +167,7 @@ def read_mean(module: Any, x: Tensor) -> MeanFunction:
     if behaves_as(module, LinearMean):
         bias = zero if module.bias is None else module.bias.to(zero).reshape(())
         return MeanFunction(bias, module.weights.to(zero).reshape(-1))
-    return MeanFunction(zero, function=UserFunction(module))
+    return MeanFunction(zero, function=PointFunction(module))
 
 
 def read_noise(likelihood: Any, count: int) -> Tensor:

@@ -12,11 +12,17 @@ from torch import Tensor
 from ..inputs import as_observations
 from ..numerics.priors.covariance import Covariance, Stationary, Sum
 from ..numerics.priors.mean import MeanFunction
-from .prior import Prior, forward_prior, read_noise, read_prior
+from .comparison import compare_with_model, without_nugget
+from .grids import settle_grids
+from .noise import ExtraNoise, learned_noise, require_same_noise
+from .overrides import require_plain_call, require_plain_prediction
+from .prior import Prior, forward_prior, model_dtype, read_noise
 
 # BoTorch's classes are known by name, because importing it changes GPyTorch's settings.
 _AFFINE_INPUTS = {"Normalize", "InputStandardize", "AffineInputTransform"}
 _POINTWISE_INPUTS = _AFFINE_INPUTS | {"Warp", "Log10"}
+# A nugget below this share of the prior variance, GPyTorch's floor on a noise, is only a jitter.
+_JITTER = 1e-4
 
 
 class Snapshot(NamedTuple):
@@ -29,27 +35,73 @@ class Snapshot(NamedTuple):
     noise: Tensor
 
 
+class Reading(NamedTuple):
+    """A snapshot, whose noise includes `extra.observed`, and what new points need besides."""
+
+    snapshot: Snapshot
+    extra: ExtraNoise
+
+
 def take_snapshot(model: Any) -> Snapshot:
+    return read_model(model).snapshot
+
+
+def read_model(model: Any) -> Reading:
     """Read an `ExactGP`, a BoTorch `SingleTaskGP` or a clustered-data model without changing it."""
-    return model if isinstance(model, Snapshot) else read_private(private_copy(model))
+    if isinstance(model, Snapshot):
+        return Reading(model, ExtraNoise())
+    return model if isinstance(model, Reading) else read_private(private_copy(model))
 
 
 @torch.no_grad()
-def read_private(model: Any) -> Snapshot:
-    """The snapshot of a model in eval mode that nothing else is using."""
-    model = copy.copy(model)
+def read_private(model: Any) -> Reading:
+    """Read a model in eval mode that nothing else is using."""
     x, y, noise = read_observations(model)
-    if isinstance(model, ExactGP):  # A prior that goes through `forward` need not carry the data.
-        model.train_inputs = model.train_targets = model._original_train_inputs = None
-    prior = read_prior(model, x)
+    prior, extra = _checked_prior(model, x, noise, fitting=False)
+    noise = noise + extra.nugget
+    if isinstance(model, ExactGP):
+        extra = extra._replace(learned=learned_noise(model.likelihood))
     if hasattr(model, "input_transform"):
-        x, prior = _undo_input_transform(model, x, prior)
+        x, (mean, covariance) = _undo_input_transform(model, x, prior)
+        if extra.nugget:
+            covariance = without_nugget(covariance)
+        prior = Prior(mean.frozen(), covariance.frozen())
     mean, covariance = prior
     if hasattr(model, "outcome_transform"):
         scale, shift = outcome_scaling(model.outcome_transform)
         mean, covariance = mean.rescaled(scale, shift), covariance.scaled(x.new_tensor(scale**2))
-        y, noise = scale * y + shift, scale**2 * noise
-    return Snapshot(mean.frozen(), covariance.frozen(), x, y, noise)
+        y, noise, extra = scale * y + shift, scale**2 * noise, extra.scaled(scale**2)
+    return Reading(Snapshot(mean, covariance, x, y, noise), extra)
+
+
+def require_fittable(model: Any) -> None:
+    """Refuse an `ExactGP` whose own likelihood is not that of the prior and noise that are read.
+
+    The model is not changed. One without data has nothing to be compared on.
+    """
+    require_plain_prediction(model)
+    if not model.train_inputs or model.train_targets is None:
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        model = private_copy(model)
+        x, _, noise = read_observations(model)
+        prior, extra = _checked_prior(model, x, noise, fitting=True)
+        if extra.nugget and extra.nugget > _JITTER * float(prior.covariance.diagonal(x[:8]).max()):
+            raise ValueError(
+                f"The model's kernel adds a nugget of {extra.nugget:.3g} to the covariance of a "
+                "set of points with itself, which a fit cannot tell from noise. Take it out of "
+                "the kernel, and let the likelihood's noise stand for it."
+            )
+
+
+def _checked_prior(model: Any, x: Tensor, noise: Tensor, fitting: bool) -> tuple[Prior, ExtraNoise]:
+    require_plain_prediction(model)
+    dtype = model_dtype(model, x)
+    require_plain_call(model, x[:: 1 + len(x) // 8].to(dtype), fitting)
+    if isinstance(model, ExactGP):
+        require_same_noise(model.likelihood, model.train_inputs[0], noise)  # type: ignore[index]
+    settle_grids(model, lambda: model.forward(x.to(dtype)).lazy_covariance_matrix.diagonal())
+    return compare_with_model(model, x)
 
 
 def private_copy(model: Any, share_data: bool = True) -> Any:

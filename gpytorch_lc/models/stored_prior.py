@@ -6,10 +6,12 @@ from typing import Any
 from gpytorch.models import GP
 from torch import Tensor, nn
 
+from ..kernels.calls import CovarianceCall
 from ..kernels.structure import read_kernel
 from ..numerics.priors.covariance import Covariance, General, Nonstationary, Stationary, Sum
-from ..numerics.priors.functions import UserFunction
+from ..numerics.priors.functions import PointFunction, UserFunction
 from ..numerics.priors.mean import MeanFunction
+from .grids import settle_grids
 from .prior import ForwardCall, Prior
 
 State = dict[str, Any]
@@ -41,6 +43,8 @@ def _function_state(function: UserFunction | None) -> State | None:
         "state": {key: value for key, value in state.items() if isinstance(value, Tensor)},
         "forward": forward,
         "transformed": getattr(inner, "transform", None) is not None,
+        "apart": getattr(inner, "apart", False),
+        "fixed_grids": True,
     }
 
 
@@ -70,7 +74,9 @@ def prior_from_state(state: State, kernel: Any, mean: Any) -> Prior:
     covariance = terms[0] if len(terms) == 1 else Sum(tuple(terms))
     for name, found in (("mean", mean_function(checks)), ("kernel", covariance(checks, checks))):
         expected = state[f"{name}_values"]
-        if not bool(((found - expected).abs() <= 1e-9 * expected.abs().max()).all()):
+        # A region may reach where the model is not defined.
+        limit = 1e-9 * float(expected.nan_to_num(0, 0, 0).abs().max())
+        if not bool(found.isclose(expected, rtol=0, atol=limit, equal_nan=True).all()):
             raise _mismatch(name)
     return Prior(mean_function, covariance)
 
@@ -133,4 +139,8 @@ def _restored(function: Any, state: State, like: Tensor, name: str) -> UserFunct
             if key not in current:
                 raise _mismatch(name)
             current[key].data = value.clone()
-    return UserFunction(function).frozen()
+        if state.get("fixed_grids"):
+            settle_grids(function)
+    if isinstance(function, CovarianceCall):
+        return UserFunction(function.kept_apart() if state.get("apart") else function).frozen()
+    return PointFunction(function).frozen()

@@ -37,9 +37,9 @@ class Trace(TorchFunctionMode):
         self._copies = {id(points): (points, points._version)}
         self._branched = self._may_branch = False
 
-    def untouched(self, tensor: Any, expected: Tensor) -> bool:
+    def untouched(self, tensor: Any, expected: Tensor, despite_branches: bool = False) -> bool:
         """Whether the tensor is `expected`, and would be so for any other points too."""
-        copied = not self._branched and self._is_copy(tensor)
+        copied = (despite_branches or not self._branched) and self._is_copy(tensor)
         return copied and torch.equal(tensor, expected.to(tensor))
 
     @contextmanager

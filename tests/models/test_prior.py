@@ -6,15 +6,7 @@ import gpytorch_lc as lc
 from gpytorch_lc.models.prior import read_prior
 from gpytorch_lc.models.snapshot import take_snapshot
 from gpytorch_lc.numerics.priors.covariance import General, Stationary
-from tests.models.written import QUERY, Written, X, assert_matches, stock
-
-
-def through(warp):
-    def body(model, x):
-        x = warp(x)
-        return model.mean(x), model.kernel(x)
-
-    return Written(body)
+from tests.models.written import QUERY, X, assert_matches, stock, through
 
 
 @pytest.mark.parametrize("warp", [lambda x: x, torch.log])

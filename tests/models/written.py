@@ -34,6 +34,27 @@ class Written(gpytorch.models.ExactGP):
         return MultivariateNormal(*self.body(self, x))
 
 
+def through(warp, **options):
+    def body(model, x):
+        x = warp(x)
+        return model.mean(x), model.kernel(x)
+
+    return Written(body, **options)
+
+
+class Nugget(gpytorch.kernels.Kernel):
+    """0.09 · I where `same(x1, x2)`."""
+
+    def __init__(self, same):
+        super().__init__()
+        self.same = same
+
+    def forward(self, x1, x2, diag=False, **params):
+        eye = torch.eye(x1.shape[-2], x2.shape[-2], dtype=x1.dtype)
+        matrix = 0.09 * self.same(x1, x2) * eye
+        return matrix.diagonal() if diag else matrix
+
+
 def stock(model, query=QUERY):
     """The posterior mean and covariance."""
     with torch.no_grad(), gpytorch.settings.fast_computations(False, False, False):

@@ -9,27 +9,34 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from ...errors import PerformanceWarning
+from ...errors import NumericalWarning, PerformanceWarning
 from ...inputs import (
     answer_dtype,
     as_count,
     as_tensor,
+    require_coordinates,
     require_finite,
     require_variance,
     shape_points,
 )
+from ...models.noise import ExtraNoise
 from ...models.stored_prior import prior_state
 from ...numerics.priors.mean import MeanFunction
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.progress import progress
 from ...numerics.runtime.randomness import Random
-from ...operators.conditional import ConditionalCovarianceOperator, DenseCovarianceOperator
+from ...operators.conditional import (
+    ConditionalCovarianceOperator,
+    CovarianceSource,
+    DenseCovarianceOperator,
+)
 from ...operators.distribution import PosteriorNormal
 from ...regions import Region, check_region
 from ..routes.tiles import TiledPredictor
 from ..shared.problem import Observations
 from ..storage.files import State, write_file
 from ..storage.states import predictor_state, region_state
+from .nugget import WithNugget, numbered
 from .posterior import Posterior
 from .report import Report
 from .sample_paths import SamplePaths
@@ -51,9 +58,12 @@ class Conditional:
         noise: Tensor | None,
         seconds: float,
         fixed_rank: bool = False,
+        extra: ExtraNoise | None = None,
     ) -> None:
         self._posterior, self._mean, self._origin = posterior, mean, origin
         self._noise, self._seconds, self._fixed_rank = noise, seconds, fixed_rank
+        # `noise` is an observation's whole variance, and so includes `extra.observed`.
+        self._extra = extra or ExtraNoise()
 
     def __repr__(self) -> str:
         return f"Conditional on {self.region}\n{self.report}"
@@ -110,13 +120,16 @@ class Conditional:
         mean = mean + self._prior_mean(query)
         tol = self._posterior.tol
         covariance: LinearOperator
+        source: CovarianceSource = self._posterior
+        if self._extra.nugget:
+            source, points = WithNugget(source, self._extra.nugget), numbered(points)
         if self.batch_shape:  # Its rows belong to batch members, and cannot be indexed lazily.
-            joint = self._posterior.joint(points, points).expand(*mean.shape, -1)
+            joint = source.joint(points, points).expand(*mean.shape, -1)
             covariance = DenseCovarianceOperator(joint.to(query.device, dtype), tol=tol)
         else:
             points = points.to(query.device)
             covariance = ConditionalCovarianceOperator(
-                points, points, source=self._posterior, tol=tol, answer_dtype=dtype, shared=shared
+                points, points, source=source, tol=tol, answer_dtype=dtype, shared=shared
             )
         return PosteriorNormal(mean.to(query.device, dtype), covariance)
 
@@ -155,6 +168,13 @@ class Conditional:
             raise ValueError(
                 "A conditional made with rank= has no sample paths; call lc.condition without rank."
             )
+        if self._extra.nugget:
+            warnings.warn(
+                f"The paths leave out the kernel's nugget of {self._extra.nugget:.3g}, since "
+                "white noise is not a function. Add independent noise of that variance to them.",
+                NumericalWarning,
+                stacklevel=2,
+            )
         if seed is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
         seed = as_count(seed, "seed", minimum=0)
@@ -168,7 +188,8 @@ class Conditional:
 
         Args:
             noise: The new points' noise variance: one number, or one for each. The default
-                is the model's, if that is one number.
+                is the model's, if that is one number. As for the model's own data, noise that its
+                likelihood learns on top (`learn_additional_noise`) is added, as is a nugget.
         """
         start, query = time.perf_counter(), self._query(x)
         if self._fixed_rank:
@@ -181,6 +202,7 @@ class Conditional:
                 "noise is needed, since the model has one for each point; pass noise=."
             )
         y = self._for_each_point(y, query, "y")
+        added = 0.0 if noise is None else self._extra.observed
         noise = as_tensor(self._noise if noise is None else noise, "noise")
         noise = noise.reshape(()).expand(query.shape[-2]) if noise.numel() == 1 else noise
         noise = self._for_each_point(noise, query, "noise")
@@ -190,7 +212,7 @@ class Conditional:
         grad = torch.is_grad_enabled()
         # What is kept must serve later calls with gradients, whatever mode this one is in.
         with torch.inference_mode(False), torch.set_grad_enabled(grad):
-            more = Observations(self._centred(query), y - self._prior_mean(query), noise.clone())
+            more = Observations(self._centred(query), y - self._prior_mean(query), noise + added)
             return self._successor(self._posterior.updated(more), start)
 
     def with_region(self, region: Region) -> "Conditional":
@@ -220,6 +242,7 @@ class Conditional:
             "prior": prior_state(self._mean, posterior.base.covariance, checks),
             "origin": origin,
             "noise": self._noise,
+            "extra_noise": self._extra,
             "seconds": self._seconds,
             "fixed_rank": self._fixed_rank,
             "region": region_state(posterior.region),
@@ -231,11 +254,13 @@ class Conditional:
 
     def _successor(self, posterior: Posterior, start: float) -> "Conditional":
         seconds = time.perf_counter() - start
-        return Conditional(posterior, self._mean, self._origin, self._noise, seconds)
+        return Conditional(
+            posterior, self._mean, self._origin, self._noise, seconds, extra=self._extra
+        )
 
     def _query(self, x: Any) -> Tensor:
         query = shape_points(as_tensor(x, "x"), "x", len(self._origin), batched=True)
-        require_finite(query, "x")
+        require_coordinates(query, "x")
         return query
 
     def _centred(self, query: Tensor) -> Tensor:
@@ -249,7 +274,8 @@ class Conditional:
         levels = self._posterior.levels(points)
         warned = warn and self._warn_if_outside(levels, stacklevel=4)
         mean, variance = self._posterior.evaluate_at_levels("moments", points, levels)
-        return mean + self._prior_mean(query), variance.clamp_min(0), warned
+        variance = variance.clamp_min(0) + self._extra.nugget
+        return mean + self._prior_mean(query), variance, warned
 
     def _warn_if_outside(self, levels: Tensor | None, stacklevel: int = 3) -> bool:
         outside = levels is not None

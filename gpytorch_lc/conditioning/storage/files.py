@@ -1,26 +1,33 @@
 """The file: written atomically, and read without running any code.
 
-Every later release must open format 1. Change what is written only with a new format number
+Every later release must open every format. Change what is written only with a new format number
 and a migration in `read_file`.
+
+Format 2 adds `extra_noise`. A posterior without any is written as format 1, which older releases
+read correctly.
 """
 
 import os
 import uuid
-import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-FORMAT = 1
+from .archive import read_archive
+
+FORMAT = 2
 _KIND = "gpytorch_lc.Conditional"
 
 State = dict[str, Any]
 
 
 def write_file(state: State, path: str | os.PathLike[str]) -> None:
-    state, path = _on_cpu({"kind": _KIND, "format": FORMAT, **state}), Path(path)
+    state = {"kind": _KIND, "format": FORMAT if any(state["extra_noise"]) else 1, **state}
+    # A view would drag its whole storage into the file.
+    state, path = _mapped(state, lambda tensor: tensor.detach().cpu().clone()), Path(path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:
@@ -33,13 +40,10 @@ def write_file(state: State, path: str | os.PathLike[str]) -> None:
 
 
 def read_file(path: str | os.PathLike[str], device: torch.device | str) -> State:
+    _require_device(device)
     with open(path, "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:  # torch itself does not verify the checksums.
-                if (damaged := archive.testzip()) is not None:
-                    raise zipfile.BadZipFile(damaged)
-            file.seek(0)
-            state = torch.load(file, map_location=device, weights_only=True)
+            state = read_archive(file)
         except Exception as error:
             raise ValueError(
                 f"{path} is truncated, damaged or not a gpytorch_lc file. "
@@ -47,17 +51,29 @@ def read_file(path: str | os.PathLike[str], device: torch.device | str) -> State
             ) from error
     if not isinstance(state, dict) or state.get("kind") != _KIND:
         raise ValueError(f"{path} is not a gpytorch_lc file; pass one written by Conditional.save.")
-    if state.get("format") != FORMAT:
+    if state.get("format") not in range(1, FORMAT + 1):
         raise ValueError(
             f"{path} has format version {state.get('format')}, newer than the {FORMAT} that this "
             "release reads. Upgrade gpytorch_lc."
         )
-    return state
+    if state["format"] == 1:
+        state["extra_noise"] = []
+    return _mapped(state, lambda tensor: tensor.to(device))
 
 
-def _on_cpu(value: Any) -> Any:
-    if isinstance(value, Tensor):  # A view would drag its whole storage into the file.
-        return value.detach().cpu().clone()
+def _require_device(device: torch.device | str) -> None:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (AssertionError, RuntimeError, TypeError, ImportError) as error:
+        raise ValueError(
+            f"device is {device!r}, which is not available here or cannot compute in float64 "
+            f"({error}). Pass device='cpu'."
+        ) from error
+
+
+def _mapped(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        return change(value)
     if isinstance(value, dict):
-        return {key: _on_cpu(item) for key, item in value.items()}
-    return [_on_cpu(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: _mapped(item, change) for key, item in value.items()}
+    return [_mapped(item, change) for item in value] if isinstance(value, list | tuple) else value

@@ -36,7 +36,7 @@ class UserFunction:
         return tuple(self.parameters.values())
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "UserFunction":
-        return UserFunction(self.function, dict(zip(self.parameters, tensors, strict=True)))
+        return type(self)(self.function, dict(zip(self.parameters, tensors, strict=True)))
 
     def frozen(self) -> "UserFunction":
         """A private copy without gradients, which several threads may call at once."""
@@ -45,4 +45,15 @@ class UserFunction:
         module = copy.deepcopy(self.function).double().requires_grad_(False)
         for name, value in self.parameters.items():
             module.get_parameter(name).copy_(value.detach())
-        return UserFunction(module.eval(), {})
+        return type(self)(module.eval(), {})
+
+
+class PointFunction(UserFunction):
+    """A function of single points, which is only ever shown (n, d): much code assumes that."""
+
+    def __call__(self, *args: Any) -> Tensor:
+        (x,) = args
+        flat = x.reshape(-1, x.shape[-1])
+        values = super().__call__(flat)
+        one_each = isinstance(values, Tensor) and values.shape[:1] == flat.shape[:1]
+        return values.reshape(x.shape[:-1] + values.shape[1:]) if one_each else values

@@ -120,7 +120,7 @@ def test_bad_files_give_clear_errors(tmp_path):
     for other, message in (
         ({"weights": 1}, "not a gpytorch_lc"),
         (Wave(), "not a gpytorch_lc"),
-        (state | {"format": 2}, "Upgrade"),
+        (state | {"format": 3}, "Upgrade"),
     ):
         torch.save(other, path)
         with pytest.raises(ValueError, match=message):
