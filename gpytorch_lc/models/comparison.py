@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from gpytorch.kernels import RFFKernel
 from torch import Tensor
 
 from ..numerics.priors.covariance import Covariance, General, Nonstationary, Sum
@@ -15,7 +16,7 @@ from ..numerics.priors.functions import UserFunction
 from ..numerics.priors.mean import MeanFunction
 from .noise import ExtraNoise
 from .own_covariance import ROUNDING, OwnCovariance
-from .prior import Prior, read_prior, read_prior_and_kernel
+from .prior import Prior, model_dtype, read_prior, read_prior_and_kernel
 
 # A hundred roundings in float32, which a user's code may work in. A real dependence on the batch
 # is far larger, since the batches here are small and unlike each other.
@@ -27,14 +28,17 @@ _BLOCK = 128
 
 
 @torch.no_grad()
-def compare_with_model(model: Any, x: Tensor) -> tuple[Prior, ExtraNoise]:
-    """The frozen prior of a private model in eval mode with data x, less any nugget, and that.
+def compare_with_model(model: Any, x: Tensor, fitting: bool) -> tuple[Prior, ExtraNoise]:
+    """The frozen prior of a private model in eval mode with data x, and the nugget taken from it.
 
     Raises:
         ValueError: If the model is not a mean and a kernel of single points, plus one nugget.
     """
     live, kernel = read_prior_and_kernel(model, x)
     before = [tensor.clone() for tensor in _parameters(live)]
+    if any(isinstance(module, RFFKernel) for module in model.modules()):
+        # It may draw its features at first use, and its copies must agree.
+        model.forward(x[:2].to(model_dtype(model, x))).lazy_covariance_matrix.diagonal()
     prior = Prior(live.mean.frozen(), live.covariance.frozen())
     after = _parameters(read_prior(model, x[-3:]))
     if len(before) != len(after) or not all(map(_identical, before, after)):
@@ -48,7 +52,7 @@ def compare_with_model(model: Any, x: Tensor) -> tuple[Prior, ExtraNoise]:
         if prior.mean.function:
             _compare_mean(prior.mean, points)
         if general:
-            own = OwnCovariance(model if kernel is None else kernel, x)
+            own = OwnCovariance(model if kernel is None else kernel, x, fitting)
             covariance, extra = _compare_covariance(own, prior.covariance, points, x)
             prior = Prior(prior.mean, covariance)
         elif varying:

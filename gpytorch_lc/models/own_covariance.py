@@ -23,11 +23,13 @@ _MOST_DENSE, _MOST_AT_ONCE = 1024, 4096
 class OwnCovariance:
     """A model's or a kernel's covariances in float64, asked for as GPyTorch's prediction does."""
 
-    def __init__(self, source: nn.Module, x: Tensor) -> None:
+    def __init__(self, source: nn.Module, x: Tensor, training: bool) -> None:
         self._source = cast(Any, UserFunction(source).frozen().function)
         self._kernels = [m for m in self._source.modules() if isinstance(m, Kernel)]
         self._written = [kernel for kernel in self._kernels if is_user_written(kernel.forward)]
         self._knows_the_data = any(_holds_size(kernel, len(x)) for kernel in self._written)
+        for kernel in self._written:  # Some add their nugget only in training.
+            kernel.training = training
         for kernel in self._kernels:
             if behaves_as(kernel, AdditiveKernel):
                 kernel.forward = partial(_dense_sum, kernel.kernels)

@@ -101,7 +101,7 @@ def _checked_prior(model: Any, x: Tensor, noise: Tensor, fitting: bool) -> tuple
     if isinstance(model, ExactGP):
         require_same_noise(model.likelihood, model.train_inputs[0], noise)  # type: ignore[index]
     settle_grids(model, lambda: model.forward(x.to(dtype)).lazy_covariance_matrix.diagonal())
-    return compare_with_model(model, x)
+    return compare_with_model(model, x, fitting)
 
 
 def private_copy(model: Any, share_data: bool = True) -> Any:

@@ -274,10 +274,18 @@ def test_a_call_that_only_converts_is_served():
     assert_matches(lc.condition(model), stock(model))
 
 
+class InTraining(Nugget):
+    def forward(self, x1, x2, **params):
+        return self.training * super().forward(x1, x2, **params)
+
+
 def test_fit_refuses_a_nugget_but_not_a_jitter():
     model = NUGGETS["equal"]()
     with pytest.raises(ValueError, match=r"nugget of 0\.09"):
         lc.FastMarginalLogLikelihood(model.likelihood, model)
+    model = Written(kernel=rbf() + InTraining(torch.equal))
+    with pytest.raises(ValueError, match=r"nugget of 0\.09"):
+        lc.fit(model)
     model = Written(lambda m, x: (m.mean(x), m.kernel(x).add_jitter(1e-9)))
     value = lc.FastMarginalLogLikelihood(model.likelihood, model)(model(X), Y).item()
     exact = oracle.DensePosterior(oracle.matern(math.inf, 0.3, 2.0), X, Y, 0.02, mean=0.3)
@@ -310,6 +318,7 @@ ORDINARY = {
     ),
     "RQ": lambda length: with_length(kernels.RQKernel(), length),
     "keops": lambda length: with_length(kernels.keops.MaternKernel(1.5), length) * rbf(),
+    "features": lambda length: with_length(kernels.RFFKernel(8), length),
     "expanding": Expanding,
 }
 
