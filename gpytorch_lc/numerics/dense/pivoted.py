@@ -34,13 +34,26 @@ def pivoted_root(matrix: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(root).to(matrix), pivots.to(matrix.device)
 
 
+def _finite(values: Tensor) -> Tensor:
+    if not bool(values.isfinite().all()):
+        raise ValueError(
+            "The kernel gives NaN or infinite values at these points. Check its parameters, and "
+            "that it is defined at every point."
+        )
+    return values
+
+
 def pivoted_steps(
     covariance: Covariance, x: Tensor, *, tol: float, max_rank: int
 ) -> Iterator[Pivoted]:
-    """Ever better factors, each extending the last, for callers with their own stopping rule."""
+    """Ever better factors, each extending the last, for callers with their own stopping rule.
+
+    Raises:
+        ValueError: If the kernel gives NaN or infinite values.
+    """
     count, max_rank = len(x), min(max_rank, len(x))
     random = Random(device=x.device)
-    residual = covariance.diagonal(x).detach().clone()
+    residual = _finite(covariance.diagonal(x).detach().clone())
     rows = x.new_empty(max_rank, count)  # Pages that are never written take no memory.
     pivots = torch.empty(0, dtype=torch.long, device=x.device)
     yield Pivoted(rows[:0].T, pivots, residual)
@@ -50,7 +63,7 @@ def pivoted_steps(
         drawn = eligible[random.integers(len(eligible), min(max(64, rank), 384))]
         trial = torch.cat([residual.argmax().reshape(1), drawn]).unique()
         known = rows[:rank, trial]
-        block = covariance.matrix(x[trial], x[trial]).addmm_(known.T, known, alpha=-1)
+        block = _finite(covariance.matrix(x[trial], x[trial]).addmm_(known.T, known, alpha=-1))
         if float(block.diagonal().max()) <= threshold:  # The running residual was rounding.
             residual[trial] = 0
             continue
@@ -64,7 +77,7 @@ def pivoted_steps(
             new[:, columns] = part
             residual[columns] -= part.square_().sum(0)
         new[:, pivots], new[:, chosen] = 0, triangle.T
-        residual.clamp_min_(0)[chosen] = 0
+        _finite(residual).clamp_min_(0)[chosen] = 0
         pivots = torch.cat([pivots, chosen])
         yield Pivoted(rows[: len(pivots)].T, pivots, residual)
 
