@@ -1,0 +1,70 @@
+"""Evaluate the private copy of an unrecognised kernel with distances from direct differences.
+
+GPyTorch and `torch.cdist` expand the square, which loses half of the digits of close pairs.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ..numerics.priors.covariance import General, squared_distances
+from ..numerics.priors.functions import UserFunction
+
+# GPyTorch's own floor, which keeps the square root differentiable at coincident points.
+_SMALLEST_SQUARE = 1e-30
+
+
+def direct_distances(
+    x1: Tensor,
+    x2: Tensor,
+    diag: bool = False,
+    last_dim_is_batch: bool = False,
+    square_dist: bool = False,
+    **params: Any,
+) -> Tensor:
+    """`Kernel.covar_dist`, from direct differences."""
+    if last_dim_is_batch:
+        x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
+    if diag:
+        return (x1 - x2).square().sum(-1) if square_dist else (x1 - x2).norm(dim=-1)
+    squared = squared_distances(x1, x2)
+    return squared if square_dist else squared.clamp_min(_SMALLEST_SQUARE).sqrt()
+
+
+class _DirectCdist(TorchFunctionMode):
+    """Within it, in this thread, `torch.cdist` takes direct differences."""
+
+    called = False
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is torch.cdist:
+            self.called = True
+            args, kwargs = args[:3], kwargs | {"compute_mode": "donot_use_mm_for_euclid_dist"}
+        return func(*args, **kwargs)
+
+
+class _WithDirectCdist(UserFunction):
+    def __call__(self, *args: Any) -> Tensor:
+        with _DirectCdist():
+            return super().__call__(*args)
+
+
+def with_direct_differences(term: General, x: Tensor) -> UserFunction:
+    """A copy of a frozen term's function, which is defined at the points x."""
+    module = copy.deepcopy(term.function.function)
+    for kernel in module.modules() if isinstance(module, nn.Module) else ():
+        stock = getattr(type(kernel), "covar_dist", None) is Kernel.covar_dist
+        if stock and "covar_dist" not in vars(kernel):
+            vars(kernel)["covar_dist"] = direct_distances
+    # Intercepting torch's calls slows each of them, so only code that uses cdist pays for it.
+    with _DirectCdist() as watched:
+        module(x[:2], x[-1:])
+    return (_WithDirectCdist if watched.called else UserFunction)(module, {})
