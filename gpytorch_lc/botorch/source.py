@@ -83,7 +83,12 @@ class Source:
                 f"bounds is {bounds.tolist()}; pass shape (2, {dim}), with the lower bounds in "
                 "the first row and the upper bounds in the second."
             )
-        return Box(*self.warped(bounds).aminmax(dim=0))  # Every warp is monotone in each column.
+        corners = self.warped(bounds)  # Every warp is monotone in each column.
+        if not bool(corners.isfinite().all()):
+            # Where a warp is not defined at a bound, as Log10 is not at 0, the data set that side.
+            data = around(*bounding_box(self.warped(self.inputs)))
+            corners = corners.where(corners.isfinite(), torch.stack([data.lower, data.upper]))
+        return Box(*corners.aminmax(dim=0))
 
     def _own_noise(self, likelihood: Any) -> Tensor:
         total = read_noise(likelihood, len(self.inputs))

@@ -17,6 +17,7 @@ from .result.posterior import Posterior
 from .routes.fixed_rank import build_fixed_rank
 from .shared.accuracy import SMALLEST_TOL
 from .shared.problem import Problem
+from .shared.user_code import guarded_kernel
 from .shared.workspace import Workspace
 from .streaming import condition_on_stream
 
@@ -82,6 +83,7 @@ def condition(
         for rows in row_blocks(len(x), 1, 2**16):
             residual[rows] -= mean(x[rows])
         require_finite(residual, "The model's mean", "Set or fit its parameters again.")
+        covariance = guarded_kernel(covariance, x)
         problem = Problem(covariance, x - origin, residual, noise.clone().expand(len(x)))
         region = problem.extent if region is None else region._moved(-origin)
         workspace = Workspace(problem, memory)

@@ -1,7 +1,6 @@
 """`load`: from a file to a posterior."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from ..models.stored_prior import prior_from_state
 from .result.conditional import Conditional
 from .result.posterior import Posterior
 from .shared.problem import Observations, Problem
+from .shared.user_code import guarded_kernel
 from .shared.workspace import Workspace
 from .storage.files import State, read_file
 from .storage.states import predictor_from, region_from
@@ -47,6 +47,7 @@ def load(
 
 def _conditional_from(state: State, kernel: Any, mean: Any) -> Conditional:
     mean_function, covariance = prior_from_state(state["prior"], kernel, mean)
+    covariance = guarded_kernel(covariance, state["prior"]["checks"])
     region, stored, tol = region_from(state["region"]), state["predictor"], state["tol"]
     if stored["type"] == "data":
         workspace = Workspace(Problem(covariance, stored["x"], stored["y"], stored["noise"]))
@@ -54,7 +55,7 @@ def _conditional_from(state: State, kernel: Any, mean: Any) -> Conditional:
     else:
         base = predictor_from(stored, covariance, region)
         posterior = Posterior(base, region, tol, state["base_tol"], None)
-    posterior = replace(posterior, pending=state["pending"] and Observations(*state["pending"]))
+    posterior = posterior.restored(state["pending"] and Observations(*state["pending"]))
     return Conditional(
         posterior,
         mean_function,

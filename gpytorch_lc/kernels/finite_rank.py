@@ -5,7 +5,8 @@ from gpytorch import kernels
 from torch import Tensor
 
 from ..numerics.priors.covariance import Covariance, General
-from .structure import KernelCall, behaves_as
+from .calls import KernelCall
+from .structure import behaves_as
 
 # A polynomial's features are a tensor power. Up to this many cost little beside a dense factor.
 _MOST_FEATURES = 512

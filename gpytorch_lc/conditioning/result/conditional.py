@@ -24,7 +24,6 @@ from ...models.stored_prior import prior_state
 from ...numerics.priors.mean import MeanFunction
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.progress import progress
-from ...numerics.runtime.randomness import Random
 from ...operators.conditional import (
     ConditionalCovarianceOperator,
     CovarianceSource,
@@ -34,8 +33,9 @@ from ...operators.distribution import PosteriorNormal
 from ...regions import Region, check_region
 from ..routes.tiles import TiledPredictor
 from ..shared.problem import Observations
+from ..shared.user_code import as_written, guarded_mean
 from ..storage.files import State, write_file
-from ..storage.states import predictor_state, region_state
+from ..storage.states import predictor_state, prior_checks, region_state
 from .nugget import WithNugget, numbered
 from .posterior import Posterior
 from .report import Report
@@ -60,7 +60,7 @@ class Conditional:
         fixed_rank: bool = False,
         extra: ExtraNoise | None = None,
     ) -> None:
-        self._posterior, self._mean, self._origin = posterior, mean, origin
+        self._posterior, self._mean, self._origin = posterior, guarded_mean(mean), origin
         self._noise, self._seconds, self._fixed_rank = noise, seconds, fixed_rank
         # `noise` is an observation's whole variance, and so includes `extra.observed`.
         self._extra = extra or ExtraNoise()
@@ -233,13 +233,14 @@ class Conditional:
 
     def _state(self) -> State:
         posterior, origin = self._posterior, self._origin
-        predictor = predictor_state(posterior.base)
+        predictor = None if posterior.needs_data else predictor_state(posterior.base)
         if predictor is None:
             problem = posterior.data("Saving").problem
             predictor = {"type": "data", "x": problem.x, "y": problem.y, "noise": problem.noise}
-        checks = posterior.region._sample(32, Random(device=origin.device)) + origin
+        data = posterior.workspace.problem.some_points if posterior.workspace else None
+        checks = prior_checks(self._mean, posterior.base, posterior.region, origin, data)
         return {
-            "prior": prior_state(self._mean, posterior.base.covariance, checks),
+            "prior": prior_state(self._mean, as_written(posterior.base.covariance), checks),
             "origin": origin,
             "noise": self._noise,
             "extra_noise": self._extra,

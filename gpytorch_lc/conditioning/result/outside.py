@@ -18,6 +18,8 @@ from ..shared.workspace import Workspace
 
 # At this level a box would hold so little besides empty space that it is quicker to solve.
 _LAST_LEVEL = 13
+# The direct route, for any query that fails its own check.
+EXACT_LEVEL = _LAST_LEVEL + 1
 
 
 def levels_around(workspace: Workspace, region: Region, x: Tensor) -> Tensor:
@@ -43,7 +45,7 @@ def predictor_at_level(
 
     if smooth and level == 1:
         return built(build_predictor, spill)
-    if len(problem) <= costs.ALWAYS_DENSE or not workspace.is_spatial:
+    if level == EXACT_LEVEL or len(problem) <= costs.ALWAYS_DENSE or not workspace.is_spatial:
         return built(build_direct, 0 * spill)
     if smooth and separable_frame(problem.covariance) is not None:
         reach = rbf_reach(problem.covariance)

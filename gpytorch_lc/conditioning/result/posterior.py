@@ -1,35 +1,55 @@
 """The zero-mean posterior anywhere: the region's predictor, wider ones beyond it, and updates."""
 
 import math
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ...errors import ToleranceError
+from ...errors import PerformanceWarning, ToleranceError
 from ...numerics.runtime.memo import Memo
 from ...regions import Region
 from ..routes.chooser import choose_route
 from ..routes.direct import build_direct
 from ..routes.smooth.features import SmoothPredictor
+from ..shared import costs
 from ..shared.accuracy import SMALLEST_TOL
 from ..shared.predictor import Predictor
 from ..shared.problem import Observations
+from ..shared.self_checking import SelfChecking
+from ..shared.user_code import has_user_code, require_semidefinite
 from ..shared.workspace import Workspace
-from .outside import levels_around, predictor_at_level
+from .outside import EXACT_LEVEL, levels_around, predictor_at_level
 from .updating import UpdatedPredictor
 
 # Updates wait beside the predictor until there are this many, then join the data.
 _MOST_PENDING = {"tiles": 256}
 _MOST_PENDING_OTHERWISE = 1024
+_FAILED_CHECK = "The stored features miss tol at some of these points, and answering there"
+
+
+def _top(levels: Iterable[Tensor | None]) -> int:
+    return max((int(found.max()) for found in levels if found is not None), default=0)
+
+
+def _warn_of_exact_level() -> None:
+    warnings.warn(
+        "The kernel changes too abruptly at some points for the fast route to meet tol, so they "
+        "are answered from all of the data, which is slower. A smoother kernel avoids this.",
+        PerformanceWarning,
+        stacklevel=2,
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Level 0 is the region, level 1 a box round it and the data, and each next one twice as wide.
 
-    A point's level fixes which predictor answers for it, whatever else is in the call.
+    A point's level fixes which predictor answers for it, whatever else is in the call. A point
+    that fails that predictor's check of it moves to `EXACT_LEVEL`.
 
     Attributes:
         base: The predictor for the region, built to `base_tol`, without `pending`.
@@ -75,28 +95,66 @@ class Posterior:
         workspace = self.data("x lies outside the region, and answering there")
         return levels_around(workspace, self.region, x.detach()).masked_fill(inside, 0)
 
-    def _highest(self, *points: Tensor) -> int:
-        levels = [self.levels(x) for x in points]
-        return max((int(found.max()) for found in levels if found is not None), default=0)
+    def _checked_levels(self, x: Tensor, levels: Tensor | None) -> Tensor | None:
+        """`levels`, with the points that fail their own check moved to the exact level."""
+        if not self._has_user_code or x.numel() == 0:
+            return levels
+        found = x.new_zeros(x.shape[:-1], dtype=torch.long) if levels is None else levels.clone()
+        for level in found.unique().tolist():
+            mask = found == level
+            failed = self._fails(self.predictor(level), x.detach()[mask])
+            found[mask] = torch.where(failed, EXACT_LEVEL, level)
+        return found if bool(found.any()) else None
 
-    def _base_at(self, level: int) -> Predictor:
+    @torch.no_grad()
+    def _fails(self, predictor: Predictor, x: Tensor) -> Tensor:
+        growth = 1.0
+        if isinstance(predictor, UpdatedPredictor):
+            growth, predictor = predictor.amplification, predictor.base
+        if not isinstance(predictor, SelfChecking):
+            return x.new_zeros(x.shape[:-1], dtype=torch.bool)
+        return ~(growth * predictor.judged(x)[2] <= self.tol)
+
+    @cached_property
+    def _has_user_code(self) -> bool:
+        return has_user_code(self.base.covariance)
+
+    def _highest(self, *points: Tensor) -> int:
+        return _top(self._checked_levels(x, self.levels(x)) for x in points)
+
+    def _base_at(self, level: int, tol: float) -> Predictor:
         if level == 0:
             return self.base
-        workspace, smooth = self.data("A wider region"), isinstance(self.base, SmoothPredictor)
-        return predictor_at_level(workspace, self.region, level, self.base_tol, smooth)
+        exact = level == EXACT_LEVEL
+        workspace = self.data(_FAILED_CHECK if exact else "A wider region")
+        if exact and len(workspace.problem) > costs.ALWAYS_DENSE:
+            workspace.once(("warned of the exact level",), _warn_of_exact_level)
+        smooth = isinstance(self.base, SmoothPredictor)
+        return predictor_at_level(workspace, self.region, level, tol, smooth)
 
     def predictor(self, level: int = 0) -> Predictor:
-        pending = self.pending
-        if pending is None:
-            return self._base_at(level)
+        if self.pending is None:
+            return self._base_at(level, self.base_tol)
+        return self._memo.get(level, lambda: self._with_pending(level))
 
-        def updated() -> Predictor:
-            with torch.enable_grad():
-                return UpdatedPredictor(
-                    self._base_at(max(level, self._highest(pending.x))), pending
-                )
-
-        return self._memo.get(level, updated)
+    @torch.enable_grad()
+    def _with_pending(self, level: int) -> Predictor:
+        assert self.pending is not None
+        level = max(level, _top([self.levels(self.pending.x)]))
+        updated = UpdatedPredictor(self._base_at(level, self.base_tol), self.pending)
+        if bool(self._fails(updated, self.pending.x).any()):
+            return self._with_pending(EXACT_LEVEL)
+        # `updated` keeps the region's predictor within tol, but the others are built later.
+        if level > 0 and updated.errors.worst > self.tol and updated.base.checked != "estimated":
+            wanted = max(self.tol / updated.amplification, 100 * SMALLEST_TOL)
+            try:
+                tighter = self._base_at(level, 10.0 ** math.floor(math.log10(wanted)))
+            except ToleranceError:
+                if not self.data("A wider region").dense_fits:
+                    raise
+                tighter = self._base_at(EXACT_LEVEL, self.tol)
+            return UpdatedPredictor(tighter, self.pending)
+        return updated
 
     def evaluate(self, quantity: str, x: Tensor) -> tuple[Tensor, ...]:
         """The predictors' method `quantity` ("mean", "variance" or "moments") at any points."""
@@ -105,21 +163,56 @@ class Posterior:
     def evaluate_at_levels(
         self, quantity: str, x: Tensor, levels: Tensor | None
     ) -> tuple[Tensor, ...]:
-        def at(level: int, points: Tensor) -> tuple[Tensor, ...]:
-            values = getattr(self.predictor(level), quantity)(points)
-            return values if isinstance(values, tuple) else (values,)
+        if not self._has_user_code or x.numel() == 0:
+            return self._gather(quantity, x, levels)
+        if levels is None and self.pending is None and isinstance(self.base, SelfChecking):
+            values = self._checking_as_it_goes(self.base, quantity, x)
+        else:
+            values = self._gather(quantity, x, self._checked_levels(x, levels))
+        if quantity != "mean":
+            self._require_covariance(x, values[-1])
+        return values
 
+    def _checking_as_it_goes(
+        self, base: SelfChecking, quantity: str, x: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The usual case, in which the check shares its work with the answer."""
+        mean, variance, error = base.judged(x)
+        values = {"mean": (mean,), "variance": (variance,), "moments": (mean, variance)}[quantity]
+        failed = ~(error <= self.tol)
+        if not bool(failed.any()):
+            return values
+        exact = self._at(quantity, EXACT_LEVEL, x[failed])
+        return tuple(a.masked_scatter(failed, b) for a, b in zip(values, exact, strict=True))
+
+    def _require_covariance(self, x: Tensor, variance: Tensor) -> None:
+        if bool((variance < 0).any()):
+            typical = self.workspace.problem.prior_variance if self.workspace else 0.0
+            require_semidefinite(variance, self.base.covariance.diagonal(x).clamp_min(typical))
+
+    def _at(self, quantity: str, level: int, x: Tensor) -> tuple[Tensor, ...]:
+        values = getattr(self.predictor(level), quantity)(x)
+        return values if isinstance(values, tuple) else (values,)
+
+    def _gather(self, quantity: str, x: Tensor, levels: Tensor | None) -> tuple[Tensor, ...]:
         if levels is None:
-            return at(0, x)
+            return self._at(quantity, 0, x)
         if self.batch_shape:
-            return at(int(levels.max()), x)
+            return self._at(quantity, self._common_level(int(levels.max()), x), x)
         results: list[Tensor] = []
         for level in levels.unique().tolist():
             mask = levels == level
-            parts = at(level, x[mask])
+            parts = self._at(quantity, level, x[mask])
             results = results or [x.new_zeros(mask.shape) for _ in parts]
             results = [a.masked_scatter(mask, b) for a, b in zip(results, parts, strict=True)]
         return tuple(results)
+
+    def _common_level(self, highest: int, *points: Tensor) -> int:
+        """One level for all of the points, which must also pass the check of its predictor."""
+        if highest == 0 or not self._has_user_code:
+            return highest
+        failed = (bool(self._fails(self.predictor(highest), x).any()) for x in points)
+        return EXACT_LEVEL if any(failed) else highest
 
     def variance(self, x: Tensor) -> Tensor:
         return self.evaluate("variance", x.to(self.region.lower))[0].clamp_min(0).to(x)
@@ -129,15 +222,18 @@ class Posterior:
         return self._joint(first, first if x2 is x1 else x2.to(first)).to(x1)
 
     def _joint(self, x1: Tensor, x2: Tensor) -> Tensor:
-        level = self._highest(x1) if x2 is x1 else self._highest(x1, x2)
+        points = (x1,) if x2 is x1 else (x1, x2)
+        level = self._common_level(self._highest(*points), *points)
         predictor = self.predictor(level)
         joint = predictor.joint(x1, x2)
+        if self._has_user_code and x2 is x1:
+            self._require_covariance(x1, joint.diagonal(dim1=-2, dim2=-1))
         if level == 0 or self.batch_shape:
             return joint
 
         # Keep each point's own sd, and take the correlations from the widest predictor.
         def rescaling(x: Tensor, variance: Tensor) -> Tensor:
-            levels = self.levels(x)
+            levels = self._checked_levels(x, self.levels(x))
             other = (variance > 0) if levels is None else (variance > 0) & (levels != level)
             if not bool(other.any()):
                 return torch.ones_like(variance)
@@ -176,6 +272,20 @@ class Posterior:
                 return result._rebuilt() if plain else result
             result = tighter
         return result
+
+    @property
+    def needs_data(self) -> bool:
+        """Whether a query in the region may need more than `base` and `pending`."""
+        if self.workspace is None:
+            return False
+        outside = self.pending is not None and self.levels(self.pending.x) is not None
+        return outside or isinstance(self.base, SelfChecking)
+
+    def restored(self, pending: Observations | None) -> "Posterior":
+        """With the updates of a saved posterior. A base that was built again is checked again."""
+        if pending is None or self.workspace is None:
+            return replace(self, pending=pending)
+        return self.updated(pending)
 
     def _require_data_for_tol(self, reached: float | None = None) -> Workspace:
         if self.workspace is None:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...errors import ToleranceError
 from ...inputs import answer_dtype, as_points, as_tensor
 from ...numerics.dense.cholesky import solve_upper
 from ...numerics.priors.mean import MeanFunction
@@ -20,6 +21,7 @@ from ...regions import hull
 from ..routes.smooth.features import SmoothPredictor
 from ..shared.accuracy import SD_FLOOR, unreachable, worst
 from ..shared.problem import Observations
+from ..shared.self_checking import SelfChecking
 from ..shared.workspace import Workspace
 from .posterior import Posterior
 
@@ -77,7 +79,7 @@ class _FeatureDraws:
     def __init__(self, predictor: SmoothPredictor, count: int, random: Random) -> None:
         require_memory(24.0 * count * predictor.rank, f"Drawing {count} paths", _FEWER)
         factor, whitened = predictor.regression
-        self.basis, self.region = predictor.basis, predictor.region
+        self.basis, self.region, self.predictor = predictor.basis, predictor.region, predictor
         self.weights = solve_upper(factor, whitened[:, None] + random.normal(count, len(factor)).T)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -86,6 +88,14 @@ class _FeatureDraws:
                 "x lies outside the region on which these paths were drawn. Draw them from a "
                 "posterior whose region (or bounds) covers x, such as post.with_region(...)."
             )
+        if isinstance(self.predictor, SelfChecking) and len(x):
+            reached = worst(self.predictor.judged(x.detach())[2])
+            if reached > self.predictor.tol:
+                raise ToleranceError(
+                    "The kernel changes too abruptly at some of these points for the paths to "
+                    f"meet tol (the error may reach {reached:.2g} sd). Draw there with "
+                    "post(x).rsample()."
+                )
         return in_blocks(lambda part: self.basis(part).T @ self.weights, x, *self.weights.shape)
 
 

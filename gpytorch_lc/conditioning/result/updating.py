@@ -40,6 +40,12 @@ class UpdatedPredictor(Predictor):
         return Errors(spread * (mean + 2 * sd * self.pull), spread**2 * sd)
 
     @property
+    def amplification(self) -> float:
+        """The most that an error of the base, in its mean and sd alike, can grow."""
+        spread = 2 * self.gain - 1
+        return spread * max(spread, 1 + 2 * self.pull)
+
+    @property
     def rank(self) -> int:  # type: ignore[override]
         return self.base.rank + self.x.shape[-2]
 

@@ -1,18 +1,22 @@
 """The posterior from all of the data at every query: always right, at a cost that grows with n."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
 from ...numerics.dense.cholesky import solve_factored, solve_lower
-from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.solver import CholeskySolver
 from ...regions import Region
 from ..shared import costs
-from ..shared.accuracy import SD_FLOOR, Errors, relative_errors, unreachable
+from ..shared.accuracy import Errors, floored_sd, relative_errors, unreachable, worst
 from ..shared.predictor import Predictor, pointwise
+from ..shared.user_code import INDEFINITE, require_semidefinite
 from ..shared.workspace import Workspace
+from .large_trend import LargeTrendPredictor, large_terms
+from .rounding import PROBES, dense_rounding, rounding_probes
 
-_UNIT_ROUNDING = 1.1e-16
+P = TypeVar("P", bound=Predictor)
 
 
 class _AllData(Predictor):
@@ -41,21 +45,16 @@ class DensePredictor(_AllData):
         sites = workspace.sites
         super().__init__(workspace, solve_factored(solver.factor, sites.y[:, None])[:, 0])
         self.factor = solver.factor
-        # Cholesky is backward stable: it acts as if each entry of Σ had been rounded a few times.
-        probes = region._sample(16, Random(device=self.x.device))
-        probes = torch.cat([probes, sites.some_points[:16]])
-        cross, prior = self.covariance(self.x, probes), self.covariance.diagonal(probes)
-        weights = solve_factored(solver.factor, cross)
-        scales = (self.covariance.diagonal(self.x) + sites.noise).sqrt()
-        spread = (prior + (weights * scales[:, None]).square().sum(0)).sqrt()
-        variance = prior - (cross * weights).sum(0)
-        self.typical_variance = float(variance[:16].median())
-        self.errors = relative_errors(
-            4 * _UNIT_ROUNDING * spread * (self.alpha * scales).norm(),
-            4 * _UNIT_ROUNDING * spread.square(),
-            variance,
-            prior,
+        probes = rounding_probes(sites, region)
+        found, prior = (
+            dense_rounding(sites, self.factor, self.alpha, probes),
+            self.covariance.diagonal(probes),
         )
+        self.typical_variance = float(found.variance[:PROBES].median())
+        # Away from the data, a user's kernel need not be a covariance.
+        valid = found.variance >= -INDEFINITE * prior
+        valid[-PROBES:] = True
+        self.errors = relative_errors(*(part[valid] for part in (*found, prior)))
 
     def embed(self, x: Tensor) -> Tensor:
         return pointwise(
@@ -98,7 +97,8 @@ class IterativePredictor(_AllData):
             weights = weights + step
             residual = target - self.solver.matmul(weights)
             variance = prior - (weights * (target + residual)).sum(0)
-            reached = float((error.square() / variance.maximum(SD_FLOOR**2 * prior)).max()) / 2
+            require_semidefinite(variance, prior.abs())
+            reached = worst((error / floored_sd(variance, prior)).square()) / 2
             if reached <= self.tol / 4:
                 return torch.cat([weights, cross - (target - residual) / 2]).T
         raise unreachable(self.tol, reached, "the iterative solve for a query stalled")
@@ -120,13 +120,18 @@ def forecast_direct(workspace: Workspace, region: Region) -> float:
 
 
 def build_direct(workspace: Workspace, region: Region, tol: float) -> Predictor:
+    if large := large_terms(workspace):
+        return _within(tol, LargeTrendPredictor(workspace, large, region))
     if workspace.dense_fits:
         return build_dense(workspace, region, tol)
     return IterativePredictor(workspace, tol)
 
 
 def build_dense(workspace: Workspace, region: Region, tol: float) -> DensePredictor:
-    predictor = DensePredictor(workspace, workspace.dense_solver(), region)
+    return _within(tol, DensePredictor(workspace, workspace.dense_solver(), region))
+
+
+def _within(tol: float, predictor: P) -> P:
     if predictor.errors.worst > tol:
         raise unreachable(tol, predictor.errors.worst, "of rounding in float64")
     return predictor

@@ -6,6 +6,7 @@ rank is the user's, so the error against the exact posterior is measured and not
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from ...numerics.solvers.solver import Solver, build_solver
 from ...regions import Box, Region, projected_bounds
 from ..shared.accuracy import Errors, floored_sd, relative_errors
 from ..shared.predictor import Predictor
+from ..shared.user_code import Undefined, usable_points
 from ..shared.workspace import Workspace
 from .region.separated import Cover, cover_region, tabulate
 from .region.skeleton import SkeletonPredictor
@@ -48,26 +50,50 @@ class _Measured(NamedTuple):
     prior: Tensor
 
 
-def choose_nodes(covariance: Covariance, region: Region, metric: Tensor, rank: int = 0) -> Tensor:
+def choose_nodes(
+    covariance: Covariance,
+    region: Region,
+    metric: Tensor,
+    rank: int = 0,
+    data: Tensor | None = None,
+) -> Tensor:
     """Chebyshev nodes on a box, oversampled ones on other shapes, and a skeleton above 3-D.
 
     Up to a few hundred combinations they do not depend on `rank`, so that the Qs are nested.
+    Rows of `data` replace the nodes at which a user's kernel is not defined.
     """
     scales = metric.norm(dim=1)
     dim = max(1, int((scales > 0).sum()))
     count = max(_NODES[min(dim, 3) - 1], _NODES_PER_COMBINATION * rank)
     random = Random(13, scales.device)
+
+    def usable(points: Tensor) -> Tensor:
+        return points if data is None else _usable(covariance, points, region, data)
+
     if dim > 3:
-        candidates = region._sample(3 * count, random)
+        candidates = usable(region._sample(3 * count, random))
         smallest = 4e-15 * float(covariance.diagonal(candidates).max())
         pivots = pivoted_cholesky(covariance, candidates, tol=smallest, max_rank=count).pivots
         return candidates[pivots]
     widths = ((region.upper - region.lower) * scales).sqrt()
     spanned = widths[widths > 0]
     if not isinstance(region, Box) or len(spanned) == 0:
-        return region._sample(count, random)
+        return usable(region._sample(count, random))
     sizes = widths / spanned.log().mean().exp() * count ** (1 / len(spanned))
-    return chebyshev.grid(region.lower, region.upper, sizes.round().clamp(1, count).int().tolist())
+    return usable(
+        chebyshev.grid(region.lower, region.upper, sizes.round().clamp(1, count).int().tolist())
+    )
+
+
+def _usable(covariance: Covariance, points: Tensor, region: Region, data: Tensor) -> Tensor:
+    """The points, with data from the region in place of those where the kernel fails."""
+    kept = usable_points(covariance, points, data[:: 1 + len(data) // 8])
+    if len(kept) == len(points):
+        return points
+    inside = data[region.contains(data)]
+    spare = inside if len(inside) or len(kept) else data
+    rows = Random(17, data.device).permutation(len(spare))[: len(points) - len(kept)]
+    return torch.cat([kept, spare[rows]])
 
 
 def whitened_combinations(basis: Tensor, image: Tensor) -> Tensor:
@@ -91,7 +117,7 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
         columns=4 * rank + 100,
         memory=workspace.memory,
     )
-    nodes = choose_nodes(covariance, region, workspace.metric, rank)
+    nodes = choose_nodes(covariance, region, workspace.metric, rank, sites.x)
     factors = kriging_factors(
         covariance, sites.x, nodes, solver, rank=rank, memory=workspace.memory
     )
@@ -103,10 +129,12 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
 
     measured = _measure(workspace, solver, region, roots, evaluate)
     allowed = Errors(*(min(tol, max(error / 30, _TIGHTEST)) for error in measured.errors))
-    predictor = _tabulated(workspace, region, evaluate, measured, allowed, tol)
-    if predictor is None:
-        allowed = allowed.maximum(Errors(*[min(tol, _TIGHTEST_SKELETON)] * 2))
-        predictor = _on_skeleton(workspace, region, evaluate, measured, allowed)
+    predictor = None
+    with suppress(Undefined):  # Interpolation needs the kernel throughout the region.
+        predictor = _tabulated(workspace, region, evaluate, measured, allowed, tol)
+        if predictor is None:
+            allowed = allowed.maximum(Errors(*[min(tol, _TIGHTEST_SKELETON)] * 2))
+            predictor = _on_skeleton(workspace, region, evaluate, measured, allowed)
     if predictor is None:
         mean = weights[:, 0].clone()  # ψ is too rough to interpolate: sum it over the data.
         return SkeletonPredictor(covariance, sites.x, mean, roots, measured.errors, False)
@@ -123,14 +151,15 @@ def _measure(
     """What Q leaves of k(X, x) is a residual e, and the variance's excess is eᵀΣ⁻¹e."""
     sites = workspace.sites
     inside = sites.some_points[region.contains(sites.some_points)]
-    probes = torch.cat([region._sample(_PROBES, Random(14, roots.device)), inside])
+    samples = region._sample(_PROBES, Random(14, roots.device))
+    probes = torch.cat([_usable(sites.covariance, samples, region, sites.x), inside])
     values, prior = evaluate(probes), sites.covariance.diagonal(probes)
     variance = prior - values[:, 1:].square().sum(1)
     alpha = solver.approximate(sites.y[:, None], 1e-13)[0]
     gaps = values[:, 0] - workspace.field(probes, alpha, _TIGHTEST / 1000)[:, 0]
     # The exact variance takes a solve, so only the corners and the likeliest probes get one.
     fewest, most = _SOLVED_PROBES
-    count = int(min(most, max(fewest, _PROBE_SECONDS / solver.seconds)))
+    count = int(min(most, max(fewest, _PROBE_SECONDS / solver.seconds), 4 * len(probes)))
     suspects = (gaps.abs(), gaps.abs() / floored_sd(variance, prior), variance / prior)
     chosen = [score.nan_to_num().topk(count // 4).indices for score in suspects]
     rows = torch.cat([*chosen, torch.arange(count // 4, device=probes.device)]).unique()
@@ -219,6 +248,8 @@ def _on_skeleton(
         )
         # Few probes cannot find the worst place, so they must pass with room to spare.
         miss = 2 * max(errors.mean / allowed.mean, errors.sd / allowed.sd)
+        if miss == math.inf:
+            break
         if miss <= 1:
             mean_weights, root_weights = weights[:, 0].clone(), weights[:, 1:].clone()
             return SkeletonPredictor(covariance, points, mean_weights, root_weights, errors)

@@ -1,13 +1,17 @@
 """Regions and predictors as tensors and plain values."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ...numerics.geometry.box_tree import Cell
 from ...numerics.interpolation.chebyshev import Table
 from ...numerics.interpolation.piecewise import PiecewiseTable
 from ...numerics.priors.covariance import Covariance
+from ...numerics.priors.mean import MeanFunction
+from ...numerics.runtime.randomness import Random
 from ...numerics.smooth import SeparableBasis
 from ...numerics.smooth.nystrom_basis import NystromBasis
 from ...numerics.smooth.weight_space import Regression
@@ -15,9 +19,13 @@ from ...regions import Ball, Box, PointSet, Region
 from ..routes.region.separated import TabulatedPredictor
 from ..routes.region.skeleton import SkeletonPredictor
 from ..routes.smooth.features import SmoothPredictor
+from ..routes.smooth.nystrom import CheckedNystromPredictor, NystromPredictor
 from ..shared.accuracy import Errors
 from ..shared.predictor import Predictor
+from ..shared.user_code import Undefined, has_user_code, where_defined
 from .files import State
+
+_CHECKS = 32
 
 
 def region_state(region: Region) -> State:
@@ -69,8 +77,29 @@ def predictor_from(state: State, covariance: Covariance, region: Region) -> Pred
         tables: State = {name: _table_from(table) for name, table in state["tables"].items()}
         return TabulatedPredictor(covariance, errors=Errors(*state["errors"]), **tables, **rest)
     stored = state["basis"]
-    basis = SeparableBasis(**stored) if kind == "separable" else NystromBasis(covariance, **stored)
-    return SmoothPredictor(covariance, basis, Regression(**state["regression"]), region, **rest)
+    regression = Regression(**state["regression"])
+    if kind == "separable":
+        return SmoothPredictor(covariance, SeparableBasis(**stored), regression, region, **rest)
+    cls = CheckedNystromPredictor if has_user_code(covariance) else NystromPredictor
+    return cls(covariance, NystromBasis(covariance, **stored), regression, region, **rest)
+
+
+def prior_checks(
+    mean: MeanFunction, predictor: Predictor, region: Region, origin: Tensor, data: Tensor | None
+) -> Tensor:
+    """Points where the prior is defined, by whose values `load` recognises the user's code."""
+    points = region._sample(_CHECKS, Random(device=origin.device)) + origin
+    if data is None and isinstance(predictor, SmoothPredictor):
+        data = predictor.probes.flip(0)  # They end with observed points.
+    covariance = predictor.covariance
+
+    def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
+        return mean(x), covariance(x, x)
+
+    with suppress(Undefined):
+        evaluate(points)
+        return points
+    return where_defined(evaluate, points if data is None else data[:_CHECKS] + origin)
 
 
 def _table_state(table: PiecewiseTable) -> State:

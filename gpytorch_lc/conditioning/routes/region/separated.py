@@ -28,7 +28,11 @@ from ...shared.combinations import Combinations, Probes, find_combinations
 from ...shared.neighbours import Neighbours
 from ...shared.predictor import Predictor, pointwise
 from ...shared.route import Unsuitable
+from ...shared.self_checking import SelfChecking, stepping_aside
+from ...shared.user_code import has_user_code, require_semidefinite, usable_points
 from ...shared.workspace import Workspace
+from ..large_trend import decline_large_terms
+from .sentinels import Sentinels, implied_errors
 
 # A cell is cut until the data are this many of its half-widths away.
 _CLEARANCE = 0.4
@@ -55,6 +59,21 @@ class TabulatedPredictor(Predictor):
 
     def embed(self, x: Tensor) -> Tensor:
         return pointwise(lambda part: self.roots(part[:, self.columns]), x)
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedTabulatedPredictor(TabulatedPredictor, SelfChecking):
+    """For a user's kernel."""
+
+    sentinels: Sentinels
+    sentinel_table: PiecewiseTable
+
+    def checked_moments(self, x: Tensor) -> Tensor:
+        mean, variance = self.moments(x)
+        with torch.no_grad():
+            tabulated = self.sentinel_table(x[:, self.columns])
+            error = implied_errors(tabulated, self.sentinels(x), variance)
+        return torch.stack([mean, variance, error], dim=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +143,11 @@ def tabulate(
     evaluate: Callable[[Tensor], Tensor],
     tol: float,
     memory: float | None,
+    sentinels: Sentinels | None = None,
 ) -> TabulatedPredictor | None:
     """Tables of `evaluate`, whose columns are the mean and ψ, refined until they meet `tol`."""
     like, random = cover.region.lower, Random(8, cover.region.lower.device)
-    means, roots, errors = {}, {}, Errors(0.0, 0.0)
+    means, roots, watched, errors = {}, {}, {}, Errors(0.0, 0.0)
     pending, digits, stored, width = cover.leaves, math.log(30 / tol), 0, 32
     while pending:
         boxes = [Box(like.new_tensor(c.lower), like.new_tensor(c.upper)) for c, _ in pending]
@@ -146,6 +166,7 @@ def tabulate(
             # The sd may dip between the checks, as it does in line with data along a track.
             priors = covariance.diagonal(cover.lift(torch.cat([grids[index], checks[index]])))
             variances = priors - torch.cat([values[index], exact])[:, 1:].square().sum(1)
+            require_semidefinite(variances, float(priors.abs().max()))
             prior, variance = priors[-len(exact) :], variances.min().expand(len(exact))
             sd = float(floored_sd(variance, prior).min())
             negligible = 1e-3 * tol * sd * like.new_tensor([1, sd / math.sqrt(float(prior.max()))])
@@ -162,13 +183,20 @@ def tabulate(
             if found.worst > tol:
                 failed.append(leaf)
                 continue
+            if sentinels is not None:
+                at_nodes = sentinels(cover.lift(grids[index]))
+                table = chebyshev.Table.from_values(box.lower, box.upper, sizes[index], at_nodes)
+                watched[leaf[0].path] = table.trimmed(negligible[1])
             means[leaf[0].path], roots[leaf[0].path] = mean, root
             errors, stored = errors.maximum(found), stored + root.coefficients.numel() // width
         if digits > 100 and failed:
             return None
         pending, digits = failed, 1.4 * digits
     tables = PiecewiseTable(cover.root, means), PiecewiseTable(cover.root, roots)
-    return TabulatedPredictor(covariance, cover.columns, *tables, width - 1, errors)
+    parts = (covariance, cover.columns, *tables, width - 1, errors)
+    if sentinels is None:
+        return TabulatedPredictor(*parts)
+    return CheckedTabulatedPredictor(*parts, sentinels, PiecewiseTable(cover.root, watched))
 
 
 def forecast_separated(workspace: Workspace, region: Region) -> float:
@@ -176,14 +204,24 @@ def forecast_separated(workspace: Workspace, region: Region) -> float:
         raise Unsuitable("the kernel has more than 3 dimensions")
     if bool(region.contains(workspace.problem.x).any()):
         raise Unsuitable("the region holds data")
+    decline_large_terms(workspace)
     return workspace.solve_seconds(_USUAL_COLUMNS)
 
 
+@stepping_aside
 def build_separated(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     cover = cover_region(workspace, region)
     if cover is None:
         return None
     sites, (targets, checks) = workspace.sites, oversampled_nodes(cover)
+    sentinels = None
+    if has_user_code(sites.covariance):
+        nodes = torch.cat([targets, checks])
+        if len(usable_points(sites.covariance, nodes, sites.some_points[:8])) < len(nodes):
+            raise Unsuitable("the kernel is not a covariance on all of the region")
+        neighbours = Neighbours.of(workspace)
+        nearest = neighbours.tree.query(neighbours.coordinates(targets))[1]
+        sentinels = Sentinels.around(workspace, torch.from_numpy(nearest).to(targets.device))
     columns = round(20 * math.log10(1 / tol))
     dense = isinstance(workspace.solver(tol, columns), CholeskySolver)
     weights, witnesses = workspace.weights(tol), workspace.witnesses(tol)
@@ -209,9 +247,11 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         mean = workspace.field(points, weights.alpha[:, None], tol)
         return torch.cat([mean, workspace.field(points, found.weights, tol, found.support)], dim=1)
 
-    predictor = tabulate(cover, sites.covariance, evaluate, aim / 8, workspace.memory)
+    predictor = tabulate(cover, sites.covariance, evaluate, aim / 8, workspace.memory, sentinels)
     if predictor is None and aim < tol:
-        predictor = tabulate(cover, sites.covariance, evaluate, tol / 8, workspace.memory)
+        predictor = tabulate(
+            cover, sites.covariance, evaluate, tol / 8, workspace.memory, sentinels
+        )
     if predictor is None:
         return None
     errors = predictor.errors.plus(Errors(weights.error, found.error))

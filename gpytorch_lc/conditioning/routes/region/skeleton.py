@@ -21,15 +21,29 @@ from ....numerics.runtime.randomness import Random
 from ....numerics.smooth.separable import leading_energies
 from ....regions import Box, Region
 from ...shared import costs
-from ...shared.accuracy import Errors, floored_sd, relative_errors, sd_errors, worst
+from ...shared.accuracy import (
+    VARIANCE_ROUNDING,
+    Errors,
+    floored_sd,
+    relative_errors,
+    sd_errors,
+    worst,
+)
 from ...shared.predictor import Predictor, pointwise
 from ...shared.route import Unsuitable
+from ...shared.self_checking import SelfChecking, stepping_aside
+from ...shared.user_code import has_user_code, require_semidefinite
 from ...shared.workspace import Workspace
 from ..direct import DensePredictor, build_dense
+from ..large_trend import decline_large_terms
 
 _PROBES = 192
 # Few probes cannot find the worst place in many dimensions, so they must pass with room to spare.
 _MARGIN = 2.5
+# Errors grow as the root of the variance left out, and the probes pass at 0.6 tol.
+_MOST_LEFT_OUT = 2.5
+# A probe that leaves out this many times more than 99% of the others is an outlier.
+_OUTLIER = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +86,51 @@ class SkeletonPredictor(Predictor):
         return mean, self.covariance.diagonal(x) - explained
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CheckedSkeletonPredictor(SkeletonPredictor, SelfChecking):
+    """For a user's kernel: a query must be spanned about as well as the probes that passed.
+
+    Attributes:
+        factor: Of k(Z, Z), for as much of Z as is a skeleton.
+        ceilings: The most that the probes' `_left_out` reached.
+    """
+
+    factor: Tensor
+    ceilings: Tensor
+
+    def checked_moments(self, x: Tensor) -> Tensor:
+        cross, prior = self.covariance(x, self.points), self.covariance.diagonal(x)
+        size = len(self.root_weights)
+        variance = prior - (cross[:, :size] @ self.root_weights).square().sum(-1)
+        with torch.no_grad():
+            left = _left_out(self.factor, size, cross, prior).abs() - VARIANCE_ROUNDING * prior
+            ratio = (left / self.ceilings[:, None]).amax(0)
+            error = self.errors.worst * ratio.clamp_min(1).sqrt()
+            error = error.masked_fill(ratio > _MOST_LEFT_OUT, math.inf)
+        return torch.stack([cross @ self.mean_weights, variance, error], dim=-1)
+
+
+def _left_out(factor: Tensor, root_size: int, cross: Tensor, prior: Tensor) -> Tensor:
+    """(2, m): k(x, x) − |features|², on the skeletons of ψ and of the mean."""
+    squares = solve_lower(factor, cross[:, : len(factor)].T).square()
+    return prior - torch.stack([squares[:root_size].sum(0), squares.sum(0)])
+
+
+def _self_checking(
+    predictor: SkeletonPredictor, factor: Tensor, probes: Tensor
+) -> CheckedSkeletonPredictor:
+    covariance, size = predictor.covariance, len(predictor.root_weights)
+    factor = factor if predictor.constant_time else factor[:size, :size].contiguous()
+    prior = covariance.diagonal(probes)
+    left = _left_out(
+        factor, size, covariance.matrix(probes, predictor.points[: len(factor)]), prior
+    )
+    require_semidefinite(left, float(prior.max()))
+    # A probe that hit a narrow feature must not excuse every query as poorly spanned as it is.
+    ceilings = left.amax(1).minimum(_OUTLIER * left.quantile(0.99, dim=1)).clamp_min(1e-300)
+    return CheckedSkeletonPredictor(**vars(predictor), factor=factor, ceilings=ceilings)
+
+
 class _Trial:
     """The errors at the probes for every prefix of a growing skeleton, with no new solve."""
 
@@ -80,6 +139,7 @@ class _Trial:
         cross = dense.covariance.matrix(dense.x, probes)
         kriging = solve_factored(dense.factor, cross)
         self.mean, self.explained = dense.alpha @ cross, (cross * kriging).sum(0)
+        require_semidefinite(self.prior - self.explained, float(self.prior.abs().max()))
         self.weights = torch.cat([dense.alpha[:, None], kriging], dim=1)
         self.fields = probes.new_empty(0, self.weights.shape[1])
 
@@ -103,9 +163,11 @@ def forecast_skeleton(workspace: Workspace, region: Region) -> float:
         raise Unsuitable("tables and tiles serve up to 3 dimensions better")
     if not workspace.dense_fits:
         raise Unsuitable("it starts from a dense factor, which does not fit")
+    decline_large_terms(workspace)
     return 2 * costs.dense_seconds(len(workspace.sites))
 
 
+@stepping_aside
 def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if no skeleton that is worth its cost meets `tol`."""
     dense = build_dense(workspace, region, tol)
@@ -146,7 +208,9 @@ def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predicto
                 errors = _measure(predictor, dense, _hardest(predictor, dense, factor, fresh))
                 at_probes = Errors(means[-1][1] * mean_passes, float(root_errors[needed - 1]))
                 if errors.worst <= 0.6 * tol:
-                    return replace(predictor, errors=errors.maximum(at_probes))
+                    predictor = replace(predictor, errors=errors.maximum(at_probes))
+                    own = has_user_code(covariance)
+                    return _self_checking(predictor, factor, fresh) if own else predictor
                 goal *= goal / errors.worst
             elif not forecast and _is_hopeless(sds, goal, limit):
                 return None

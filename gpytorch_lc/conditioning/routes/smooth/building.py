@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -15,15 +16,24 @@ from ....numerics.smooth import GridStatistics, SeparableBasis, grid_sizes, sepa
 from ....numerics.smooth.nystrom_basis import NystromBasis
 from ....numerics.smooth.separable import leading_energies
 from ....numerics.smooth.weight_space import Regression
-from ....regions import Box, Region, hull, projected_bounds
+from ....regions import Box, Region, bounding_box, hull, projected_bounds
 from ...shared import costs
+from ...shared.predictor import pointwise
 from ...shared.problem import Problem
 from ...shared.route import Unsuitable
+from ...shared.self_checking import stepping_aside
+from ...shared.user_code import Undefined, has_user_code, require_semidefinite
 from ...shared.workspace import Workspace
+from ..large_trend import decline_large_terms
 from .features import CHECK_BAND, CHECK_FEATURES, Basis, SmoothPredictor, choose_probes
+from .nystrom import CheckedNystromPredictor, NystromPredictor, misrepresented
 
 _SMALLEST_CUTOFF = 1e-28
 _SMALLEST_PIVOT = 4e-15
+# Passes over the data, each of which may find points that the skeleton must take in.
+_MOST_PASSES = 3
+# Numbers for each point, as a hand-written kernel may build a whole block to give its diagonal.
+_DIAGONAL_ROOM = 2048
 
 
 def feature_limit(memory: float | None) -> int:
@@ -164,55 +174,103 @@ def forecast_nystrom(workspace: Workspace, region: Region) -> float:
     if not may_be_smooth(problem.covariance):
         raise Unsuitable("the kernel is rough")
     _require_noise(problem)
+    decline_large_terms(workspace)
     if not workspace.is_spatial and len(problem) <= costs.ALWAYS_DENSE:
         raise Unsuitable("a dense factor of so few points is quicker")
     return costs.features_seconds(len(problem), _nystrom_limit(workspace))
 
 
+@stepping_aside
 def build_nystrom(workspace: Workspace, region: Region, tol: float) -> SmoothPredictor | None:
     """Any kernel of low numerical rank, in any dimension, in O(n M²)."""
     problem, limit = workspace.problem, _nystrom_limit(workspace)
-    box, probes = hull(problem.extent, region), choose_probes(region, problem.some_points)
+    box = hull(problem.extent, region)
     first = max(_first_cutoff(problem.signal_to_noise, tol), _SMALLEST_PIVOT)
     if isinstance(kernel := problem.covariance, Stationary):  # No kernel is smoother than the RBF.
         spread = (box.upper - box.lower) / 2 @ kernel.transform.abs()
         energies = leading_energies(spread, limit)
         if len(energies) == limit and float(energies[-1]) > first:
             return None
-    for cutoff in sorted({first, _SMALLEST_PIVOT}, reverse=True):
-        basis = _skeleton_basis(problem, box, cutoff * problem.prior_variance, limit)
-        if basis is None or not _represents_data(problem, basis, tol):
+    random, probes = Random(4, problem.x.device), choose_probes(region, problem.some_points)
+    data = problem.x[random.integers(len(problem), limit)]
+    samples = box._sample(3 * limit, random)
+
+    def attempt(candidates: Tensor, probes: Tensor) -> SmoothPredictor | None:
+        for cutoff in sorted({first, _SMALLEST_PIVOT}, reverse=True):
+            found = _regress(problem, candidates, box, cutoff * problem.prior_variance, limit, tol)
+            if found is None:
+                return None
+            precision = float(problem.noise.reciprocal().sum())
+            cls = CheckedNystromPredictor if has_user_code(kernel) else NystromPredictor
+            predictor = cls(kernel, *found, region, probes, tol, 0.0, precision)
+            if predictor.errors.worst <= tol:
+                return predictor
+        return None
+
+    # If the kernel fails on the box, try the data's own bounds, and then the data alone.
+    # Queries elsewhere check themselves.
+    with suppress(Undefined):
+        return attempt(torch.cat([samples, data]), probes)
+    with suppress(Undefined):
+        bounds = bounding_box(problem.x)
+        return attempt(torch.cat([samples.clamp(*bounds), data]), probes.clamp(*bounds))
+    return attempt(problem.x[random.integers(len(problem), 4 * limit)], data[: len(probes)])
+
+
+def _regress(
+    problem: Problem, candidates: Tensor, box: Box, cutoff: float, limit: int, tol: float
+) -> tuple[NystromBasis, Regression] | None:
+    """Features that represent every observation. Those that they fail join the candidates."""
+    for _ in range(_MOST_PASSES):
+        basis = _skeleton_basis(problem, candidates, box, cutoff, limit)
+        if basis is None:
             return None
-        regression = _read_by_reflections(problem, basis)
-        precision = float(problem.noise.reciprocal().sum())
-        predictor = SmoothPredictor(
-            problem.covariance, basis, regression, region, probes, tol, 0.0, precision
-        )
-        if predictor.errors.worst <= tol:
-            return predictor
+        regression, missed = _read_checked(problem, basis, cutoff, tol)
+        if len(missed) == 0:
+            return basis, regression
+        candidates = torch.cat([candidates, missed[:limit]])
     return None
 
 
-def _skeleton_basis(problem: Problem, box: Box, cutoff: float, limit: int) -> NystromBasis | None:
-    random = Random(4, problem.x.device)
-    data = problem.x[random.integers(len(problem), limit)]
-    candidates = torch.cat([box._sample(3 * limit, random), data])
-    digits = math.log(cutoff / problem.prior_variance)
-    for step in pivoted_steps(problem.covariance, candidates, tol=cutoff, max_rank=limit):
+def _skeleton_basis(
+    problem: Problem, candidates: Tensor, box: Box, cutoff: float, limit: int
+) -> NystromBasis | None:
+    covariance, scale = problem.covariance, problem.prior_variance
+    if cutoff <= 0:
+        return None
+    digits = math.log(cutoff / scale)
+    for step in pivoted_steps(covariance, candidates, tol=cutoff, max_rank=limit):
         left = max(float(step.residual.max()), cutoff)
         # Each digit costs more features than the last, so a slow start cannot be made up.
         spent = len(step.pivots) / limit
-        if spent > 0.2 and math.log(left / problem.prior_variance) > digits * spent**0.75:
-            return None
-    if left > cutoff:
+        if spent > 0.2 and math.log(left / scale) > digits * spent**0.75:
+            break
+    if has_user_code(covariance):
+        prior = pointwise(covariance.diagonal, candidates, _DIAGONAL_ROOM)
+        require_semidefinite(prior - step.factor.norm(dim=1).square(), prior.clamp_min(scale))
+    if left > cutoff or len(step.pivots) == 0:
         return None
     points, factor = candidates[step.pivots], step.factor[step.pivots]
-    return NystromBasis(problem.covariance, points, factor, box.lower, box.upper)
+    return NystromBasis(covariance, points, factor, box.lower, box.upper)
 
 
-def _represents_data(problem: Problem, basis: NystromBasis, tol: float) -> bool:
-    """What the features leave out must be far below the noise, at points they did not see."""
-    rows = Random(5, problem.x.device).integers(len(problem), 1024)
-    x = problem.x[rows]
-    left = problem.covariance.diagonal(x) - basis(x).square().sum(0)
-    return bool((left <= tol / 4 * problem.noise[rows]).all())
+def _read_checked(
+    problem: Problem, basis: NystromBasis, cutoff: float, tol: float
+) -> tuple[Regression, Tensor]:
+    """The regression, unless there are points that the features fail, and those points."""
+    regression, missed = Regression.prior(len(basis.energies), problem.x), problem.x[:0]
+    # A stationary kernel has no narrow features, so only the noise limits what is left out.
+    cutoff = cutoff if has_user_code(problem.covariance) else math.inf
+    with progress("Reading the data", len(problem)) as bar:
+        for rows in row_blocks(len(problem), 1, 4096):
+            x, noise = problem.x[rows], problem.noise[rows]
+            features, prior = basis(x), pointwise(problem.covariance.diagonal, x, _DIAGONAL_ROOM)
+            left = prior - features.square().sum(0)
+            require_semidefinite(left, prior.clamp_min(problem.prior_variance))
+            missed = torch.cat([missed, x[misrepresented(left, prior, noise, cutoff, tol)]])
+            if len(missed) == 0:
+                regression = regression.absorb(features, problem.y[rows], noise)
+            elif len(missed) > costs.MOST_NYSTROM_FEATURES:
+                break
+            bar.update(len(x))
+    return regression, missed

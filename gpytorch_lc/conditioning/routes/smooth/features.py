@@ -72,6 +72,12 @@ class SmoothPredictor(Predictor):
         return vars(self)["_weights"]
 
     @cached_property
+    def band(self) -> int:
+        """How many of the weakest features the check drops."""
+        energies = self.basis.energies
+        return max(int((energies < CHECK_BAND * energies.min()).sum()), CHECK_FEATURES)
+
+    @cached_property
     def error_parts(self) -> tuple[Errors, Errors]:
         """The errors from truncating the features, and from rounding.
 
@@ -82,7 +88,7 @@ class SmoothPredictor(Predictor):
         features, prior = self.basis(self.probes), self.covariance.diagonal(self.probes)
         root = solve_lower(factor, features)
         variance = root.square().sum(0)
-        band = max(int((energies < CHECK_BAND * energies.min()).sum()), CHECK_FEATURES)
+        band = self.band
         unexplained = prior - features.square().sum(0)
         truncation = relative_errors(
             whitened[-band:] @ root[-band:],
