@@ -112,11 +112,15 @@ def as_points(
     allow_empty: bool = False,
     device: torch.device | None = None,
 ) -> Tensor:
-    """Finite float64 points of shape (n, d), or (..., n, d) if `batched`. Keeps autograd."""
+    """Finite float64 points of shape (n, d), or (..., n, d) if `batched`. Keeps autograd.
+
+    Points that must match others in `dim` are to be measured against those, so their squared
+    distances must be finite too. A set on its own may be rescaled, as the cover tree's is.
+    """
     points = shape_points(as_tensor(value, name, device), name, dim, batched).double()
     if points.shape[-2] == 0 and not allow_empty:
         raise ValueError(f"{name} is empty; pass at least one point.")
-    require_coordinates(points, name)
+    (require_finite if dim is None else require_coordinates)(points, name)
     return points
 
 
@@ -163,7 +167,7 @@ def as_observations(
         x, y = x[~missing], y[~missing]
         if len(y) == 0:
             raise ValueError("Every value of y is missing; pass at least one observation.")
-    x = as_points(x)
+    x = as_points(x, dim=x.shape[1])
     require_finite(y, "y")
     return x, y, None if noise is None else as_noise(noise, len(x), x.device)
 

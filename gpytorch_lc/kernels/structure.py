@@ -41,13 +41,11 @@ def read_kernel(kernel: Any, x: Tensor) -> Covariance:
     covariance = _read(kernel, list(range(x.shape[-1])), identity, through_call=True)
     if not all(bool(tensor.isfinite().all()) for tensor in covariance.tensors()):
         raise ValueError("kernel has NaN or infinite hyperparameters; set or fit them again.")
-    stretches = [
-        largest_magnitude(t.transform) for t in covariance.terms if isinstance(t, Stationary)
-    ]
-    if stretches and max(stretches) * largest_magnitude(x) > LARGEST_COORDINATE:
+    transforms = [term.transform for term in covariance.terms if isinstance(term, Stationary)]
+    if max([1.0, *map(largest_magnitude, transforms)]) * largest_magnitude(x) > LARGEST_COORDINATE:
         raise ValueError(
-            f"x reaches more than {LARGEST_COORDINATE:g} of the kernel's lengthscales, so squared "
-            "distances overflow float64; raise the lengthscale, or rescale x."
+            f"x exceeds {LARGEST_COORDINATE:g}, in its units or in the kernel's lengthscales, so "
+            "squared distances overflow float64. Rescale x, or raise the lengthscale."
         )
     return covariance
 
