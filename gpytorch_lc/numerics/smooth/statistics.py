@@ -22,6 +22,8 @@ from .nufft import load_finufft
 
 _POINTS_PER_PASS = 2**20
 _NUFFT_WIDTH = 16
+# A running sum of like terms rounds the same way each time, so no run is longer than this.
+_LONGEST_RUN = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +103,25 @@ def _nufft_is_faster(count: int, sizes: Sequence[int]) -> bool:
 
 def _direct_moments(t: Tensor, weights: Tensor, weighted: Tensor, sizes: Sequence[int]) -> Tensor:
     moments = t.new_zeros(2 * sizes[0], math.prod(sizes[1:]))
-    for rows in row_blocks(t.shape[1], max(moments.shape), 2**20):
+    lost, unit = torch.zeros_like(moments), float(weights.max()) if len(weights) else 1.0
+    # Equal weights become ones, whose sums are exact. Points of no weight fill the last run.
+    t, weights, weighted = (
+        torch.nn.functional.pad(part, (0, -t.shape[1] % _LONGEST_RUN))
+        for part in (t, weights / unit, weighted / unit)
+    )
+    runs = max(1, 2**20 // (max(moments.shape) * _LONGEST_RUN))
+    for rows in row_blocks(t.shape[1], 1, runs * _LONGEST_RUN):
         values = chebyshev.polynomials(t[:, rows], max(sizes))
         first, *rest = (values[:size, axis] for axis, size in enumerate(sizes))
         left = torch.cat([first * weights[rows], first * weighted[rows]])
-        moments.addmm_(left, chebyshev.outer_rows(rest or [values[:1, 0]]).T)
-    return moments.reshape(2, *sizes)
+        right = chebyshev.outer_rows(rest or [values[:1, 0]])
+        left, right = (
+            part.unflatten(1, (-1, _LONGEST_RUN)).transpose(0, 1) for part in (left, right)
+        )
+        more = (left @ right.mT).sum(0).add_(lost)
+        total = moments + more
+        lost, moments = more.sub_(total - moments), total  # Kahan's compensated sum.
+    return unit * moments.reshape(2, *sizes)
 
 
 def _nufft_moments(

@@ -29,6 +29,8 @@ from ...shared.problem import Observations
 Basis = SeparableBasis | NystromBasis
 
 _ROUNDING = 5e-16
+# The most that a Gram matrix differed from Householder reflections, on 90 random layouts.
+_GRAM_ROUNDING = 2e-15
 # The check drops the features within this factor of the weakest, and at least a few.
 CHECK_BAND, CHECK_FEATURES = 100.0, 4
 _BULK = 1024
@@ -98,7 +100,7 @@ class SmoothPredictor(Predictor):
         )
         response = (solve_upper(factor, root) * energies.sqrt()[:, None]).norm(dim=0)
         signal, sd = (self.weights * energies.sqrt()).norm(), floored_sd(variance, prior)
-        gram, direct = _ROUNDING * self.gram_precision, _ROUNDING * math.sqrt(self.precision)
+        gram, direct = _GRAM_ROUNDING * self.gram_precision, _ROUNDING * math.sqrt(self.precision)
         rounding = relative_errors(
             gram * response * signal + direct * (signal * sd + response) + 4 * _ROUNDING * signal,
             gram * response.square() + 2 * direct * response * sd,
