@@ -161,6 +161,25 @@ def test_a_trend_kernel_on_calendar_years(count, power, tol):
     assert ((joint.diagonal() - variance[:20]).abs() <= 2 * tol * variance[:20]).all()
 
 
+def test_long_sums_of_equal_weights_keep_their_digits():
+    sites, repeats = uniform(100, 1) * torch.tensor([0.9, 0.6]).double(), 1000
+    x = sites.repeat(repeats, 1)
+    y = targets(x, 3e-4)
+    model = lc.GPRegression(x, y, kernel=make_kernel(RBF, 0.8), noise=3e-4, mean="zero")
+    post, averages = lc.condition(model, tol=2e-5), y.reshape(repeats, -1).mean(0)
+    exact = oracle.DensePosterior(oracle.matern(RBF, 0.8), sites, averages, 3e-4 / repeats)
+    assert post.report.route == "smooth"
+    assert_meets(post, exact, in_box(0, 0.6, 300, 2), 2e-5)
+
+
+def test_a_precise_update_inside_a_narrow_feature():
+    model, exact, points = dipped(with_hole(200, 2), 2.5, 0.8, 3e-4, -0.5)
+    post, new = lc.condition(model, lc.Box([0.4] * 2, [0.6] * 2)), points[:40]
+    y = targets(new, 1e-6)
+    assert post.report.route == "region"
+    assert_meets(post.update(new, y, noise=1e-6), exact.with_more(new, y, 1e-6), points, 1e-3)
+
+
 class OwnExponential(kernels.Kernel):
     def forward(self, x1, x2, diag=False, **params):
         return torch.exp(-torch.cdist(x1, x2) / 100)

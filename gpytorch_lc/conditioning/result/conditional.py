@@ -226,7 +226,11 @@ class Conditional:
         return self._successor(old.moved_to(region), start)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for `lc.load`, atomically. The smooth and region routes store no data."""
+        """Write a file for `lc.load`, atomically.
+
+        The smooth and region routes store no data, unless a query may need them: with a kernel
+        that is not a sum of stationary ones, or after an update outside the region.
+        """
         if self.batch_shape:
             raise ValueError("A batched conditional cannot be saved; update with one batch member.")
         write_file(self._state(), path)

@@ -141,7 +141,11 @@ class Posterior:
     def _with_pending(self, level: int) -> Predictor:
         assert self.pending is not None
         level = max(level, _top([self.levels(self.pending.x)]))
-        updated = UpdatedPredictor(self._base_at(level, self.base_tol), self.pending)
+        base = self._base_at(level, self.base_tol)
+        # The first check keeps a wrong covariance from the factor, and the second allows for gain.
+        if bool(self._fails(base, self.pending.x).any()):
+            return self._with_pending(EXACT_LEVEL)
+        updated = UpdatedPredictor(base, self.pending)
         if bool(self._fails(updated, self.pending.x).any()):
             return self._with_pending(EXACT_LEVEL)
         # `updated` keeps the region's predictor within tol, but the others are built later.
@@ -259,7 +263,7 @@ class Posterior:
         most = _MOST_PENDING.get(self.base.route, _MOST_PENDING_OTHERWISE)
         if plain and self.workspace is not None and len(pending.y) > most:
             return result._rebuilt()
-        while (reached := result.predictor().errors.worst) > self.tol:
+        while (reached := result._error_with_pending()) > self.tol:
             # Leave room for the updates to come.
             wanted = result.base.errors.worst * self.tol / reached / 30
             base_tol = min(
@@ -269,9 +273,18 @@ class Posterior:
             tighter = None if plain and costly else result._tightened(base_tol, reached)
             if tighter is None:
                 # Without a tighter base, the errors are those of rounding.
-                return result._rebuilt() if plain else result
+                if plain:
+                    return result._rebuilt()
+                result.predictor()  # Raises now if rounding has ruined the update.
+                break
             result = tighter
         return result
+
+    def _error_with_pending(self) -> float:
+        try:
+            return self.predictor().errors.worst
+        except ToleranceError:  # The base's errors exceed the new noise.
+            return math.inf
 
     @property
     def needs_data(self) -> bool:

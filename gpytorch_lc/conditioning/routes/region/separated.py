@@ -15,6 +15,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ....errors import ToleranceError
 from ....numerics.geometry.box_tree import Cell
 from ....numerics.interpolation import chebyshev
 from ....numerics.interpolation.piecewise import PiecewiseTable
@@ -38,6 +39,9 @@ from .sentinels import Sentinels, implied_errors
 _CLEARANCE = 0.4
 _MOST_CELLS = 600
 _MOST_NODES = 2**20
+# A user's kernel may never converge, and each node costs a sum over the data. So all of its
+# refinements together get this many nodes for each site, or at least the second number.
+_OWN_NODES_PER_SITE, _LEAST_OWN_NODES = 200, 2**16
 _USUAL_COLUMNS = 60  # solved for at the default tolerance
 
 
@@ -144,8 +148,12 @@ def tabulate(
     tol: float,
     memory: float | None,
     sentinels: Sentinels | None = None,
+    effort: float = math.inf,
 ) -> TabulatedPredictor | None:
-    """Tables of `evaluate`, whose columns are the mean and ψ, refined until they meet `tol`."""
+    """Tables of `evaluate`, whose columns are the mean and ψ, refined until they meet `tol`.
+
+    None if that takes more than `effort` nodes in all.
+    """
     like, random = cover.region.lower, Random(8, cover.region.lower.device)
     means, roots, watched, errors = {}, {}, {}, Errors(0.0, 0.0)
     pending, digits, stored, width = cover.leaves, math.log(30 / tol), 0, 32
@@ -155,8 +163,10 @@ def tabulate(
         sizes = [[math.ceil(digits / math.asinh(c)) + 2 for c in clear] for _, clear in pending]
         sizes = [[min(size, math.ceil(1.3 * digits)) for size in cell] for cell in sizes]
         needed = sum(map(math.prod, sizes))
-        if needed > _MOST_NODES or 24 * (stored + needed) * width > memory_budget(memory):
+        fits = 24 * (stored + needed) * width <= memory_budget(memory)
+        if needed > min(_MOST_NODES, effort) or not fits:
             return None
+        effort -= needed
         grids = [chebyshev.grid(b.lower, b.upper, s) for b, s in zip(boxes, sizes, strict=True)]
         checks = [box._sample(16 * 2**box.dim, random) for box in boxes]
         values = evaluate(cover.lift(torch.cat(grids + checks))).split([*map(len, grids + checks)])
@@ -214,8 +224,9 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
     if cover is None:
         return None
     sites, (targets, checks) = workspace.sites, oversampled_nodes(cover)
-    sentinels = None
+    sentinels, effort = None, math.inf
     if has_user_code(sites.covariance):
+        effort = max(_LEAST_OWN_NODES, _OWN_NODES_PER_SITE * len(sites))
         nodes = torch.cat([targets, checks])
         if len(usable_points(sites.covariance, nodes, sites.some_points[:8])) < len(nodes):
             raise Unsuitable("the kernel is not a covariance on all of the region")
@@ -224,7 +235,12 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         sentinels = Sentinels.around(workspace, torch.from_numpy(nearest).to(targets.device))
     columns = round(20 * math.log10(1 / tol))
     dense = isinstance(workspace.solver(tol, columns), CholeskySolver)
-    weights, witnesses = workspace.weights(tol), workspace.witnesses(tol)
+    try:
+        weights, witnesses = workspace.weights(tol), workspace.witnesses(tol)
+    except ToleranceError:
+        if dense:  # The bound on the weights is for any point, and the direct route's is sharper.
+            return None
+        raise
     exact = workspace.field(checks, witnesses.weights, tol)
     # Where solves are cheap, spare accuracy lets `update` go far without a rebuild.
     aim = max(tol / 100, min(tol, 1e-7)) if dense else tol
@@ -247,11 +263,10 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         mean = workspace.field(points, weights.alpha[:, None], tol)
         return torch.cat([mean, workspace.field(points, found.weights, tol, found.support)], dim=1)
 
-    predictor = tabulate(cover, sites.covariance, evaluate, aim / 8, workspace.memory, sentinels)
+    limits = workspace.memory, sentinels, effort
+    predictor = tabulate(cover, sites.covariance, evaluate, aim / 8, *limits)
     if predictor is None and aim < tol:
-        predictor = tabulate(
-            cover, sites.covariance, evaluate, tol / 8, workspace.memory, sentinels
-        )
+        predictor = tabulate(cover, sites.covariance, evaluate, tol / 8, *limits)
     if predictor is None:
         return None
     errors = predictor.errors.plus(Errors(weights.error, found.error))
