@@ -66,7 +66,15 @@ class Source:
     def warped(self, x: Tensor) -> Tensor:
         """Points as the posterior takes them, in float64."""
         x = x.to(self.noise)
-        return x if self.warp is None else self.warp(x)
+        if self.warp is None:
+            return x
+        points = self.warp(x)
+        if not bool(points.isfinite().all()):
+            raise ValueError(
+                "The model's input transform is not defined at some of these points: it gives "
+                "NaN or infinite values. Leave such points out."
+            )
+        return points
 
     def region(self, bounds: Any) -> Box | None:
         """Without bounds: the data with a margin, and whatever a `Normalize` was told to expect."""
@@ -83,7 +91,9 @@ class Source:
                 f"bounds is {bounds.tolist()}; pass shape (2, {dim}), with the lower bounds in "
                 "the first row and the upper bounds in the second."
             )
-        corners = self.warped(bounds)  # Every warp is monotone in each column.
+        corners = bounds.to(self.noise)
+        if self.warp is not None:
+            corners = self.warp(corners)  # Every warp is monotone in each column.
         if not bool(corners.isfinite().all()):
             # Where a warp is not defined at a bound, as Log10 is not at 0, the data set that side.
             data = around(*bounding_box(self.warped(self.inputs)))

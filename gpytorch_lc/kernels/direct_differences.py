@@ -1,19 +1,23 @@
 """Evaluate the private copy of an unrecognised kernel with distances from direct differences.
 
 GPyTorch and `torch.cdist` expand the square, which loses half of the digits of close pairs.
+Products are taken entry by entry too, where GPyTorch may add jitter and multiply approximate roots.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ProductKernel
+from linear_operator import to_dense
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..numerics.priors.covariance import General, squared_distances
 from ..numerics.priors.functions import UserFunction
+from .structure import behaves_as
 
 # GPyTorch's own floor, which keeps the square root differentiable at coincident points.
 _SMALLEST_SQUARE = 1e-30
@@ -34,6 +38,10 @@ def direct_distances(
         return (x1 - x2).square().sum(-1) if square_dist else (x1 - x2).norm(dim=-1)
     squared = squared_distances(x1, x2)
     return squared if square_dist else squared.clamp_min(_SMALLEST_SQUARE).sqrt()
+
+
+def _entrywise_product(factors: Iterable[Kernel], x1: Tensor, x2: Tensor, **params: Any) -> Tensor:
+    return reduce(torch.mul, (to_dense(factor(x1, x2, **params)) for factor in factors))
 
 
 class _DirectCdist(TorchFunctionMode):
@@ -60,7 +68,10 @@ class _WithDirectCdist(UserFunction):
 def with_direct_differences(term: General, x: Tensor) -> UserFunction:
     """A copy of a frozen term's function, which is defined at the points x."""
     module = copy.deepcopy(term.function.function)
-    for kernel in module.modules() if isinstance(module, nn.Module) else ():
+    parts: Iterable[Any] = module.modules() if isinstance(module, nn.Module) else ()
+    for kernel in parts:
+        if behaves_as(kernel, ProductKernel):
+            vars(kernel)["forward"] = partial(_entrywise_product, kernel.kernels)
         stock = getattr(type(kernel), "covar_dist", None) is Kernel.covar_dist
         if stock and "covar_dist" not in vars(kernel):
             vars(kernel)["covar_dist"] = direct_distances

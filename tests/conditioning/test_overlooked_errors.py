@@ -1,6 +1,7 @@
 """Errors that a few probes would overlook: narrow features, rounding, and saved updates."""
 
 import math
+import pickle
 
 import pytest
 import torch
@@ -178,6 +179,20 @@ def test_a_precise_update_inside_a_narrow_feature():
     y = targets(new, 1e-6)
     assert post.report.route == "region"
     assert_meets(post.update(new, y, noise=1e-6), exact.with_more(new, y, 1e-6), points, 1e-3)
+
+
+def test_a_product_of_low_rank_kernels_gets_no_jitter():
+    x, points = uniform(100, 2), uniform(20, 2, seed=2)
+    first, second = (kernels.LinearKernel(active_dims=[i]).double() for i in range(2))
+    variance, unit = first.variance.item() * second.variance.item(), oracle.matern(1.5, 0.5)
+    kernel, y = first * second + make_kernel(1.5, 0.5), targets(x, 1e-4)
+    model = lc.GPRegression(x, y, kernel=kernel, noise=1e-4, mean="zero")
+    exact = oracle.DensePosterior(
+        lambda a, b: variance * a.prod(1).outer(b.prod(1)) + unit(a, b), x, y, 1e-4
+    )
+    post = pickle.loads(pickle.dumps(lc.condition(model, tol=1e-7)))
+    assert_meets(post, exact, torch.cat([points, x]), 1e-7)
+    assert_joint_meets(post, exact, points, 1e-7)
 
 
 class OwnExponential(kernels.Kernel):

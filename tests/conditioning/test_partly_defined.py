@@ -212,7 +212,10 @@ def test_a_route_steps_aside_where_its_own_points_fail(dim, route):
 
 def test_bounds_may_reach_where_a_transform_ends():
     model, x, kernel, _, points = log10(100)
-    found = CompressedModel(model, [[0.0], [1.0]]).posterior(points[:, None])
+    compressed = CompressedModel(model, [[0.0], [1.0]])
+    with pytest.raises(ValueError, match="input transform is not defined"):
+        compressed.posterior(-points[:1])
+    found = compressed.posterior(points[:, None])
     exact = oracle.DensePosterior(kernel, x, wave(x), NOISE)
     assert max(exact.errors(points, found.mean.flatten(), found.variance.flatten())) <= 1e-3
 
