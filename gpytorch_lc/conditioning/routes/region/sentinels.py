@@ -17,7 +17,8 @@ from ...shared.workspace import Workspace
 # The data that the sentinels read, and how many random sums of them are taken.
 _ANCHORS, _SUMS = 64, 3
 # ψ and the mean can move further than the sentinels do, as they read all of the data.
-_SAFETY = 10
+# The mean's was 50 times at worst, on random problems with narrow features.
+_ROOT_SAFETY, _MEAN_SAFETY = 10, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,9 @@ class Sentinels:
 
 
 def implied_errors(tabulated: Tensor, exact: Tensor, variance: Tensor) -> Tensor:
-    """The error in posterior sds that a like gap in ψ would cause."""
+    """The error in posterior sds that a like gap in ψ or in the mean would cause."""
     sd = exact[:, 0]
     gap = ((tabulated - exact).norm(dim=1) - VARIANCE_ROUNDING * sd).clamp_min(0)
-    return _SAFETY * gap * sd.maximum(tabulated[:, 0]) / floored_sd(variance, sd.square()).square()
+    posterior_sd = floored_sd(variance, sd.square())
+    of_root = _ROOT_SAFETY * sd.maximum(tabulated[:, 0]) / posterior_sd
+    return gap / posterior_sd * of_root.clamp_min(_MEAN_SAFETY)
