@@ -2,4 +2,5 @@
 
 Start with `fit`, which climbs ever better `likelihoods` of a `live_model`. A `search` takes the
 `starts`, the `coordinates` and the steps of `optimize`. `variational` fits sparse models.
+`model_state` and `batch_layers` hold the model as it trains, and `supports` reads its priors.
 """

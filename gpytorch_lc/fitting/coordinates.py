@@ -176,6 +176,18 @@ class Coordinates:
         lower = _flatten([item.encode(item.lower) for item in self.items])
         return Bounds(lower, _flatten([item.encode(item.upper) for item in self.items]))
 
+    def plateaus(self) -> np.ndarray:
+        """For each lengthscale without a prior, its coordinate at its column's spread; else ∞."""
+        starts = []
+        for item in self.items:
+            starts.append(torch.full_like(item.raw, math.inf))
+            if item.name == "raw_lengthscale" and item.positive and not item.module._priors:
+                active = getattr(item.module, "active_dims", None)
+                spread = self.spread if active is None else self.spread[active.flatten()]
+                if len(spread) == item.raw.numel():
+                    starts[-1] = spread.log()
+        return _flatten(starts)
+
     def read(self) -> np.ndarray:
         """The vector for the model's present parameters."""
         values = {item: item.value for item in self.items}
@@ -203,12 +215,14 @@ class Coordinates:
         if not values.requires_grad:
             return np.zeros((len(values), len(point)))
         vector = self._tensor(point).requires_grad_()
-        raws, rows = self._raws(vector), []
-        for value in values:
-            options: Any = {"materialize_grads": True, "retain_graph": True}
-            by_raw = torch.autograd.grad(value, self.parameters, **options)
-            rows.append(_flatten(torch.autograd.grad(raws, vector, by_raw, retain_graph=True)))
-        return np.array(rows)
+        batched: Any = {"is_grads_batched": True, "allow_unused": True, "retain_graph": True}
+        unit = torch.eye(len(values), dtype=values.dtype, device=values.device)
+        by_raw = torch.autograd.grad(values, self.parameters, unit, **batched)
+        used = [
+            pair for pair in zip(self._raws(vector), by_raw, strict=True) if pair[1] is not None
+        ]
+        raws, slopes = zip(*used, strict=True)
+        return torch.autograd.grad(raws, vector, slopes, **batched)[0].cpu().numpy()
 
     def _tensor(self, point: np.ndarray) -> Tensor:
         return self.centre.new_tensor(point)

@@ -6,11 +6,10 @@ from typing import Any, TypeVar
 
 import torch
 from gpytorch.models import ApproximateGP
-from torch import Tensor, nn
+from torch import nn
 
 from ..errors import NumericalWarning
 from ..inputs import as_count
-from ..models.prior import Prior
 from ..models.snapshot import require_fittable
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import EXACT_SIZE, dense_bytes, evaluation_seconds
@@ -35,6 +34,14 @@ _SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
 _BUDGET, _BUDGET_IF_SCREENED = 8.0, 1.0
 # In units of log likelihood: for a warm start, and for the gain that calls for more neighbours.
 _ROUGH, _SETTLED = 0.05, 0.05
+# A large dense likelihood is approached with an eighth of the points as neighbours, which costs a
+# few times less and has nearly the same optimum.
+_LEAST_APPROACH, _APPROACH_SHARE = 1000, 8
+# Neighbours are chosen again once the ratio between two lengthscales has changed by this factor.
+_DISTORTION = 2.0
+# In many columns of equal weight the search for neighbours is quadratic, and more points are hardly
+# nearer. So the start is chosen on a few, which also shows what columns matter.
+_FEW_COLUMNS, _WIDE_START_POINTS = 6, 4096
 
 
 def fit(
@@ -115,32 +122,52 @@ def _check_noise_bound(search: Search) -> None:
         )
 
 
-def _warm_start(
-    search: Search, sites: Sites, y: Tensor, neighbors: int | None, rows: Tensor | None = None
-) -> BlockLikelihood:
+class _Blocks:
+    """The block likelihoods of all the data, or of some random rows, built as they are needed."""
+
+    def __init__(self, problem: Problem, most_rows: int | None = None) -> None:
+        x, self.y, self.rows = problem.x, problem.y, None
+        if most_rows is not None and most_rows < len(x):
+            self.rows = Random(device=x.device).permutation(len(x))[:most_rows].clone()
+            x, self.y = x[self.rows], self.y[self.rows]
+        self.problem, self.sites = problem, Sites(x, problem.prior().covariance)
+        self._last: tuple[int | None, BlockLikelihood] | None = None
+
+    def at_present(self, neighbors: int | None) -> BlockLikelihood:
+        """With neighbours that suit the model's present lengthscales."""
+        covariance, last = self.problem.prior().covariance, self._last
+        if last is None or last[0] != neighbors or last[1].distortion(covariance) > _DISTORTION:
+            built = BlockLikelihood.build(self.sites, self.y, covariance, neighbors)
+            self._last = last = neighbors, replace(built, rows=self.rows)
+        return last[1]
+
+
+def _warm_start(search: Search, blocks: _Blocks, neighbors: int | None) -> None:
     """Come near the optimum, and learn the curvature there, on a weighted sample of the blocks."""
-    built: list[BlockLikelihood] = []
-
-    def sample_at(prior: Prior) -> BlockLikelihood:
-        if not built or built[-1].distortion(prior.covariance) > 2:
-            built[:] = [
-                replace(BlockLikelihood.build(sites, y, prior.covariance, neighbors), rows=rows)
-            ]
-        return built[-1].sample(_SAMPLE_POINTS)
-
-    search.start(sample_at)
-    if _has_few_parameters(search):  # A network would learn the sample by heart.
-        search.descend(sample_at(search.problem.prior()), 10 * _ROUGH)
+    first = blocks
+    if neighbors and blocks.sites.x.shape[1] > _FEW_COLUMNS and len(blocks.y) > _WIDE_START_POINTS:
+        first = _Blocks(search.problem, _WIDE_START_POINTS)
+    search.start(lambda _: first.at_present(neighbors).sample(_SAMPLE_POINTS), len(first.y))
+    if not _has_few_parameters(search):  # A network would learn the sample by heart.
+        return
+    _descend_sample(search, first.at_present(neighbors).sample(_SAMPLE_POINTS))
+    sample = blocks.at_present(neighbors).sample(_SAMPLE_POINTS)
     prior, noise = search.terms()
-    sample = sample_at(prior)
-    if _has_few_parameters(search):
-        search.rescale_noise(sample.unexplained(prior.covariance, noise)[0])
-        search.descend(sample, _ROUGH)
-    return built[-1]
+    search.rescale_noise(sample.unexplained(prior.covariance, noise)[0])
+    _descend_sample(search, sample)
+
+
+def _descend_sample(search: Search, sample: BlockLikelihood) -> None:
+    """A sample's own optimum is off by about its weight for each parameter: stop well short."""
+    search.descend(sample, 5 * _ROUGH * max(level.weight for level in sample.pattern))
 
 
 def _has_few_parameters(search: Search) -> bool:
     return sum(parameter.numel() for parameter in search.coordinates.parameters) <= NEWTON_SIZE
+
+
+def _scores(search: Search, likelihood: BlockLikelihood) -> bool:
+    return _has_few_parameters(search) and likelihood.has_information(search.problem.prior())
 
 
 def _fit_smooth(search: Search) -> Minimum | None:
@@ -151,9 +178,7 @@ def _fit_smooth(search: Search) -> Minimum | None:
         return _fit_stream(search, problem)
     if len(x) <= EXACT_SIZE or SmoothLikelihood.frame_for(*search.terms(), parameters) is None:
         return None
-    rows = Random(device=x.device).permutation(len(x))[:_SMOOTH_START_POINTS].clone()
-    sites = Sites(x[rows], problem.prior().covariance)
-    _warm_start(search, sites, y[rows], _FIRST_NEIGHBORS, rows)
+    _warm_start(search, _Blocks(problem, _SMOOTH_START_POINTS), _FIRST_NEIGHBORS)
     likelihood = SmoothLikelihood.build(x, y, *search.terms(), parameters)
     search.hessian = None
     minimum = None if likelihood is None else search.try_descent(likelihood, 1e-3)
@@ -161,7 +186,7 @@ def _fit_smooth(search: Search) -> Minimum | None:
 
 
 def _fit_stream(search: Search, problem: StreamProblem) -> Minimum:
-    _warm_start(search, Sites(problem.x, problem.prior().covariance), problem.y, _FIRST_NEIGHBORS)
+    _warm_start(search, _Blocks(problem), _FIRST_NEIGHBORS)
     search.hessian = search.failure = None
     # The value is a sum over the points, and rounds in proportion to their number.
     minimum = search.descend(problem.log_likelihood, max(1e-3, 1e-10 * problem.count))
@@ -172,23 +197,28 @@ def _fit_stream(search: Search, problem: StreamProblem) -> Minimum:
 
 def _fit_blocks(search: Search, neighbors: int | None) -> Minimum:
     problem = search.problem
-    sites, y = Sites(problem.x, problem.prior().covariance), problem.y
+    blocks = _Blocks(problem)
+    sites = blocks.sites
     first = neighbors or (_FIRST_NEIGHBORS if len(sites) > 400 else None)
-    likelihood = _warm_start(search, sites, y, first)
+    _warm_start(search, blocks, first)
+    likelihood = blocks.at_present(first)
     ladder = [first] if neighbors or first is None else _ladder(search, likelihood)
     points = 10 * _SAMPLE_POINTS
     while _has_few_parameters(search) and points < len(sites) / 8:
-        search.descend(likelihood.sample(points), 10 * _ROUGH)
+        _descend_sample(search, likelihood.sample(points))
         points *= 10
     minimum = None
     for rung, count in enumerate(ladder):
-        covariance = problem.prior().covariance
-        seconds = evaluation_seconds(covariance, sites.distinct, count)
+        prior = problem.prior()
+        seconds = evaluation_seconds(prior.covariance, sites.distinct, count)
         # The first rung's gain is over a sample, and says nothing about the neighbours.
         if rung > 1 and minimum and minimum.gained < _SETTLED * max(1.0, seconds):
             break
-        if count != first:
-            likelihood = BlockLikelihood.build(sites, y, covariance, count)
+        guide = None
+        if count is None and len(sites) > _LEAST_APPROACH and _scores(search, likelihood):
+            guide = blocks.at_present(len(sites) // _APPROACH_SHARE)
+            search.descend(guide, _ROUGH)
+        likelihood = replace(blocks.at_present(count), guide=guide)
         minimum = search.descend(likelihood, min(max(0.02 * seconds, 1e-5), _ROUGH))
     assert minimum is not None
     return minimum

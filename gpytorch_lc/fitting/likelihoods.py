@@ -2,14 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import ToleranceError
 from ..models.prior import Prior
 from ..numerics.likelihoods.block_pattern import Pattern, block_pattern, dense_pattern
+from ..numerics.likelihoods.compiled_blocks import (
+    Directions,
+    compiled_log_likelihood,
+    runs_compiled,
+)
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import block_log_likelihood, conditional_variances
 from ..numerics.priors.covariance import Covariance, metric_transform
@@ -28,7 +34,8 @@ GRID_HEADROOM = 1.4
 class BlockLikelihood:
     """The sparse Cholesky likelihood of the distinct sites. With one block it is exact.
 
-    `rows` says which of the model's observations these are, if they are not all.
+    `rows` says which of the model's observations these are, if they are not all. A `guide` is a
+    sparse likelihood that lends its information to a dense one too large for the compiled loop.
     """
 
     sites: Sites
@@ -36,6 +43,7 @@ class BlockLikelihood:
     pattern: Pattern
     metric: Tensor
     rows: Tensor | None = None
+    guide: "BlockLikelihood | None" = None
 
     @staticmethod
     @torch.no_grad()
@@ -45,17 +53,55 @@ class BlockLikelihood:
         """`neighbors=None` conditions on everything."""
         x, metric = sites.distinct, metric_transform(covariance, sites.distinct)
         if neighbors is None:
-            return BlockLikelihood(sites, y, dense_pattern(len(x), x.device), metric)
-        return BlockLikelihood(sites, y, block_pattern((x - x[0]) @ metric, neighbors), metric)
+            pattern = dense_pattern(len(x), x.device)
+        else:
+            pattern = block_pattern((x - x[0]) @ metric, neighbors)
+        numbers = np.append(sites.first.cpu().numpy(), -1)
+        return BlockLikelihood(sites, y, tuple(p.renumbered(numbers) for p in pattern), metric)
 
     def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
-        residual, noise, scatter = self._merge(self.y - prior.mean(self.sites.x), noise)
-        x = self.sites.distinct
+        x = self.sites.x
+        residual, noise, scatter = self._merge(self.y - prior.mean(x), noise)
         return scatter + block_log_likelihood(self.pattern, prior.covariance, x, residual, noise)
 
+    def has_information(self, prior: Prior) -> bool:
+        compiled = runs_compiled(self.pattern, prior.covariance, self.sites.x)
+        return (compiled or self.guide is not None) and prior.mean.function is None
+
+    def with_information(
+        self, prior: Prior, noise: Tensor, parameters: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, np.ndarray]:
+        """The value, some quantities that depend on the parameters, and the information in them."""
+        (mean, covariance), x = prior, self.sites.x
+        if self.guide is not None and not runs_compiled(self.pattern, covariance, x):
+            return self(prior, noise), *self.guide.with_information(prior, noise, parameters)[1:]
+        metrics = [
+            transform @ transform.T for transform, _ in (t.tensors() for t in covariance.terms)
+        ]
+        coupled = sum(metric.detach().numpy() != 0 for metric in metrics)
+        rotates = _can_rotate(covariance, parameters)
+        pairs = np.ascontiguousarray(np.argwhere(np.triu(coupled + rotates)))
+        a, b = torch.from_numpy(pairs).T
+        quantities = []
+        for term, metric in zip(covariance.terms, metrics, strict=True):
+            quantities += [term.tensors()[1].log(), metric[a, b] * (1 + (a != b))]
+        shift = sum(quantity.numel() for quantity in quantities)
+        quantities += [noise.flatten()[0], mean(x[:1])]
+        quantities += [] if mean.weights is None else [mean.weights]
+        residual, merged, scatter = self._merge(self.y - mean(x), noise)
+        slopes, in_scatter = self.sites.noise_slopes(self._own(noise))
+        directions = Directions(pairs, slopes, mean.weights is not None)
+        value, information = compiled_log_likelihood(
+            self.pattern, covariance, x, residual, merged, directions
+        )
+        information[shift, shift] += in_scatter
+        return scatter + value, torch.cat([part.flatten() for part in quantities]), information
+
+    def _own(self, noise: Tensor) -> Tensor:
+        return noise if self.rows is None or noise.ndim == 0 else noise[self.rows]
+
     def _merge(self, residual: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        whole = self.rows is None or noise.ndim == 0
-        return self.sites.merge(residual, noise if whole else noise[self.rows])
+        return self.sites.merge(residual, self._own(noise))
 
     @property
     def is_exact(self) -> bool:
@@ -63,7 +109,16 @@ class BlockLikelihood:
 
     def sample(self, points: int) -> "BlockLikelihood":
         """An estimate of this likelihood from about this many points of each level."""
-        return replace(self, pattern=tuple(level.sample(points) for level in self.pattern))
+        pattern = [level.sample(points) for level in self.pattern]
+        if all(level.weight == 1 for level in pattern):
+            return self
+        used = np.concatenate([level.index.cpu().numpy().ravel() for level in pattern])
+        sites, kept, numbers = self.sites.among(used)
+        rows = kept if self.rows is None else self.rows.cpu().numpy()[kept]
+        y, own = (torch.from_numpy(a).to(self.y.device) for a in (self.y.cpu().numpy()[kept], rows))
+        return BlockLikelihood(
+            sites, y, tuple(level.renumbered(numbers) for level in pattern), self.metric, own
+        )
 
     @torch.no_grad()
     def distortion(self, covariance: Covariance) -> float:
@@ -77,7 +132,7 @@ class BlockLikelihood:
     def unexplained(self, covariance: Covariance, noise: Tensor) -> tuple[float, float]:
         """A typical site's variance given its neighbours, and the share of it that is noise."""
         noise = self._merge(self.y, noise)[1]
-        total, noise = conditional_variances(self.pattern, covariance, self.sites.distinct, noise)
+        total, noise = conditional_variances(self.pattern, covariance, self.sites.x, noise)
         return float(total.median()), float((noise / total).median())
 
 

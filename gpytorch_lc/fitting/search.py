@@ -11,9 +11,9 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..models.prior import Prior
 from .coordinates import Coordinates
-from .likelihoods import Likelihood
+from .likelihoods import BlockLikelihood, Likelihood
 from .live_model import Problem
-from .optimize import Minimum, allowed_point, minimize
+from .optimize import NEWTON_SIZE, Evaluation, Minimum, allowed_point, minimize
 from .starts import starting_points
 
 # A fitted noise is at least this share of the prior variance. Data without noise would otherwise
@@ -21,6 +21,7 @@ from .starts import starting_points
 NOISE_FLOOR = 1e-9
 # A loss this much higher for each point is about five standard errors in the smallest sample.
 _CLEARLY_WORSE = 0.1
+_SHIFT = 1e-5  # For differences of gradients, in coordinates of order one.
 
 
 class Search:
@@ -49,7 +50,7 @@ class Search:
                 for support in self.coordinates.supports
             )
         self._given = [parameter.detach().clone() for parameter in self.coordinates.parameters]
-        self._sample: Likelihood | None = None
+        self._sample: tuple[Likelihood, int] | None = None
         self._last: tuple[Likelihood, float] | None = None
 
     def terms(self) -> tuple[Prior, Tensor]:
@@ -61,27 +62,62 @@ class Search:
             return 0.0
         return NOISE_FLOOR * prior.covariance.diagonal(self.problem.sample[0][:256]).mean()
 
-    def _evaluate(self, likelihood: Likelihood, point: np.ndarray) -> tuple[float, np.ndarray]:
+    def _evaluate(self, likelihood: Likelihood, point: np.ndarray) -> Evaluation:
         self.coordinates.write(point)
         self.tick()
         try:
-            loss = -likelihood(*self.terms()) - self.problem.log_prior()
+            value, information = self._log_likelihood(likelihood, point)
+            loss = -value - self.problem.log_prior()
             gradient = self.coordinates.gradient(point, loss)
             if loss.isfinite() and np.isfinite(gradient).all():
-                return float(loss.detach()), gradient
+                if information is not None:
+                    information += np.diag(self._prior_curvature(point))
+                usable = information is not None and np.isfinite(information).all()
+                return Evaluation(float(loss.detach()), gradient, information if usable else None)
         # A singular matrix, an overflowing lengthscale function, a value outside a prior's support.
         except (ToleranceError, ValueError) as error:
             self.failure = error.with_traceback(None)
-        return math.inf, np.zeros_like(point)
+        return Evaluation(math.inf, np.zeros_like(point))
+
+    def _log_likelihood(
+        self, likelihood: Likelihood, point: np.ndarray
+    ) -> tuple[Tensor, np.ndarray | None]:
+        """With the information in the coordinates, if the likelihood has it and steps need it."""
+        prior, noise = self.terms()
+        wanted = torch.is_grad_enabled() and len(point) <= NEWTON_SIZE
+        if wanted and isinstance(likelihood, BlockLikelihood) and likelihood.has_information(prior):
+            parameters = self.coordinates.parameters
+            value, quantities, information = likelihood.with_information(prior, noise, parameters)
+            jacobian = self.coordinates.jacobian(point, quantities)
+            return value, jacobian.T @ information @ jacobian
+        return likelihood(prior, noise), None
+
+    def _prior_curvature(self, point: np.ndarray) -> np.ndarray:
+        """Exact for priors on one parameter each, which one shift of them all then shows."""
+        if next(self.problem.model.named_priors(), None) is None:
+            return np.zeros_like(point)
+        bounds, slopes = self.coordinates.bounds(), []
+        shift = np.where(bounds.ub - point > point - bounds.lb, _SHIFT, -_SHIFT)
+        for at in (point + shift, point):
+            self.coordinates.write(at)
+            try:
+                slopes.append(self.coordinates.gradient(at, self.problem.log_prior()))
+            except ValueError:  # Past the edge of a support, within which it is mostly flat.
+                return np.zeros_like(point)
+        return np.nan_to_num((slopes[1] - slopes[0]) / shift).clip(0)
 
     @torch.no_grad()
-    def start(self, likelihood_at: Callable[[Prior], Likelihood]) -> None:
-        """Move to the best of the user's values and a grid at the data's scales."""
+    def start(self, likelihood_at: Callable[[Prior], Likelihood], count: int | None = None) -> None:
+        """Move to the best of the user's values and a grid at the data's scales.
+
+        `count` is the number of observations that the likelihood stands for, if not all.
+        """
         points = list(starting_points(self.problem, self.coordinates))
         bounds, limits = self.coordinates.bounds(), self.coordinates.limits()
         points = [allowed_point(point, bounds, limits) for point in points]
         self.coordinates.write(points[len(points) // 2])
-        self._sample = likelihood = likelihood_at(self.problem.prior())
+        likelihood = likelihood_at(self.problem.prior())
+        self._sample = likelihood, count or len(self.problem.y)
         distinct = {point.tobytes(): point for point in points}.values()
         self.coordinates.write(min(distinct, key=lambda p: self._evaluate(likelihood, p)[0]))
 
@@ -96,6 +132,7 @@ class Search:
             max_iterations=self.max_iterations,
             hessian=self.hessian,
             limits=self.coordinates.limits(),
+            plateaus=self.coordinates.plateaus(),
         )
         self._last = likelihood, tolerance
         self.coordinates.write(start if minimum is None else minimum.point)
@@ -140,8 +177,9 @@ class Search:
         for parameter, value in zip(self.coordinates.parameters, self._given, strict=True):
             parameter.copy_(value)
         given = self.coordinates.read()
-        losses = [self._evaluate(self._sample, point)[0] for point in (given, minimum.point)]
-        hopeless = losses[0] - losses[1] > _CLEARLY_WORSE * len(self.problem.y)
+        sample, count = self._sample
+        losses = [self._evaluate(sample, point)[0] for point in (given, minimum.point)]
+        hopeless = losses[0] - losses[1] > _CLEARLY_WORSE * count
         better = not hopeless and self._evaluate(likelihood, given)[0] < minimum.value
         self.coordinates.write(given if better else minimum.point)
         return better

@@ -24,7 +24,7 @@ from ..variational.strategy import ClusteredDataStrategy
 from .coordinates import Coordinates
 from .live_model import Problem
 from .model_state import evaluating, in_float64, leave_inference_mode
-from .optimize import NEWTON_SIZE, Minimum, minimize
+from .optimize import NEWTON_SIZE, Evaluation, Minimum, minimize
 from .search import Search
 from .starts import starting_points
 
@@ -170,7 +170,7 @@ def _fit_general(problem: _Problem, max_iterations: int, tick: Callable[[], obje
             item.raw.data.abs_()
             item.positive, item.lower = True, item.lower.clamp_min(1e-100)
 
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(point: np.ndarray) -> Evaluation:
         coordinates.write(point)
         tick()
         if isinstance(strategy, ClusteredDataStrategy):
@@ -179,8 +179,9 @@ def _fit_general(problem: _Problem, max_iterations: int, tick: Callable[[], obje
             value = loss()
             gradient = coordinates.gradient(point, value)
         except (ToleranceError, NotPSDError, NanError, ValueError):
-            return math.inf, np.zeros_like(point)
-        return float(value.detach()) if np.isfinite(gradient).all() else math.inf, gradient
+            return Evaluation(math.inf, np.zeros_like(point))
+        finite = np.isfinite(gradient).all() and bool(value.isfinite())
+        return Evaluation(float(value.detach()) if finite else math.inf, gradient)
 
     options: Any = {"tolerance": 0.01, "max_iterations": 5 * max_iterations}
     options["limits"] = coordinates.limits()

@@ -1,3 +1,4 @@
+import collections
 import copy
 import math
 import warnings
@@ -57,11 +58,15 @@ def shortfall(model, nu):
     return (score @ torch.linalg.solve(information, score) + weights.sum() ** 2 / inverse.sum()) / 2
 
 
+def dense_objective(model):
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    return len(model.train_targets) * mll(model(*model.train_inputs), model.train_targets)
+
+
 def steepest(model, skip=()):
     """The largest gradient of GPyTorch's own dense objective in the raw parameters."""
     model = copy.deepcopy(model).double().train()
-    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    (len(model.train_targets) * mll(model(*model.train_inputs), model.train_targets)).backward()
+    dense_objective(model).backward()
     free = [p for name, p in model.named_parameters() if p.requires_grad and name not in skip]
     return max(float(parameter.grad.abs().max()) for parameter in free)
 
@@ -84,6 +89,37 @@ def test_reaches_the_dense_optimum(climbed, nu, count, lengthscale, noise, metho
     assert isinstance(climbed[-1], SmoothLikelihood) == (method == "smooth")
     if method in ("dense", "sparse"):
         assert climbed[-1].is_exact == (method == "dense")
+
+
+def test_many_columns_take_few_evaluations(monkeypatch):
+    counts, original = collections.Counter(), Search._evaluate
+
+    def counted(search, likelihood, point):
+        counts[likelihood] += torch.is_grad_enabled()
+        return original(search, likelihood, point)
+
+    monkeypatch.setattr(Search, "_evaluate", counted)
+    x = uniform(4500, 16)
+    model = lc.GPRegression(x, torch.sin(5 * x[:, 0]) * x[:, 9] + 0.1 * normal(4500))
+    lengthscales = lc.fit(model, neighbors=48).covar_module.base_kernel.lengthscale[0]
+    assert set(lengthscales.argsort()[:2].tolist()) == {0, 9}
+    assert model.likelihood.noise.item() == pytest.approx(0.01, rel=0.1)
+    assert max(counts.values()) < 19  # Differences of gradients would take this many alone.
+
+
+def test_a_column_that_was_left_out_comes_back(monkeypatch):
+    x = uniform(300, 3)
+    y = torch.sin(4 * x[:, 0]) + 0.3 * x[:, 1] + 0.05 * normal(300)
+    expected, model = lc.fit(lc.GPRegression(x, y)), lc.GPRegression(x, y)
+    start = Search.start
+
+    def misled(*arguments):
+        start(*arguments)
+        model.covar_module.base_kernel.lengthscale = x.new_tensor([0.7, 1e7, 1e7])
+
+    monkeypatch.setattr(Search, "start", misled)
+    assert lc.fit(model).covar_module.base_kernel.lengthscale[0, 1] < 1e3
+    assert dense_objective(model).item() > dense_objective(expected).item() - 0.01
 
 
 def test_repeated_sites(climbed):

@@ -44,18 +44,20 @@ def total(model, kind=gpytorch.mlls.ExactMarginalLogLikelihood):
 
 
 def gain_left(model):
-    """What a few steps of L-BFGS on GPyTorch's own objective add."""
-    model = copy.deepcopy(model).double()
+    """What a few steps of L-BFGS-B on GPyTorch's own objective add."""
+    from botorch.optim.fit import fit_gpytorch_mll_scipy  # It knows unenforced constraints.
+
+    model = copy.deepcopy(model).double().train()
     before = total(model).item()
-    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=8, line_search_fn="strong_wolfe")
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    parameters = [p for p in model.parameters() if p.requires_grad]
 
-    def loss():
-        optimizer.zero_grad()
-        value = -total(model)
-        value.backward()
-        return value
+    def closure():
+        model.zero_grad()
+        (loss := -total(model)).backward()
+        return loss, [parameter.grad for parameter in parameters]
 
-    optimizer.step(loss)
+    fit_gpytorch_mll_scipy(mll, closure=closure, options={"maxiter": 10, "ftol": 0})
     return total(model).item() - before
 
 
@@ -279,8 +281,8 @@ def test_never_ends_below_the_values_that_it_was_given(monkeypatch):
     model.kernel.base_kernel.period_length, model.likelihood.noise = 1.3, 0.01
     before, start = total(model).item(), Search.start
 
-    def misled(search, likelihood_at):
-        start(search, likelihood_at)
+    def misled(*arguments):
+        start(*arguments)
         model.kernel.base_kernel.period_length = 5.0
 
     monkeypatch.setattr(Search, "start", misled)

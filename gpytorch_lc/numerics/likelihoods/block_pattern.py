@@ -1,7 +1,6 @@
 """Which points are conditioned on which: the sparsity pattern of a block Vecchia likelihood."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..geometry.ordering import earlier_neighbors, maximin_order
-from ..runtime.memory import require_memory, row_blocks
+from ..runtime.memory import require_memory
 from ..runtime.randomness import Random
 
 _LEVEL_GROWTH = 4
+_LARGEST_EXTENT = 1e150  # Its square, summed over the columns, is finite.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,14 @@ class Level:
     def sample(self, points: int) -> "Level":
         """Evenly spread blocks with about this many targets in all."""
         count = min(len(self.index), math.ceil(points / self.targets))
-        rows = (2 * torch.arange(count, device=self.index.device) + 1) * len(self.index)
-        return replace(self, index=self.index[rows // (2 * count)], weight=len(self.index) / count)
+        rows = (2 * np.arange(count) + 1) * len(self.index) // (2 * count)
+        index = torch.from_numpy(self.index.cpu().numpy()[rows]).to(self.index.device)
+        return replace(self, index=index, weight=len(self.index) / count)
+
+    def renumbered(self, numbers: np.ndarray) -> "Level":
+        """The same blocks of points with other numbers, the last of which must be −1."""
+        index = torch.from_numpy(numbers[self.index.cpu().numpy()])
+        return replace(self, index=index.to(self.index.device))
 
 
 Pattern = tuple[Level, ...]
@@ -59,7 +65,11 @@ def block_pattern(points: Tensor, neighbors: int) -> Pattern:
     start = 2 * (neighbors + targets)
     if count <= start:
         return dense_pattern(count, points.device)
-    if not math.isfinite(float((points.amax(0) - points.amin(0)).square().sum())):
+    from .block_pattern_loops import fill_blocks
+
+    coordinates = points.detach().cpu().numpy()
+    extent = np.ptp(coordinates, axis=0).max()
+    if not extent < _LARGEST_EXTENT:
         raise ValueError(
             "The distances between the points, in lengthscales, are NaN or overflow. Rescale x, "
             "or start the lengthscales nearer to its scale."
@@ -70,35 +80,23 @@ def block_pattern(points: Tensor, neighbors: int) -> Pattern:
         "Use fewer neighbors, or a subset of the data.",
     )
     # On a grid, rounding would break the ties, and a change of units would change the pattern.
-    nudge = 1e-7 * (points.amax(0) - points.amin(0)).max()
-    points = points + nudge * Random(device=points.device).uniform(*points.shape)
-    order = maximin_order(points)[0]
+    coordinates = coordinates + 1e-7 * extent * Random().uniform(*points.shape).numpy()
+    order = maximin_order(torch.from_numpy(coordinates))[0].numpy()
     bounds = [start]
     while bounds[-1] < count:
         added = (_LEVEL_GROWTH - 1) * bounds[-1] // targets * targets
         bounds.append(min(count, bounds[-1] + added))
     spans = list(zip(bounds[:-1], bounds[1:], strict=True))
-    coordinates, host_order = points.cpu().numpy(), order.cpu().numpy()
-    groups = [_compact_groups(coordinates, host_order[a:b], targets) for a, b in spans]
-    regrouped = np.concatenate(
-        [host_order[:start], *(group for level in groups for group in level)]
-    )
-    order = torch.from_numpy(regrouped).to(points.device)
-    nearest = earlier_neighbors(points[order], _search_depth(neighbors))
-    padded_order = torch.cat([order, order.new_full((1,), -1)])
-    levels = [Level(order[None, :start], start)]
     for first, stop in spans:
-        members = torch.arange(first, stop + -(stop - first) % targets, device=order.device)
-        members = members.masked_fill(members >= stop, -1).reshape(-1, targets)
-        chosen = torch.cat(
-            [
-                _shared_neighbors(nearest, members[rows], neighbors)
-                for rows in row_blocks(len(members), targets * nearest.shape[1])
-            ]
-        )
-        index = torch.cat([chosen[:, (chosen >= 0).any(0)], members], dim=1)
-        levels.append(Level(padded_order[index], targets))
-    return tuple(levels)
+        order[first:stop] = _in_compact_groups(coordinates, order[first:stop], targets)
+    depth = _search_depth(neighbors)
+    nearest = earlier_neighbors(torch.from_numpy(coordinates[order]), depth).numpy()
+    levels = [(order[None, :start].copy(), start)]
+    for first, stop in spans:
+        index = np.full((math.ceil((stop - first) / targets), neighbors + targets), -1, np.int64)
+        most = fill_blocks(nearest, order, first, stop, targets, index)
+        levels.append((np.hstack([index[:, :most], index[:, neighbors:]]), targets))
+    return tuple(Level(torch.from_numpy(index).to(points.device), last) for index, last in levels)
 
 
 def _search_depth(neighbors: int) -> int:
@@ -106,29 +104,17 @@ def _search_depth(neighbors: int) -> int:
     return min(neighbors, round(3.5 * neighbors**0.5))
 
 
-def _compact_groups(
-    coordinates: np.ndarray, members: np.ndarray, size: int
-) -> Iterator[np.ndarray]:
-    """Halve along the widest axis. Every group but the last has exactly `size` members."""
-    if len(members) <= size:
-        yield members
-        return
-    local = coordinates[members].T.copy()
-    split = math.ceil(len(members) / size) // 2 * size
-    members = members[np.argpartition(local[np.ptp(local, axis=1).argmax()], split)]
-    yield from _compact_groups(coordinates, members[:split], size)
-    yield from _compact_groups(coordinates, members[split:], size)
-
-
-def _shared_neighbors(nearest: Tensor, members: Tensor, count: int) -> Tensor:
-    """(blocks, count): the first distinct points of earlier blocks in the members' lists."""
-    candidates = nearest[members].mT.flatten(1)
-    candidates = candidates.masked_fill(candidates >= members[:, :1], -1)
-    width = candidates.shape[1]
-    keys = candidates * width + torch.arange(width, device=members.device)
-    keys = torch.from_numpy(np.sort(keys.cpu().numpy())).to(members.device)
-    values, position = keys // width, keys % width
-    is_first = values.diff(prepend=values.new_full((len(values), 1), -1)) > 0
-    kept = torch.zeros_like(is_first).scatter_(1, position, is_first)
-    slot = (kept.cumsum(1) * kept).clamp_max_(count + 1)
-    return members.new_full((len(members), count + 2), -1).scatter_(1, slot, candidates)[:, 1:-1]
+def _in_compact_groups(coordinates: np.ndarray, members: np.ndarray, size: int) -> np.ndarray:
+    """Halve each group along its widest axis, until every run of `size` members is one group."""
+    starts, columns = np.zeros(1, np.int64), coordinates[members].T.copy()
+    while (lengths := np.diff(starts, append=len(members))).max() > size:
+        lowest = np.minimum.reduceat(columns, starts, axis=1)
+        widths = np.maximum.reduceat(columns, starts, axis=1) - lowest
+        group = np.arange(len(starts)).repeat(lengths)
+        axis = widths.argmax(0)[group]
+        along = columns[axis, np.arange(len(members))] - lowest[axis, group]
+        # One sort serves all the groups, since each has a range of keys to itself.
+        moved = np.argsort(2 * group + along / widths[axis, group].clip(1e-300))
+        members, columns = members[moved], columns.take(moved, axis=1)
+        starts = np.union1d(starts, starts + -(-lengths // size) // 2 * size)
+    return members

@@ -1,5 +1,6 @@
 """Repeated observations of one site, merged exactly into their weighted average."""
 
+import copy
 import math
 
 import numpy as np
@@ -25,18 +26,45 @@ class Sites:
         repeated = sizes[site] > 1
         shared, group = np.unique(site[repeated], return_inverse=True)
         self.x = x
-        # A row for each site; the rows that repeat; their sites; and each one's place among those.
-        self.first, self.rows, self.shared, self.group = (
+        # The rows that repeat; a row for each of their sites; and each one's place among those.
+        self.rows, self.leaders, self.group = (
             torch.from_numpy(index).to(x.device)
-            for index in (order[starts], order[repeated], shared, group)
+            for index in (order[repeated], order[starts][shared], group)
         )
-        self.distinct = x[self.first] if len(self.rows) else x
+        # The row that stands for each site.
+        first = order[starts] if len(shared) else np.arange(len(x))
+        self.first = torch.from_numpy(first).to(x.device)
+        self.distinct = x[self.first] if len(shared) else x
 
     def __len__(self) -> int:
-        return len(self.distinct)
+        return len(self.first)
+
+    def among(self, used: np.ndarray) -> tuple["Sites", np.ndarray, np.ndarray]:
+        """The sites of these rows and all repeats, their rows, and each old row's new number.
+
+        The numbers end with −1, which so stays what it is.
+        """
+        kept = np.zeros(len(self.x) + 1, bool)
+        kept[used] = kept[self.rows.cpu().numpy()] = True
+        kept[-1] = False
+        numbers, first = np.where(kept, kept.cumsum() - 1, -1), self.first.cpu().numpy()
+        part, rows = copy.copy(self), np.flatnonzero(kept)
+        x = self.x.cpu().numpy()
+        part.x, part.distinct, part.first, part.rows, part.leaders = (
+            torch.from_numpy(array).to(self.x.device)
+            for array in (
+                x[rows],
+                x[first[kept[first]]],
+                numbers[first[kept[first]]],
+                numbers[self.rows.cpu().numpy()],
+                numbers[self.leaders.cpu().numpy()],
+            )
+        )
+        return part, rows, numbers
 
     def merge(self, residual: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each site's average and its noise, and the log density of the scatter about them."""
+        """Both vectors with each site's average and its noise in the row that stands for it, and
+        the log density of the scatter about the averages."""
         if not len(self.rows):
             return residual, noise, residual.new_zeros(())
         noise = noise.expand(len(residual))
@@ -46,13 +74,23 @@ class Sites:
                 "variance, or merge repeated points."
             )
         values, weights = residual[self.rows], noise[self.rows].reciprocal()
-        zeros = residual.new_zeros(len(self.shared))
+        zeros = residual.new_zeros(len(self.leaders))
         totals = zeros.index_add(0, self.group, weights)
         averages = zeros.index_add(0, self.group, weights * values) / totals
         squares = weights @ (values - averages[self.group]).square()
-        constant = (len(self.rows) - len(self.shared)) * math.log(2 * math.pi)
+        constant = (len(self.rows) - len(self.leaders)) * math.log(2 * math.pi)
         return (
-            residual[self.first].index_copy(0, self.shared, averages),
-            noise[self.first].index_copy(0, self.shared, totals.reciprocal()),
+            residual.index_copy(0, self.leaders, averages),
+            noise.index_copy(0, self.leaders, totals.reciprocal()),
             -(squares - weights.log().sum() + totals.log().sum() + constant) / 2,
         )
+
+    def noise_slopes(self, noise: Tensor) -> tuple[np.ndarray, float]:
+        """For a shift of all the noise: how far each row of `merge` moves, and the Fisher
+        information of the scatter, as if each site's repeats were equally noisy."""
+        rows, leaders, group = (t.cpu().numpy() for t in (self.rows, self.leaders, self.group))
+        weights = 1 / noise.detach().expand(len(self.x)).cpu().numpy()[rows]
+        totals, squares = np.bincount(group, weights), np.bincount(group, weights**2)
+        slopes = np.ones(len(self.x))
+        slopes[leaders] = squares / totals**2
+        return slopes, float((squares * (1 - 1 / np.bincount(group))).sum() / 2)

@@ -17,6 +17,7 @@ from ..priors.radial import radial
 from ..runtime.memory import require_memory, row_blocks
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .block_pattern import Level, Pattern, block_targets
+from .compiled_blocks import compiled_log_likelihood, runs_compiled
 from .linearised import linearised
 
 # Up to this many points, one dense factorisation is quick enough to repeat.
@@ -45,7 +46,11 @@ def has_closed_gradient(covariance: Covariance) -> bool:
 
 
 def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None) -> float:
-    """A rough cost of one value and gradient. `neighbors=None` is the dense likelihood."""
+    """A rough cost of one value and gradient in torch. `neighbors=None` is the dense likelihood.
+
+    It also serves as the measure of work where the loop is compiled, so that a model is fitted to
+    the same likelihood on every device.
+    """
     targets = len(x) if neighbors is None else block_targets(neighbors, x.shape[1])
     size = targets + (neighbors or 0)
     passes = len(covariance.terms) * (10 if has_closed_gradient(covariance) else 30)
@@ -56,7 +61,8 @@ def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None)
 def dense_bytes(covariance: Covariance, x: Tensor) -> int:
     """The peak memory for the value and gradient of one block of these points."""
     closed = has_closed_gradient(covariance) and not x.requires_grad
-    return 8 * len(x) ** 2 * (5 if closed else len(covariance.terms) * (16 + x.shape[1]))
+    terms = len(covariance.terms)
+    return 8 * len(x) ** 2 * (4 + terms if closed else terms * (16 + x.shape[1]))
 
 
 def block_log_likelihood(
@@ -70,6 +76,8 @@ def block_log_likelihood(
     size = max(level.index.shape[1] for level in pattern)
     what = f"The likelihood of {size} points at once"
     require_memory(dense_bytes(covariance, x[:1].expand(size, -1)), what, "Use fewer neighbors.")
+    if runs_compiled(pattern, covariance, x):
+        return compiled_log_likelihood(pattern, covariance, x, residual, noise)[0]
     recording, total = torch.is_grad_enabled(), x.new_zeros(())
     for level in pattern:
         parts = list(batches(level, x, noise))

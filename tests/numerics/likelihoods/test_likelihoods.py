@@ -4,15 +4,25 @@ import copy
 import math
 
 import gpytorch
+import numpy as np
 import pytest
 import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.kernels.structure import read_kernel
 from gpytorch_lc.numerics.likelihoods.block_pattern import block_pattern
+from gpytorch_lc.numerics.likelihoods.compiled_blocks import (
+    Directions,
+    compiled_log_likelihood,
+    runs_compiled,
+)
+from gpytorch_lc.numerics.likelihoods.determinant import log_determinant
 from gpytorch_lc.numerics.likelihoods.vecchia import block_log_likelihood
+from gpytorch_lc.numerics.priors.covariance import Stationary
 from tests.helpers import oracle
 from tests.helpers.problems import make_kernel, normal, targets, uniform
+
+DIRECT = "donot_use_mm_for_euclid_dist"
 
 
 def dense_log_likelihood(model, kernel):
@@ -87,6 +97,83 @@ def test_any_smoothness_has_the_gradient_of_its_values():
     assert torch.autograd.gradcheck(
         value, [t.detach().requires_grad_() for t in covariance.tensors()]
     )
+
+
+def sum_of_kernels():
+    tilted = lc.kernels.AnisotropicKernel(3 * torch.eye(9) + 0.5, nu=2.5).double()
+    narrow = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(0.5, active_dims=[1, 4]))
+    return tilted + narrow.double() + make_kernel(math.inf, 0.7)
+
+
+@pytest.mark.parametrize("neighbors", [7, 40, 200])
+def test_the_compiled_loop_agrees_with_torch_on_sums(neighbors):
+    x, kernel = uniform(211, 9), sum_of_kernels()
+    residual, noise = normal(211).requires_grad_(), x.new_tensor(0.1).requires_grad_()
+    pattern = tuple(level.sample(60) for level in block_pattern(x, neighbors))
+    values = []
+    for points in (x, x.clone().requires_grad_()):
+        covariance = read_kernel(kernel, x)
+        assert runs_compiled(pattern, covariance, points) == (points is x)
+        values.append(block_log_likelihood(pattern, covariance, points, residual, noise))
+    assert_same(*values, [residual, noise, *kernel.parameters()], 1e-10)
+
+
+def test_the_information_is_fishers_on_average():
+    x, noise = uniform(40, 2), 0.1 + 0.2 * uniform(40)
+    pattern, pairs = block_pattern(x, 9), np.array([[0, 0], [0, 1], [1, 1]])
+    transform, slopes = x.new_tensor([[3.0, 1.0], [0.0, 2.0]]), uniform(40, seed=3)
+    covariance, metric = Stationary(2.5, transform, x.new_tensor(1.7)), transform @ transform.T
+
+    def moments(shift):
+        moved = metric + torch.stack([shift[1], shift[2] / 2, shift[2] / 2, shift[3]]).reshape(2, 2)
+        z = x @ torch.linalg.cholesky(moved)
+        signal = 1.7 * shift[0].exp() * oracle.profile(2.5, torch.cdist(z, z, compute_mode=DIRECT))
+        return shift[5] + (x - x[0]) @ shift[6:], signal + (noise + shift[4] * slopes).diag()
+
+    matrix = moments(x.new_zeros(8))[1]
+    changes = [zip(moments(h), moments(-h), strict=True) for h in 1e-5 * torch.eye(8).double()]
+    changes = [[(ahead - behind) / 2e-5 for ahead, behind in pair] for pair in changes]
+    by_mean, by_matrix = map(torch.stack, zip(*changes, strict=True))
+
+    def fisher(rows):
+        rows = rows[rows >= 0]
+        inverse = matrix[rows][:, rows].inverse()
+        whitened, means = inverse @ by_matrix[:, rows][:, :, rows], by_mean[:, rows]
+        return torch.einsum("pij,qji->pq", whitened, whitened) / 2 + means @ inverse @ means.T
+
+    exact = sum(
+        fisher(row) - fisher(row[: -level.targets]) for level in pattern for row in level.index
+    )
+    # These 80 residuals have exactly the model's mean and covariance, and it is quadratic in them.
+    root, directions = torch.linalg.cholesky(40 * matrix), Directions(pairs, slopes.numpy(), True)
+    found = sum(
+        compiled_log_likelihood(pattern, covariance, x, residual, noise, directions)[1]
+        for residual in torch.cat([root.T, -root.T])
+    )
+    torch.testing.assert_close(torch.from_numpy(found) / 80, exact, rtol=1e-6, atol=1e-6)
+
+
+def test_the_result_does_not_depend_on_the_threads(monkeypatch):
+    x = uniform(3000, 2)
+    arguments = block_pattern(x, 96), read_kernel(make_kernel(1.5, 0.1), x), x, normal(3000)
+    values = []
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        values.append(block_log_likelihood(*arguments, x.new_tensor(0.1)).item())
+    assert values[0] == values[1]
+
+
+def test_nan_is_refused():
+    x = uniform(200, 2)
+    with pytest.raises(ValueError, match="NaN or overflow"):
+        block_pattern(x.where(x < 0.9, math.nan), 9)
+    covariance = Stationary(1.5, x.new_full((2, 2), math.nan), x.new_ones(()))
+    with pytest.raises(lc.ToleranceError, match="not positive definite"):
+        block_log_likelihood(block_pattern(x, 9), covariance, x, normal(200), x.new_ones(()))
+    with pytest.raises(lc.ToleranceError, match="stalled"):
+        x = uniform(2100, 2)
+        covariance = read_kernel(make_kernel(1.5, 0.1), x)
+        log_determinant(covariance, x, x.new_ones(()), lambda columns: math.nan * columns)
 
 
 def test_small_data_are_exact_with_repeats_and_priors(both_settings):
