@@ -37,6 +37,8 @@ _ROUGH, _SETTLED = 0.05, 0.05
 # A large dense likelihood is approached with an eighth of the points as neighbours, which costs a
 # few times less and has nearly the same optimum.
 _LEAST_APPROACH, _APPROACH_SHARE = 1000, 8
+# Times a sample's weight. Its own optimum is off by about half of that weight for each parameter.
+_SAMPLE_TOLERANCE = 0.25
 # Neighbours are chosen again once the ratio between two lengthscales has changed by this factor.
 _DISTORTION = 2.0
 # In many columns of equal weight the search for neighbours is quadratic, and more points are hardly
@@ -158,8 +160,7 @@ def _warm_start(search: Search, blocks: _Blocks, neighbors: int | None) -> None:
 
 
 def _descend_sample(search: Search, sample: BlockLikelihood) -> None:
-    """A sample's own optimum is off by about its weight for each parameter: stop well short."""
-    search.descend(sample, 5 * _ROUGH * max(level.weight for level in sample.pattern))
+    search.descend(sample, _SAMPLE_TOLERANCE * max(level.weight for level in sample.pattern))
 
 
 def _has_few_parameters(search: Search) -> bool:

@@ -11,7 +11,7 @@ from ..models.snapshot import read_observations
 from ..numerics.runtime.randomness import Random
 from .batch_layers import BatchLayers
 
-_SAMPLE_SIZE = 20_000
+_SAMPLE_SIZE, _READ_ROWS = 20_000, 256
 
 
 def require_exact(model: Any) -> None:
@@ -65,7 +65,9 @@ class Problem:
             self.layers.measure(self.inputs)
         if self.transform is not None:
             return forward_prior(self.model, self.x, self.transform)
-        return read_prior(self.model, self.sample[0])
+        # Every evaluation reads the prior, and torch would share a pass over many rows out.
+        x = self.sample[0]
+        return read_prior(self.model, x[:: 1 + len(x) // _READ_ROWS])
 
     @torch.no_grad()
     def require_finite_prior(self) -> None:
