@@ -8,7 +8,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from .inputs import as_points, as_positive, as_tensor, require_finite
+from .inputs import as_points, as_positive, as_tensor, require_coordinates
 from .numerics.runtime.randomness import Random
 
 # A point this far outside, relative to the region's size, counts as inside: float32 bounds
@@ -23,7 +23,7 @@ def _as_vector(value: Any, name: str) -> Tensor:
         raise ValueError(
             f"{name} has shape {tuple(vector.shape)}; pass one number for each dimension."
         )
-    require_finite(vector, name, "Pass finite coordinates.")
+    require_coordinates(vector, name, "Pass finite coordinates.")
     return vector
 
 
@@ -105,6 +105,7 @@ class Ball(Region):
     def __init__(self, center: Any, radius: float) -> None:
         self.center = _as_vector(center, "center")
         self.radius = as_positive(radius, "radius")
+        require_coordinates(self.center.new_tensor([self.radius]), "radius")
         self.lower, self.upper = self.center - self.radius, self.center + self.radius
 
     def __repr__(self) -> str:
@@ -133,6 +134,7 @@ class PointSet(Region):
 
     def __init__(self, points: Any) -> None:
         self.points = as_points(points, "points").detach().clone()
+        require_coordinates(self.points, "points")
         self._tree = KDTree(self.points.cpu().numpy())
         some = self._tree.data[:: 1 + len(self.points) // 2000]
         neighbour = min(2 * self.points.shape[1] + 1, len(self.points))

@@ -8,7 +8,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ...inputs import as_points
+from ...inputs import as_points, require_coordinates
 from ..priors.covariance import Covariance, Stationary
 from ..priors.radial import radial
 from ..runtime.memory import row_blocks
@@ -30,6 +30,7 @@ def nearest(tree: Any, queries: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
 def separation(points: Any) -> float:
     """The smallest distance between two of the (n, d) points, and infinity for one. O(n log n)."""
     points = as_points(points, "points")
+    require_coordinates(points, "points")
     if len(points) == 1:
         return math.inf
     if len(np.unique(points.detach().cpu().numpy(), axis=0)) < len(points):
@@ -40,6 +41,7 @@ def separation(points: Any) -> float:
 def resolution(x: Any, points: Any) -> float:
     """The largest distance from a row of x (n, d) to the nearest of `points` (M, d). O(n log M)."""
     x = as_points(x)
+    require_coordinates(x, "x")
     return float(nearest(search_tree(as_points(points, "points", dim=x.shape[1])), x)[0].max())
 
 
