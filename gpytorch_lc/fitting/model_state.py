@@ -9,6 +9,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
+from ..numerics.priors.functions import parameter_dtype, wide_attributes
+
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
@@ -35,24 +37,27 @@ def in_float64(model: nn.Module) -> Iterator[None]:
     """Widen the model's tensors for a while. On any exception their values are restored."""
     tensors = [t for t in (*model.parameters(), *model.buffers()) if t.is_floating_point()]
     originals = [tensor.data for tensor in tensors]
-    attributes = [
+    dtype = parameter_dtype(model)
+    # A kernel may register new ones in their place, as a grid that follows its inputs does.
+    narrow: list[tuple[dict[str, Any], str, Tensor]] = [
         (holder, name, held)
-        for holder, name, held in _held_tensors(model)
-        if isinstance(held, Tensor) and held.is_floating_point() and held.dtype != torch.float64
+        for module in model.modules()
+        for holder in (module._parameters, module._buffers)
+        for name, held in holder.items()
+        if held is not None and held.is_floating_point() and held.dtype != torch.float64
     ]
     try:
         for tensor in tensors:
             tensor.data = tensor.data.to(torch.float64, copy=True)
-        for holder, name, held in attributes:
-            holder[name] = held.double()
-        yield
+        with wide_attributes(model, dtype):
+            yield
         for tensor, original in zip(tensors, originals, strict=True):
             if tensor.requires_grad:
                 original.copy_(tensor.data)
     finally:
         for tensor, original in zip(tensors, originals, strict=True):
             tensor.data = original
-        for holder, name, held in attributes:
+        for holder, name, held in narrow:
             holder[name] = held
 
 

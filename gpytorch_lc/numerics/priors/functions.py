@@ -1,11 +1,60 @@
 """A user's function or module, evaluated in float64 with its parameters made explicit."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+_REGISTERED = ("_parameters", "_buffers", "_modules")
+# Too large to widen for every block of points.
+_DATA = ("train_inputs", "_train_targets", "_original_train_inputs")
+
+
+def _cast(held: Any, dtype: torch.dtype) -> Any:
+    """With its floating tensors in this dtype. The same object if they already are."""
+    if isinstance(held, Tensor):
+        return held.to(dtype) if held.is_floating_point() else held
+    if type(held) not in (tuple, list, dict):
+        return held
+    old = list(held.values()) if type(held) is dict else held
+    new = [_cast(part, dtype) for part in old]
+    if all(a is b for a, b in zip(new, old, strict=True)):
+        return held
+    return dict(zip(held, new, strict=True)) if type(held) is dict else type(held)(new)
+
+
+def _attributes(module: nn.Module, skip: Collection[str]) -> list[tuple[dict[str, Any], str, Any]]:
+    """What `module.double()` passes over, each with its name and the dict that holds it."""
+    return [
+        (vars(part), name, held)
+        for part in module.modules()
+        for name, held in vars(part).items()
+        if name not in _REGISTERED and name not in skip
+    ]
+
+
+def parameter_dtype(module: nn.Module) -> torch.dtype:
+    return next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float64)
+
+
+@contextmanager
+def wide_attributes(
+    module: nn.Module, dtype: torch.dtype, skip: Collection[str] = ()
+) -> Iterator[None]:
+    """Plain tensors in float64 for a while. Any that the module stores meanwhile end in `dtype`."""
+    before = {}
+    try:
+        for holder, name, held in _attributes(module, skip):
+            holder[name] = _cast(held, torch.float64)
+            before[id(holder), name] = held, holder[name]
+        yield
+    finally:
+        for holder, name, held in _attributes(module, skip):
+            original, wide = before.get((id(holder), name), (None, None))
+            holder[name] = original if held is wide else _cast(held, dtype)
 
 
 class UserFunction:
@@ -30,7 +79,10 @@ class UserFunction:
         } | self.parameters
         if not replaced:
             return self.function(*args)
-        return torch.func.functional_call(self.function, replaced, args)
+        if (dtype := parameter_dtype(self.function)) == torch.float64:
+            return torch.func.functional_call(self.function, replaced, args)
+        with wide_attributes(self.function, dtype, _DATA):
+            return torch.func.functional_call(self.function, replaced, args)
 
     def tensors(self) -> tuple[Tensor, ...]:
         return tuple(self.parameters.values())
@@ -43,6 +95,8 @@ class UserFunction:
         if not isinstance(self.function, nn.Module):
             return self
         module = copy.deepcopy(self.function).double().requires_grad_(False)
+        for holder, name, held in _attributes(module, ()):
+            holder[name] = _cast(held, torch.float64)
         for name, value in self.parameters.items():
             module.get_parameter(name).copy_(value.detach())
         return type(self)(module.eval(), {})
