@@ -38,7 +38,7 @@ def condition_on_stream(
         region = source.box if source.surveyed else around(source.box.lower, source.box.upper)
     region = check_region(region, x.shape[1])._moved(torch.zeros_like(x[0]))
     shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
-    reader = Reader(hull(source.box, region), mean, shared_noise)
+    reader = Reader(hull(source.box, region), mean, shared_noise, extra.learned)
     box, limit = (frame, *reader.bounds(frame)), feature_limit(memory)
     sizes = grid_sizes(covariance, *box)
     remedy = "Pass a smaller extent, or raise memory=."

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ToleranceError
+from ..models.noise import learned_noise
 from ..models.prior import Prior, read_noise
 from ..numerics.priors.covariance import Covariance
 from ..numerics.smooth import grid_sizes, log_likelihood
@@ -25,6 +26,19 @@ from .live_model import Problem
 # The first pass cannot know the lengthscales to come, so it takes a grid at least this fine.
 _FIRST_SIDE = (1024, 384, 80)
 _SAMPLE_SIZE = 10_000
+
+
+def _held_additional_noise(likelihood: Any) -> float:
+    """The statistics are weighted by 1 / (noise + this), so a change would need another pass."""
+    module = getattr(likelihood, "second_noise_covar", None)
+    if module is not None and any(parameter.requires_grad for parameter in module.parameters()):
+        raise ValueError(
+            "model.likelihood has learn_additional_noise=True, which cannot be learned from "
+            "batches that bring their own noise. Hold it with "
+            "model.likelihood.second_noise_covar.requires_grad_(False), or put the data in the "
+            "model and leave out data=."
+        )
+    return learned_noise(likelihood)
 
 
 class StreamProblem(Problem):
@@ -54,7 +68,8 @@ class StreamProblem(Problem):
         # Statistics of the residual do not cancel, as those of a y far from zero would.
         box, mean, batch = self._source.box, prior.mean.frozen(), self._source.stream.peek()
         baseline = mean.rescaled(1.0, float((batch.y - mean(batch.x)).mean()))
-        self._reader = Reader(box, baseline, one if shared else None)
+        learned = 0.0 if batch.noise is None else _held_additional_noise(model.likelihood)
+        self._reader = Reader(box, baseline, one if shared else None, learned)
         self._box = frame, *self._reader.bounds(frame)
         first = (_FIRST_SIDE[frame.shape[1] - 1],) * frame.shape[1]
         self._summary = self._read(self._needed(prior.covariance) or first, first)
@@ -68,7 +83,14 @@ class StreamProblem(Problem):
             self._given_noise, self.raw_noise = sample[:, -1].contiguous(), None
 
     def noise(self) -> Tensor:
-        return super().noise() if self._given_noise is None else self._given_noise
+        if self._given_noise is None:
+            return super().noise()
+        if _held_additional_noise(self.model.likelihood) != self._reader.learned:
+            raise ValueError(
+                "likelihood.second_noise has changed since data was read with it; "
+                "make a new StreamedLikelihood."
+            )
+        return self._given_noise
 
     @torch.no_grad()
     def _needed(self, covariance: Covariance) -> tuple[int, ...] | None:

@@ -68,11 +68,13 @@ class Reader:
     Attributes:
         box: Where the features hold, in the user's coordinates.
         noise: For batches that bring none.
+        learned: The likelihood's additional noise, for batches that bring their own.
     """
 
     box: Box
     mean: MeanFunction
     noise: Tensor | None
+    learned: float
 
     @property
     def origin(self) -> Tensor:
@@ -88,7 +90,7 @@ class Reader:
                 f"data has {len(outside)} points in one batch, such as {outside[0].tolist()}, "
                 f"outside {self.box}. Pass extent=lc.Box(lower, upper) round all of the data."
             )
-        noise = self.noise if batch.noise is None else batch.noise
+        noise = self.noise if batch.noise is None else batch.noise + self.learned
         if noise is None:
             raise ValueError(
                 "noise is needed, since the model has one for each of its own points; "
