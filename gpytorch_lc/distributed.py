@@ -12,14 +12,15 @@ from torch import Tensor
 
 from .conditioning.result.conditional import Conditional
 from .conditioning.routes.tiles import TiledPredictor
-from .conditioning.shared.workspace import Weights, Witnesses
+from .conditioning.shared.witnesses import Witnesses
+from .conditioning.shared.workspace import Weights
 from .inputs import answer_dtype, as_count
 from .numerics.runtime.memo import Memo
 from .streams.batches import as_dask_rows, is_dask
 
 __all__ = ["predict"]
 
-# Each task with tiles to build makes a pass over the data, so there are only a few for each thread.
+# Enough to even out tiles of unequal cost.
 _TASKS_PER_THREAD = 3
 _MOST_POINTS_PER_TASK = 2**22
 
@@ -92,16 +93,11 @@ def _groups(conditional: Conditional, query: Tensor, count: int) -> list[Tensor]
     if not isinstance(posterior.base, TiledPredictor) or len(points) == 0:
         groups = list(torch.arange(len(points), device=query.device).tensor_split(count))
         return [rows for rows in groups if len(rows)]
-    base = posterior.base
-    tiles = [rows for _, rows in base.locate(points)]
-    sizes = np.array([len(rows) for rows in tiles])
-    # Building a tile costs about as much as answering one query for each point it conditions on.
-    costs = sizes + base.rank
-    task_of = (costs.cumsum() - costs) * count // costs.sum()
-    cuts = sizes.cumsum()[np.diff(task_of).nonzero()[0]]
-    return list(
-        torch.from_numpy(np.concatenate(tiles)).to(query.device).tensor_split(cuts.tolist())
-    )
+    ladder = posterior.base.ladder
+    order, starts, _ = ladder.locate(ladder.places(points))
+    cuts = np.unique(starts[starts.searchsorted(len(points) * np.arange(1, count) / count)])
+    groups = list(torch.from_numpy(order).to(query.device).tensor_split(cuts.tolist()))
+    return [rows for rows in groups if len(rows)]
 
 
 def _predict_lazily(conditional: Conditional, x: Any) -> tuple[Any, Any]:

@@ -1,10 +1,13 @@
 """Importing BoTorch changes GPyTorch's settings for the whole process, so tests pin them."""
 
 from contextlib import ExitStack
+from functools import partial
 
 import gpytorch
 import pytest
 import torch
+
+from gpytorch_lc.conditioning.shared import costs, workspace
 
 
 def _settings(fast, cholesky_size, cholesky_tries, eager_size):
@@ -53,3 +56,18 @@ def scratch(tmp_path, monkeypatch):
         yield tmp_path
     torch.set_default_dtype(dtype)
     pyplot.close("all")
+
+
+@pytest.fixture
+def tiles_at_any_size(monkeypatch):
+    """Tiles for problems so small that a dense factor would be quicker, but that can be checked."""
+    monkeypatch.setattr(costs, "FEWEST_FOR_TILES", 0)
+    monkeypatch.setattr(costs, "FEWEST_FOR_TILES_WITHOUT_FADING", 0)
+    monkeypatch.setattr(costs, "DENSE_QUERY_SECONDS", 1.0)
+
+
+@pytest.fixture
+def no_dense_factor(monkeypatch):
+    """What a large problem does: iterative solves, and no dense factor to fall back on."""
+    monkeypatch.setattr(costs, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(workspace, "build_solver", partial(workspace.build_solver, direct=False))

@@ -94,8 +94,10 @@ def test_workers_do_not_repeat_the_global_solve(tiled, monkeypatch):
     monkeypatch.setattr(workspace, "_solve_weights", forbidden)
     assert parcel.open() is not post
     assert_meets(parcel.open(), exact, in_box(0, 1, 200, 1), 1e-3)
+    wider = lc.Box([-1], [2])
+    assert_meets(parcel.open().with_region(wider), exact, in_box(-1, 2, 50, 1), 1e-3)
     with pytest.raises(AssertionError, match="Solved again"):
-        pickle.loads(pickle.dumps(post)).predict(in_box(0, 1, 200, 1))
+        pickle.loads(pickle.dumps(post)).with_region(wider)
 
 
 def test_tasks_share_no_tile(tiled):
@@ -103,8 +105,8 @@ def test_tasks_share_no_tile(tiled):
     groups = _groups(tiled[0], points, 4)
     assert len(groups) == 4
     assert torch.equal(torch.cat(groups).sort().values, torch.arange(len(points)))
-    coordinates = predictor.layout.neighbours.coordinates(tiled[0]._centred(points))
-    tiles = [{cell.path for cell, _ in predictor.root.assign(coordinates[g])} for g in groups]
+    ladder, centred = predictor.ladder, tiled[0]._centred(points)
+    tiles = [{box.tobytes() for box in ladder.locate(ladder.places(centred[g]))[2]} for g in groups]
     assert sum(map(len, tiles)) == len(set.union(*tiles))
 
 

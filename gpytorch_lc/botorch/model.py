@@ -343,7 +343,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         posterior, warned, dtype = conditional._posterior, self._warned, answer_dtype(like)
         if points.shape[-2] == 1 and posterior.base.constant_time and points.numel():
             # One pass gives both moments. Elsewhere the variance is costly, so it stays lazy.
-            mean, variance, outside = conditional._moments(points, warn=not warned[0])
+            (mean, variance), outside = conditional._evaluate("moments", points, not warned[0])
             covariance = DenseCovarianceOperator(
                 variance.to(like.device, dtype).unsqueeze(-1), tol=posterior.tol
             )

@@ -2,5 +2,5 @@
 
 Start with `priors.covariance`, which every other folder takes as its input. From the bottom up:
 `runtime`, `priors`, `geometry`, `interpolation`, `dense`, `products`, `sparse`, `solvers`, and
-then `smooth` and `likelihoods`.
+then `smooth`, `likelihoods` and `kriging`.
 """

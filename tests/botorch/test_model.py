@@ -408,7 +408,8 @@ def test_two_hundred_updates_end_within_tol(nu):
     found = model.posterior(points[:, None])
     exact = oracle.DensePosterior(oracle.matern(nu, 0.3), x, y, 1e-3)
     assert max(exact.errors(points, found.mean.flatten(), found.variance.flatten())) <= 1e-3
-    assert model.report.constant_time
+    expected = ("smooth", True) if nu == math.inf else ("direct", False)
+    assert (model.report.route, model.report.constant_time) == expected
 
 
 def test_refusals_name_the_cause():

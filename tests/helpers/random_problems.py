@@ -17,8 +17,8 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning.routes.region import separated
-from gpytorch_lc.conditioning.routes.tiles import pooled, tiling
 from gpytorch_lc.conditioning.shared import costs
+from gpytorch_lc.numerics.products import field
 from tests.helpers.problems import normal, uniform
 from tests.helpers.random_layouts import draw_points, draw_region
 from tests.helpers.random_models import draw_model
@@ -28,9 +28,10 @@ SIZES_OF_LARGE_PROBLEMS = [
     (costs, "FEWEST_FOR_TILES", 0),
     (costs, "FEWEST_FOR_TILES_WITHOUT_FADING", 0),
     (costs, "ALWAYS_DENSE", 0),
-    (tiling, "_FIRST_CAPACITY", (100, 300, 600)),
-    (pooled, "_SMALLEST_CROWD", 100),
-    (pooled, "_LEAST_SITES_PER_AVERAGE", 3),
+    (costs, "DENSE_QUERY_SECONDS", 1.0),
+    (costs, "DENSE_SECONDS", 1e-9),
+    (costs, "FEW_FEATURES", 1500),
+    (field, "_QUERIES_PER_SOURCE", 30),
 ]
 
 

@@ -5,6 +5,7 @@ import time
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from linear_operator import LinearOperator
 from torch import Tensor
@@ -85,7 +86,7 @@ class Conditional:
     def report(self) -> Report:
         predictor = self._posterior.predictor()
         base = predictor.base if isinstance(predictor, UpdatedPredictor) else predictor
-        tiles = len(base.built) if isinstance(base, TiledPredictor) else 0
+        tiles = base.ladder.built if isinstance(base, TiledPredictor) else 0
         return Report(
             predictor.route,
             predictor.rank,
@@ -133,24 +134,58 @@ class Conditional:
             )
         return PosteriorNormal(mean.to(query.device, dtype), covariance)
 
-    def predict(self, x: Any) -> tuple[Tensor, Tensor]:
+    def predict(self, x: Any, *, observation_noise: Any = False) -> tuple[Tensor, Tensor]:
         """The mean and variance of f at x (..., m, d), each (..., m), for any number of points.
 
         Works in chunks, so that memory beyond the results is bounded.
+
+        Args:
+            observation_noise: Give the variance of a new observation instead. True adds the
+                model's noise, if that is one number. Otherwise pass variances, one for all points
+                or one for each, to which any noise that the likelihood learns on top is added.
         """
         query = self._query(x)
+        noise = self._observation_noise(observation_noise, query)
+        mean, variance = self._in_chunks("moments", query)
+        return mean, variance if noise is None else variance + noise.to(variance)
+
+    def mean(self, x: Any) -> Tensor:
+        """The mean of f at x (..., m, d), as (..., m), with none of the variance's work."""
+        return self._in_chunks("mean", self._query(x))[0]
+
+    def _observation_noise(self, given: Any, query: Tensor) -> Tensor | None:
+        """What a new observation has beyond the variance of f, which includes any nugget."""
+        if not isinstance(given, bool | np.bool_) and given is not None:
+            return self._variances(given, query, "observation_noise") + self._extra.learned
+        if given and self._noise is None:
+            raise ValueError(
+                "observation_noise is True, but the model has a noise for each of its points; "
+                "pass the new points' variances as observation_noise=."
+            )
+        return self._noise - self._extra.nugget if given and self._noise is not None else None
+
+    def _variances(self, given: Any, query: Tensor, name: str) -> Tensor:
+        noise = as_tensor(given, name)
+        noise = noise.reshape(()).expand(query.shape[-2]) if noise.numel() == 1 else noise
+        noise = self._for_each_point(noise, query, name)
+        require_variance(noise)
+        return noise
+
+    def _in_chunks(self, quantity: str, query: Tensor) -> tuple[Tensor, ...]:
         dtype, chunk = answer_dtype(query), self._posterior.predictor().chunk
         if self.batch_shape or query.numel() <= chunk * query.shape[-1]:
-            mean, variance, _ = self._moments(query, warn=True)
-            return mean.to(query.device, dtype), variance.to(query.device, dtype)
+            values, _ = self._evaluate(quantity, query, warn=True)
+            return tuple(part.to(query.device, dtype) for part in values)
         flat, warn = query.reshape(-1, query.shape[-1]), True
-        mean, variance = (flat.new_empty(len(flat), dtype=dtype) for _ in range(2))
+        results = [flat.new_empty(len(flat), dtype=dtype) for _ in range(1 + (quantity != "mean"))]
         with progress("Predicting", len(flat)) as bar:
             for rows in row_blocks(len(flat), 1, chunk):
-                mean[rows], variance[rows], warned = self._moments(flat[rows], warn)
+                values, warned = self._evaluate(quantity, flat[rows], warn)
+                for result, part in zip(results, values, strict=True):
+                    result[rows] = part
                 warn = warn and not warned
                 bar.update(rows.stop - rows.start)
-        return mean.reshape(query.shape[:-1]), variance.reshape(query.shape[:-1])
+        return tuple(result.reshape(query.shape[:-1]) for result in results)
 
     def sample_paths(self, count: int = 1, *, seed: int | None = None) -> SamplePaths:
         """Posterior draws as functions: `paths(x)` maps (..., m, d) to (count, ..., m).
@@ -203,10 +238,7 @@ class Conditional:
             )
         y = self._for_each_point(y, query, "y")
         added = 0.0 if noise is None else self._extra.observed
-        noise = as_tensor(self._noise if noise is None else noise, "noise")
-        noise = noise.reshape(()).expand(query.shape[-2]) if noise.numel() == 1 else noise
-        noise = self._for_each_point(noise, query, "noise")
-        require_variance(noise)
+        noise = self._variances(self._noise if noise is None else noise, query, "noise")
         if query.shape[-2] == 0:
             return self
         grad = torch.is_grad_enabled()
@@ -274,13 +306,14 @@ class Conditional:
     def _prior_mean(self, query: Tensor) -> Tensor:
         return self._mean(query.to(self._origin))
 
-    def _moments(self, query: Tensor, warn: bool) -> tuple[Tensor, Tensor, bool]:
+    def _evaluate(self, quantity: str, query: Tensor, warn: bool) -> tuple[list[Tensor], bool]:
+        """The "mean", or the "moments", and whether a warning was given."""
         points = self._centred(query)
         levels = self._posterior.levels(points)
-        warned = warn and self._warn_if_outside(levels, stacklevel=4)
-        mean, variance = self._posterior.evaluate_at_levels("moments", points, levels)
-        variance = variance.clamp_min(0) + self._extra.nugget
-        return mean + self._prior_mean(query), variance, warned
+        warned = warn and self._warn_if_outside(levels, stacklevel=5)
+        mean, *rest = self._posterior.evaluate_at_levels(quantity, points, levels)
+        variances = [variance.clamp_min(0) + self._extra.nugget for variance in rest]
+        return [mean + self._prior_mean(query), *variances], warned
 
     def _warn_if_outside(self, levels: Tensor | None, stacklevel: int = 3) -> bool:
         outside = levels is not None

@@ -31,10 +31,10 @@ def levels_around(workspace: Workspace, region: Region, x: Tensor) -> Tensor:
 
 @torch.no_grad()
 def predictor_at_level(
-    workspace: Workspace, region: Region, level: int, tol: float, smooth: bool
+    workspace: Workspace, region: Region, level: int, tol: float, route: str
 ) -> Predictor:
-    """`smooth` says that the region itself took the smooth route."""
-    problem = workspace.problem
+    """`route` is the one that the region itself took."""
+    problem, smooth = workspace.problem, route == "smooth"
     inner = hull(problem.extent, region)
     spill = (2 ** (level - 1) - 1) / 2 * (inner.upper - inner.lower)
 
@@ -45,7 +45,8 @@ def predictor_at_level(
 
     if smooth and level == 1:
         return built(build_predictor, spill)
-    if level == EXACT_LEVEL or len(problem) <= costs.ALWAYS_DENSE or not workspace.is_spatial:
+    scalable = workspace.is_spatial or route == "tiles"
+    if level == EXACT_LEVEL or len(problem) <= costs.ALWAYS_DENSE or not scalable:
         return built(build_direct, 0 * spill)
     if smooth and separable_frame(problem.covariance) is not None:
         reach = rbf_reach(problem.covariance)

@@ -16,9 +16,9 @@ from ..routes.chooser import choose_route
 from ..routes.direct import build_direct
 from ..routes.smooth.features import SmoothPredictor
 from ..shared import costs
-from ..shared.accuracy import SMALLEST_TOL
+from ..shared.accuracy import SMALLEST_TOL, VARIANCE_ROUNDING
 from ..shared.predictor import Predictor
-from ..shared.problem import Observations
+from ..shared.problem import Observations, Problem
 from ..shared.self_checking import SelfChecking
 from ..shared.user_code import has_user_code, require_semidefinite
 from ..shared.workspace import Workspace
@@ -129,8 +129,7 @@ class Posterior:
         workspace = self.data(_FAILED_CHECK if exact else "A wider region")
         if exact and len(workspace.problem) > costs.ALWAYS_DENSE:
             workspace.once(("warned of the exact level",), _warn_of_exact_level)
-        smooth = isinstance(self.base, SmoothPredictor)
-        return predictor_at_level(workspace, self.region, level, tol, smooth)
+        return predictor_at_level(workspace, self.region, level, tol, self.base.route)
 
     def predictor(self, level: int = 0) -> Predictor:
         if self.pending is None:
@@ -232,6 +231,8 @@ class Posterior:
         joint = predictor.joint(x1, x2)
         if self._has_user_code and x2 is x1:
             self._require_covariance(x1, joint.diagonal(dim1=-2, dim2=-1))
+        if x2 is x1 and self.workspace is not None:
+            joint = _without_rounding(joint, self.workspace.problem, x1)
         if level == 0 or self.batch_shape:
             return joint
 
@@ -354,3 +355,12 @@ class Posterior:
             return replace(self, base=moved, region=region)
         fresh = Posterior.build(self.data("Another region"), region, self.tol, self.tol)
         return fresh if self.pending is None else fresh.updated(self.pending)
+
+
+def _without_rounding(joint: Tensor, problem: Problem, x: Tensor) -> Tensor:
+    """Zero among points, such as noise-free data, whose covariances are rounding of either sign."""
+    variance = joint.detach().diagonal(dim1=-2, dim2=-1)
+    if not bool((variance <= VARIANCE_ROUNDING * problem.prior_variance).any()):
+        return joint
+    known = variance <= VARIANCE_ROUNDING / 2 * problem.covariance.diagonal(x.detach())
+    return joint.masked_fill(known.unsqueeze(-1) & known.unsqueeze(-2), 0.0)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 class Report:
     """Errors are in posterior standard deviations, the worst over the check's probe points.
 
+    On tiles each query is checked by itself, and `sd_error` is the limit that each must meet.
+
     Attributes:
         route: "smooth", "region", "tiles" or "direct".
         rank: The most linear combinations of the data that any point is conditioned on.
@@ -16,7 +18,7 @@ class Report:
         seconds: How long the set-up, or the last update, took.
         tol: The tolerance asked for.
         checked: Whether the errors were "measured", "bounded" or "estimated".
-        tiles: How many tiles are built. The errors and the rank cover those tiles.
+        tiles: How many tiles have been built. The rank covers the queries so far.
         reasons: A line on each route that was considered: why it was passed over, or its cost.
     """
 

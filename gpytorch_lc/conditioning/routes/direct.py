@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.dense.cholesky import solve_factored, solve_lower
+from ...numerics.priors.kernel_blocks import kernel_block
 from ...numerics.solvers.solver import CholeskySolver
 from ...regions import Region
 from ..shared import costs
@@ -33,7 +34,9 @@ class _AllData(Predictor):
         )
 
     def mean(self, x: Tensor) -> Tensor:
-        return pointwise(lambda part: self.covariance(part, self.x) @ self.alpha, x, self.rank)
+        return pointwise(
+            lambda part: kernel_block(self.covariance, part, self.x) @ self.alpha, x, self.rank
+        )
 
 
 class DensePredictor(_AllData):
@@ -58,12 +61,13 @@ class DensePredictor(_AllData):
 
     def embed(self, x: Tensor) -> Tensor:
         return pointwise(
-            lambda part: solve_lower(self.factor, self.covariance(part, self.x).T).T, x
+            lambda part: solve_lower(self.factor, kernel_block(self.covariance, part, self.x).T).T,
+            x,
         )
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         def both(part: Tensor) -> Tensor:
-            cross = self.covariance(part, self.x)
+            cross = kernel_block(self.covariance, part, self.x)
             explained = solve_lower(self.factor, cross.T).square().sum(0)
             return torch.stack([cross @ self.alpha, explained], dim=-1)
 

@@ -20,7 +20,8 @@ from ...numerics.runtime.progress import progress
 from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.solver import Solver, build_solver
 from .accuracy import floored_sd, sd_errors, worst
-from .workspace import Witnesses, Workspace
+from .witnesses import Witnesses
+from .workspace import Workspace
 
 _MOST_COMBINATIONS = 3000
 

@@ -3,40 +3,84 @@
 `python -m benchmarks.speeds` measures the speeds; docs/benchmarks.md describes the computer.
 """
 
-from ...numerics.runtime.speeds import SECONDS_PER_FLOP
+import numpy as np
 
-# Sites up to which a dense factor (0.4 s) costs less than planning any other solver.
-ALWAYS_DENSE = 4000
+from ...numerics.runtime.speeds import (
+    COMPILED_ENTRY_SECONDS,
+    COMPILED_FLOP_SECONDS,
+    SECONDS_PER_FLOP,
+)
+
+# Sites up to which a dense factor costs less than planning any other solver.
+ALWAYS_DENSE = 3000
 # Sites past which no dense factor is made: it would take 7 GB and minutes.
 LARGEST_DENSE = 30_000
-# Sites up to which a single tile would hold nearly all of them, so that tiles save nothing.
+# Sites up to which tiles are not considered: measuring them would cost a good part of the factor.
 FEWEST_FOR_TILES = 3000
 # The same, where correlations may not fade with distance and a tile may need every site.
 FEWEST_FOR_TILES_WITHOUT_FADING = 12_000
+# Sites up to which a dense factor costs less than the combinations of a few tiles in a hole.
+DENSE_BEFORE_COMBINATIONS = 12_000
 # Features of the smooth route: three square matrices of the first size take 5 GB, and the second
 # bounds a set-up of O(n M²).
 MOST_FEATURES, MOST_NYSTROM_FEATURES = 14_000, 4000
+# Features that always pay, and their number for each site at which they cost what a dense factor
+# does, since they are factored, inverted and tabulated.
+FEW_FEATURES, FEATURES_PER_SITE = 600, 0.4
 # Points of a skeleton, whose factor and candidates take 5 GB at this size.
 LARGEST_SKELETON = 8000
+# Sites of a tile, at which selecting them takes seconds.
+LARGEST_TILE = 4096
+# The near sites that one selected site stands for, in many dimensions: 2.2 on UCI protein.
+SELECTION_GAIN = 2.5
+# Neighbours in a trial of screening, at which twelve trials take a tenth of a second.
+TRIAL_SITES = 768
+# Near sites past which a query costs more than the further witnesses that would lower their number.
+MANY_NEAR = 400
+# Moments of a typical pooled tile, on uniform points in 2-D.
+POOLED_UNITS = 1200
+# The solves that the set-up of tiles is worth: one for the mean, and the witnesses' product.
+TILE_COLUMNS = 2
+# The share of a dense factor's time that tiles may take in their worst case.
+SPARE_SHARE = 1.2
+# How many times longer a tile takes in torch than in compiled loops.
+UNCOMPILED_SLOWNESS = 5
+# Kernel entries that take as long as one call of a product from Python, and the columns that
+# double the cost of an entry.
+CALL_ENTRIES, COLUMNS_PER_ENTRY = 500_000, 30
 
-# Seconds for each n³ of a dense factor, kernel entries included: one factor of 8,000 points.
-DENSE_SECONDS = 6e-12
-# Seconds to plan an iterative solver, and for each site and column that it solves, in 2-D:
-# 24 columns on 100,000 uniform points.
-PLANNING_SECONDS, SOLVE_SECONDS = 0.3, 6e-6
-# How many times slower those solves are by the kernel's dimension. Above 3, products are direct.
-SOLVE_SLOWNESS, DIRECT_SLOWNESS = {1: 1, 2: 1, 3: 10}, 1000
-# Seconds of the smooth route's set-up for RBF kernels, fixed and for each point: 1e4 and 1e6.
+# Seconds for each n³ of a dense factor, kernel entries included, and for each n² of a query by it.
+DENSE_SECONDS, DENSE_QUERY_SECONDS = 6e-12, 1.7e-11
+# Seconds to plan an iterative solver, and for each site and column that it solves, in 2-D.
+PLANNING_SECONDS, SOLVE_SECONDS = 0.1, 6e-6
+# How many times slower those solves are by the kernel's dimension, and above 3 their products.
+SOLVE_SLOWNESS, DIRECT_PRODUCTS = {1: 1, 2: 1, 3: 4}, 20
+# Seconds of the smooth route's set-up for RBF kernels, fixed and for each point.
 SEPARABLE_SECONDS, SEPARABLE_POINT_SECONDS = 0.03, 3e-7
+# Seconds to find a tile and its sites.
+TILE_SEARCH_SECONDS = 2e-5
 
 
 def dense_seconds(count: int) -> float:
     return DENSE_SECONDS * count**3
 
 
+def dense_query_seconds(count: int) -> float:
+    return DENSE_QUERY_SECONDS * count**2
+
+
 def iterative_seconds(count: int, dim: int, columns: int) -> float:
-    slowness = SOLVE_SLOWNESS.get(dim, DIRECT_SLOWNESS)
-    return PLANNING_SECONDS + SOLVE_SECONDS * slowness * count * columns
+    each = SOLVE_SECONDS * SOLVE_SLOWNESS.get(dim, 1) * count
+    if dim not in SOLVE_SLOWNESS:
+        entry = COMPILED_ENTRY_SECONDS / columns + 2 * COMPILED_FLOP_SECONDS
+        each += DIRECT_PRODUCTS * entry * count**2 / 2
+    return PLANNING_SECONDS + each * columns
+
+
+def tile_seconds(sites: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Of a tile that reduces its sites to so many numbers."""
+    entries, flops = sites**2 / 2, units**3 / 3
+    return TILE_SEARCH_SECONDS + COMPILED_ENTRY_SECONDS * entries + COMPILED_FLOP_SECONDS * flops
 
 
 def separable_seconds(count: int) -> float:

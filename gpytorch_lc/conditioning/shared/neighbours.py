@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ...numerics.geometry.box_tree import Cell
 from .workspace import Workspace
 
 
@@ -27,16 +26,6 @@ class Neighbours:
 
     def nearest(self, center: np.ndarray, count: int) -> np.ndarray:
         return np.atleast_1d(self.tree.query(center, k=min(count, self.tree.n))[1])
-
-    def around(self, cell: Cell, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        """The sites within `radius` of a box, nearest first, and their distances from it."""
-        reach = radius + float(np.linalg.norm(cell.half_widths))
-        found = self.tree.query_ball_point(cell.center, reach, return_sorted=False)
-        sites = np.array(found, np.int64)
-        points = self.tree.data[sites]
-        gaps = np.linalg.norm(points - points.clip(cell.lower, cell.upper), axis=1)
-        order = gaps.argsort(kind="stable")[: int((gaps <= radius).sum())]
-        return sites[order], gaps[order]
 
     def shell_radii(self, center: np.ndarray, radius: float) -> np.ndarray:
         """Radii that double from about `radius` until they pass the farthest site."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
-from scipy.special import chdtri
+import torch
 from torch import Tensor
 
 from ...numerics.priors.covariance import metric_transform
@@ -17,10 +17,13 @@ from ...numerics.solvers.solver import CholeskySolver, Solver, build_solver
 from . import costs
 from .accuracy import SD_FLOOR, unreachable, worst
 from .problem import Observations, Problem
+from .witnesses import Witnesses
 
 T = TypeVar("T")
 
 _TIGHTEST_PRODUCT = 1e-13
+# The share of the tolerance that the residual of the mean's solve may take.
+_RESIDUAL_SHARE = 0.25
 
 
 class Weights(NamedTuple):
@@ -28,29 +31,6 @@ class Weights(NamedTuple):
 
     alpha: Tensor
     error: float
-
-
-class Witnesses(NamedTuple):
-    """Simulated data sets y' ~ N(0, Σ), which measure any local predictor against the exact one.
-
-    The exact mean for y' is k(x, X) weights. Its squared difference from a linear predictor's
-    has, as its expectation, the excess of that predictor's error variance over the exact one.
-    """
-
-    data: Tensor  # (n, s)
-    weights: Tensor  # Σ⁻¹ data
-
-    def excess(self, differences: Tensor) -> Tensor:
-        """An upper confidence limit (m,) on the excess, from (m, s) differences."""
-        return differences.square().sum(-1) * self.allowance
-
-    @property
-    def allowance(self) -> float:
-        return _ALLOWANCES[self.data.shape[1]]
-
-
-# The 99.8% limit of a χ² estimate, widened for the draws' own 20% error.
-_ALLOWANCES = {count: 1.2 / float(chdtri(count, 0.998)) for count in (12, 24)}
 
 
 class Workspace:
@@ -88,6 +68,12 @@ class Workspace:
         return self.once("metric", lambda: metric_transform(problem.covariance, problem.x))
 
     @property
+    def metric_inverse(self) -> Tensor:
+        """(k, d): a move in x for each unit move in the metric's coordinates."""
+        lengths = self.metric.norm(dim=1, keepdim=True).clamp_min(1e-300)
+        return torch.linalg.pinv(self.metric / lengths) * (lengths > 1e-300).T / lengths.T
+
+    @property
     def dense_fits(self) -> bool:
         count = len(self.sites)
         return count <= costs.LARGEST_DENSE and 9 * count**2 <= memory_budget(self.memory)
@@ -120,7 +106,7 @@ class Workspace:
             return costs.dense_seconds(len(self.sites))
         return costs.iterative_seconds(len(self.sites), self.metric.shape[1], columns)
 
-    def solver(self, tol: float, columns: int = 20) -> Solver:
+    def solver(self, tol: float, columns: int = 1) -> Solver:
         """A solver good enough for `tol`, for about `columns` solves."""
         if self.prefers_dense(columns):
             return self.dense_solver()
@@ -176,12 +162,10 @@ class Workspace:
             )
         return weights
 
-    def witnesses(self, tol: float) -> Witnesses:
+    def witnesses(self, tol: float, hard: bool = False) -> Witnesses:
         def draw() -> Witnesses:
-            solver, sites = self.solver(tol), self.sites
-            count = 24 if len(sites) <= 200_000 else 12
-            weights = solver.inverse_samples(count, Random(1, sites.x.device))
-            return Witnesses(solver.matmul(weights), weights)
+            self.weights(tol)  # That solve shows how good the preconditioner is.
+            return Witnesses.draw(self.solver(tol), self.sites.x, hard)
 
         return self.once(("witnesses", self.product_tol(tol)), draw)
 
@@ -190,18 +174,20 @@ def _solve_weights(sites: Problem, solver: Solver, tol: float) -> Weights:
     """A residual r moves the mean by λ(x)·r ≤ sd(x) |r / noise^½|, since |noise^½ λ| ≤ sd."""
     y = sites.y[:, None]
     noise_sd = sites.noise.clamp_min(SD_FLOOR**2 * sites.prior_variance).sqrt()[:, None]
-    alpha, residual, bound = 0 * y, y, float((y / noise_sd).norm())
-    while bound > tol / 10:
-        trial = alpha + solver.approximate(residual, max(0.02 * tol / bound, 1e-14))[0]
-        trial_residual = y - solver.matmul(trial)
-        previous, trial_bound = bound, float((trial_residual / noise_sd).norm())
-        if trial_bound < bound:
-            alpha, residual, bound = trial, trial_residual, trial_bound
-        if not trial_bound < previous / 10:
+    start = solver.start(Random(3, y.device))
+    alpha, residual = (0 * y, y) if start is None else (start, y - solver.matmul(start))
+    bound = float((residual / noise_sd).norm())
+    while bound > _RESIDUAL_SHARE * tol:
+        share = max(_RESIDUAL_SHARE * tol / bound, 1e-14)
+        step, left = solver.reduce(residual, noise_sd, share)
+        previous, reached = bound, float((left / noise_sd).norm())
+        if reached < bound:
+            alpha, residual, bound = alpha + step, left, reached
+        if not reached < previous / 10:
             # What is left is rounding. Its terms have random signs, and do not add up.
             bound = min(bound, 2 * worst((residual / noise_sd).abs()))
             break
     rows = Random(2, y.device).integers(len(sites), 32)
-    direct = DirectProduct(sites.covariance, sites.x[rows], sites.x)(alpha)
+    direct = DirectProduct(sites.covariance, sites.x[rows], sites.x, compiled=True)(alpha)
     product_error = y[rows] - direct - sites.noise[rows, None] * alpha[rows] - residual[rows]
     return Weights(alpha[:, 0], bound + 2 * worst((product_error / noise_sd[rows]).abs()))

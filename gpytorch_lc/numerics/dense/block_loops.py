@@ -8,15 +8,28 @@ here is a multiple of eight, so pad a covariance with an identity. A factor is t
 U with UᵀU = A. Only the upper triangle of A matters, but its 8 × 8 diagonal tiles must be finite.
 """
 
+import math
+
 import numpy as np
 
-from ..runtime.compiling import compiled
-from ..runtime.lanes import WIDE, aligned, broadcast_wide, load_wide, splat_wide, store
+from ..runtime.compiling import compiled, inlined, inner, lean
+from ..runtime.lanes import (
+    WIDE,
+    Pointer,
+    aligned,
+    broadcast_wide,
+    lane,
+    load_wide,
+    on_stack,
+    pointer,
+    splat_wide,
+    store,
+)
 
 Array = np.ndarray
 
 
-@compiled()
+@lean
 def padded(size: int) -> int:
     return -(-size // WIDE) * WIDE
 
@@ -42,23 +55,13 @@ def from_block(block: Array, rows: int, columns: int) -> Array:
     return panels.swapaxes(0, 1).reshape(rows, WIDE * len(panels))[:, :columns]
 
 
-@compiled()
-def subtract_tile(
-    out: Array,
-    at: int,
-    a: Array,
-    a_at: int,
-    across: int,
-    down: int,
-    b: Array,
-    b_at: int,
-    depth: int,
-) -> None:
-    """The kernel of all that follows, on flat indices: for r < 8 and each lane, subtract from
-    out[at + 8r] the sum over p < depth of a[a_at + r · across + p · down] · b[b_at + 8p]."""
+@inlined
+def subtract_tile(out: Pointer, a: Pointer, across: int, down: int, b: Pointer, depth: int) -> None:
+    """The kernel of all that follows: for r < 8 and each lane, subtract from out[8r] the sum over
+    p < depth of a[r · across + p · down] · b[8p]."""
     c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = splat_wide(0.0)
     for p in range(depth):
-        row, first = load_wide(b, b_at + WIDE * p), a_at + p * down
+        row, first = load_wide(b, WIDE * p), p * down
         c0 += broadcast_wide(a, first) * row
         c1 += broadcast_wide(a, first + across) * row
         c2 += broadcast_wide(a, first + 2 * across) * row
@@ -67,28 +70,34 @@ def subtract_tile(
         c5 += broadcast_wide(a, first + 5 * across) * row
         c6 += broadcast_wide(a, first + 6 * across) * row
         c7 += broadcast_wide(a, first + 7 * across) * row
-    for r, sums in enumerate((c0, c1, c2, c3, c4, c5, c6, c7)):
-        store(out, at + WIDE * r, load_wide(out, at + WIDE * r) - sums)
+    sums = c0, c1, c2, c3, c4, c5, c6, c7
+    for r in range(WIDE):
+        store(out, WIDE * r, load_wide(out, WIDE * r) - sums[r])
 
 
-@compiled()
+@inner
+def entry(block: Array, panel: int, row: int) -> Pointer:
+    """Where a row of a panel starts."""
+    return pointer(block, WIDE * (panel * block.shape[1] + row))
+
+
+@inner
 def forward_tile(factor: Array, row: int, b: Array, panel: int) -> None:
     """Eight rows of U⁻ᵀb in one panel, from `row` on, given those before them."""
-    column, at = row * factor.shape[1], panel * b.shape[1] * WIDE
-    subtract_tile(b, at + WIDE * row, factor, column, 1, WIDE, b, at, row)
-    column, at = column + WIDE * row, at + WIDE * row
+    out, corner = entry(b, panel, row), entry(factor, row // WIDE, row)
+    subtract_tile(out, entry(factor, row // WIDE, 0), 1, WIDE, entry(b, panel, 0), row)
     for r in range(WIDE):
-        value = load_wide(b, at + WIDE * r)
+        value = load_wide(out, WIDE * r)
         for p in range(r):
-            value -= broadcast_wide(factor, column + WIDE * p + r) * load_wide(b, at + WIDE * p)
-        store(b, at + WIDE * r, value * (1.0 / factor[row // WIDE, row + r, r]))
+            value -= broadcast_wide(corner, WIDE * p + r) * load_wide(out, WIDE * p)
+        store(out, WIDE * r, value * (1.0 / corner[WIDE * r + r]))
 
 
 # Panels that are solved together, so that a large factor is read once for all of them.
 _TOGETHER = 8
 
 
-@compiled()
+@lean
 def solve_forward(factor: Array, size: int, b: Array, columns: int) -> None:
     """b ← U⁻ᵀb, in its first rows and columns."""
     for first in range(0, columns // WIDE, _TOGETHER):
@@ -97,59 +106,67 @@ def solve_forward(factor: Array, size: int, b: Array, columns: int) -> None:
                 forward_tile(factor, row, b, panel)
 
 
-@compiled()
+@lean
 def solve_backward(factor: Array, size: int, b: Array, columns: int) -> None:
     """b ← U⁻¹b, in its first rows and columns."""
     for panel in range(columns // WIDE):
-        start = panel * b.shape[1] * WIDE
         for row in range(size - WIDE, -1, -WIDE):
-            column, at = row * factor.shape[1], start + WIDE * row
+            out, corner = entry(b, panel, row), entry(factor, row // WIDE, row)
             for r in range(WIDE - 1, -1, -1):
-                value, first = load_wide(b, at + WIDE * r), column + WIDE * (row + r)
+                value = load_wide(out, WIDE * r)
                 for p in range(r + 1, WIDE):
-                    value -= broadcast_wide(factor, first + p) * load_wide(b, at + WIDE * p)
-                store(b, at + WIDE * r, value * (1.0 / factor[row // WIDE, row + r, r]))
-            for above in range(0, WIDE * row, WIDE * WIDE):
-                subtract_tile(b, start + above, factor, column + above, WIDE, 1, b, at, WIDE)
+                    value -= broadcast_wide(corner, WIDE * r + p) * load_wide(out, WIDE * p)
+                store(out, WIDE * r, value * (1.0 / corner[WIDE * r + r]))
+            for above in range(0, row, WIDE):
+                column = entry(factor, row // WIDE, above)
+                subtract_tile(entry(b, panel, above), column, WIDE, 1, out, WIDE)
 
 
-@compiled()
-def _diagonal_tile(a: Array, row: int) -> int:
-    panel, column = row // WIDE, row * a.shape[1]
-    at = column + WIDE * row
-    subtract_tile(a, at, a, column, 1, WIDE, a, column, row)
+@inner
+def diagonal_tile(a: Array, row: int, redundant: float) -> int:
+    """The 8 × 8 tile of U from `row`, given the rows above. Gives the first bad row, or −1.
+
+    A row is bad if it keeps no more than the share `redundant` of its variance. It gets an infinite
+    pivot, and so counts for nothing, as if its variable had been left out.
+    """
+    corner, column, failed = entry(a, row // WIDE, row), entry(a, row // WIDE, 0), -1
+    floors = on_stack(WIDE, 0.0)
     for r in range(WIDE):
-        value = load_wide(a, at + WIDE * r)
+        floors[r] = redundant * corner[WIDE * r + r]
+    subtract_tile(corner, column, 1, WIDE, column, row)
+    for r in range(WIDE):
+        value = load_wide(corner, WIDE * r)
         for p in range(r):
-            value -= broadcast_wide(a, at + WIDE * p + r) * load_wide(a, at + WIDE * p)
-        store(a, at + WIDE * r, value)
-        pivot = a[panel, row + r, r]
-        if not pivot > 0:
-            return row + r
-        store(a, at + WIDE * r, value * (1.0 / np.sqrt(pivot)))
-        for p in range(r):
-            a[panel, row + r, p] = 0.0
-    return -1
+            value -= broadcast_wide(corner, WIDE * p + r) * load_wide(corner, WIDE * p)
+        pivot = lane(value, r)
+        if pivot > floors[r] and pivot > 0:
+            store(corner, WIDE * r, value * (1.0 / math.sqrt(pivot)))
+            for p in range(r):
+                corner[WIDE * r + p] = 0.0
+        else:
+            store(corner, WIDE * r, splat_wide(0.0))
+            corner[WIDE * r + r], failed = np.inf, row + r if failed < 0 else failed
+    return failed
 
 
-@compiled()
-def factorize(a: Array, size: int) -> int:
-    """Overwrite the leading block with U. Gives the first row with no positive pivot, or −1."""
+@lean
+def factorize(a: Array, size: int, redundant: float = 0.0) -> int:
+    """Overwrite the leading block with U. Gives the first bad row of `diagonal_tile`, or −1."""
+    failed = -1
     for first in range(0, size // WIDE, _TOGETHER):
         stop = min(first + _TOGETHER, size // WIDE)
         for row in range(0, WIDE * stop, WIDE):
-            failed = _diagonal_tile(a, row) if row >= WIDE * first else -1
-            if failed >= 0:
-                return failed
+            bad = diagonal_tile(a, row, redundant) if row >= WIDE * first else -1
+            failed = bad if failed < 0 else failed
             for panel in range(max(first, row // WIDE + 1), stop):
                 forward_tile(a, row, a, panel)
-    return -1
+    return failed
 
 
-@compiled()
+@lean
 def subtract_product(out: Array, a: Array, b: Array, rows: int, columns: int, depth: int) -> None:
     """out[:rows, :columns] −= a[:depth, :rows]ᵀ b[:depth, :columns]. `depth` may be any number."""
     for panel in range(columns // WIDE):
-        at, b_at = panel * out.shape[1] * WIDE, panel * b.shape[1] * WIDE
         for row in range(0, rows, WIDE):
-            subtract_tile(out, at + WIDE * row, a, row * a.shape[1], 1, WIDE, b, b_at, depth)
+            left, right = entry(a, row // WIDE, 0), entry(b, panel, 0)
+            subtract_tile(entry(out, panel, row), left, 1, WIDE, right, depth)

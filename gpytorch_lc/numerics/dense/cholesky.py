@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...errors import ToleranceError
 from ..priors.covariance import Covariance
+from ..priors.kernel_blocks import kernel_block
 from ..runtime.memory import row_blocks
 from ..runtime.progress import progress
 
@@ -31,7 +32,7 @@ def kernel_cholesky(covariance: Covariance, x: Tensor, noise: Tensor) -> Tensor:
     with progress("Cholesky", count) as bar:
         for panel in row_blocks(count, 1, _PANEL):
             start, stop = panel.start, panel.stop
-            block = covariance.matrix(x[start:], x[panel])
+            block = kernel_block(covariance, x[start:], x[panel])
             block.diagonal().add_(noise[panel])
             block.addmm_(factor[start:, :start], factor[panel, :start].T, alpha=-1)
             top = factor[panel, panel] = cholesky(block[: stop - start])

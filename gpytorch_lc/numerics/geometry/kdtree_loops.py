@@ -1,14 +1,15 @@
-"""Compiled k-d tree loops behind `ordering`. Importing this module loads numba.
+"""Compiled k-d tree loops behind `ordering` and other searches. Importing this module loads numba.
 
 The tree is balanced and implicit: node 1 is the root, node i has the children 2i and 2i + 1,
-and leaf j of m is node m + j. It holds the points from j·n // m up to (j + 1)·n // m.
+and leaf j of m is node m + j. It holds the points from j·n // m up to (j + 1)·n // m, or counts
+likewise in whole units of several points.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.compiling import compiled
+from ..runtime.compiling import compiled, inner, lean
 
 _LEAF = 32
 
@@ -20,26 +21,61 @@ class Tree(NamedTuple):
     first: np.ndarray  # (nodes,), the smallest row below each node
 
 
-def build_tree(points: np.ndarray) -> Tree:
+def build_tree(points: np.ndarray, leaf: int = _LEAF, unit: int = 1) -> Tree:
+    """No leaf has more than `leaf` points, and each starts at a multiple of `unit`."""
     count, dim = points.shape
-    leaves = 1 << ((count - 1) // _LEAF).bit_length()
+    leaves = 1 << ((count - 1) // leaf).bit_length()
     index = np.arange(count)
     first = np.empty(2 * leaves, np.int64)
     tree = Tree(points.T.copy(), index, np.empty((2 * leaves, dim, 2)), first)
-    _split(*tree)
+    _split(*tree, unit)
     return tree
+
+
+@inner
+def boundary(part: int, parts: int, count: int, unit: int) -> int:
+    """Where a node starts, if it is number `part` of the `parts` at its depth."""
+    return min(count, part * ((count + unit - 1) // unit) // parts * unit)
+
+
+@inner
+def box_gap(boxes: np.ndarray, node: int, box: np.ndarray) -> float:
+    """The squared distance from a node to a (d, 2) box."""
+    total = 0.0
+    for a in range(len(box)):
+        gap = max(boxes[node, a, 0] - box[a, 1], box[a, 0] - boxes[node, a, 1], 0.0)
+        total += gap * gap
+    return total
+
+
+@lean
+def leaves_within(boxes: np.ndarray, box: np.ndarray, radius: float, found: np.ndarray) -> int:
+    """List in order the leaves within `radius` of a (d, 2) box, and return how many they are."""
+    leaves, count, node = len(boxes) // 2, 0, 1
+    while node:
+        if box_gap(boxes, node, box) <= radius * radius:
+            if node < leaves:
+                node *= 2
+                continue
+            found[count] = node - leaves
+            count += 1
+        while node & 1:
+            node >>= 1
+        node += node > 0
+    return count
 
 
 @compiled()
 def _split(
-    coordinates: np.ndarray, index: np.ndarray, boxes: np.ndarray, first: np.ndarray
+    coordinates: np.ndarray, index: np.ndarray, boxes: np.ndarray, first: np.ndarray, unit: int
 ) -> None:
     dim, count = coordinates.shape
     leaves, level = len(boxes) // 2, 1
     for node in range(1, 2 * leaves):
         if node == 2 * level:
             level = node
-        start, stop = (node - level) * count // level, (node - level + 1) * count // level
+        start = boundary(node - level, level, count, unit)
+        stop = boundary(node - level + 1, level, count, unit)
         axis, widest = 0, -1.0
         for a in range(dim):
             low, high = np.inf, -np.inf
@@ -54,7 +90,7 @@ def _split(
         first[node] = smallest
         if node >= leaves:
             continue
-        middle = (2 * (node - level) + 1) * count // (2 * level)
+        middle = boundary(2 * (node - level) + 1, 2 * level, count, unit)
         keys, left, right, state = coordinates[axis], start, stop - 1, node
         while left < right:  # Hoare's selection, which stays linear on ties.
             state = (state * 1103515245 + 12345) % 2147483648

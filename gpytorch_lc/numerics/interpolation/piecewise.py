@@ -10,7 +10,7 @@ from ..geometry.box_tree import Cell
 from .chebyshev import Table
 
 
-def in_original_order(rows: list[np.ndarray], parts: list[Tensor]) -> Tensor:
+def _in_original_order(rows: list[np.ndarray], parts: list[Tensor]) -> Tensor:
     """Join values that were computed leaf by leaf."""
     if len(parts) == 1:
         return parts[0]
@@ -30,4 +30,4 @@ class PiecewiseTable:
             return next(iter(self.tables.values()))(x)
         leaves = list(self.root.assign(x.detach().cpu().numpy()))
         parts = [self.tables[cell.path](x[rows]) for cell, rows in leaves]
-        return in_original_order([rows for _, rows in leaves], parts)
+        return _in_original_order([rows for _, rows in leaves], parts)

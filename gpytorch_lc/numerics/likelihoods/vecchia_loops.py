@@ -26,6 +26,7 @@ from ..runtime.lanes import (
     decay,
     least,
     load_wide,
+    pointer,
     splat_wide,
     square_root,
     store,
@@ -227,9 +228,12 @@ def _negated_product(square: Array, size: int, b: Array, columns: int, out: Arra
     for column in range(0, size, WIDE):
         for start in range(0, padded(columns) * room, WIDE * room):
             at, panel = start + WIDE * column, column * room
-            subtract_tile(out, at, square, panel, 1, WIDE, b, start, column + WIDE)
+            subtract_tile(
+                pointer(out, at), pointer(square, panel), 1, WIDE, pointer(b, start), column + WIDE
+            )
             for above in range(0, WIDE * column, WIDE * WIDE):
-                subtract_tile(out, start + above, square, panel + above, WIDE, 1, b, at, WIDE)
+                to, tile = pointer(out, start + above), pointer(square, panel + above)
+                subtract_tile(to, tile, WIDE, 1, pointer(b, at), WIDE)
 
 
 @compiled()
@@ -255,7 +259,8 @@ def _weigh(
                 store(tile, WIDE * r, part + gammas * broadcast_wide(vectors, room + row + r))
             zeros = max(0, column - (size - wanted))  # Of U, left of its diagonal.
             first, second = row * depth + WIDE * zeros, column * depth + WIDE * zeros
-            subtract_tile(tile, 0, transposed, first, 1, WIDE, transposed, second, wanted - zeros)
+            left, right = pointer(transposed, first), pointer(transposed, second)
+            subtract_tile(pointer(tile, 0), left, 1, WIDE, right, wanted - zeros)
             for term in range(len(by_variance)):
                 sums, at = splat_wide(0.0), (1 + 2 * term) * area + column * room + WIDE * row
                 for r in range(0, WIDE * WIDE, WIDE):

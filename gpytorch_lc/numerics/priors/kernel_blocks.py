@@ -1,24 +1,29 @@
-"""Kernel blocks for callers that make thousands of small ones."""
+"""Blocks of a kernel matrix, by compiled loops wherever those apply and pay."""
+
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .covariance import Covariance, Stationary
+from ..runtime.threads import in_slices
+from .compiled_kernel import CompiledKernel, is_compilable
+from .covariance import Covariance
+
+# Entries that take about as long as preparing the loops, and as starting a thread.
+_FEW_ENTRIES, _THREAD_ENTRIES = 2**15, 2**18
 
 
 def kernel_block(covariance: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
     """k(x1, x2) for (n, d) and (m, d) points; differentiable in x1, by the slower way."""
-    from .kernel_loops import CLOSED_FORMS, fill_block
-
     if x1.requires_grad and torch.is_grad_enabled():
         return covariance(x1, x2)
-    usable = x1.is_cpu and len(x1) > 0
-    if not (usable and isinstance(covariance, Stationary) and covariance.nu in CLOSED_FORMS):
+    if not x1.is_cpu or len(x1) * len(x2) < _FEW_ENTRIES or not is_compilable(covariance):
         return covariance.matrix(x1, x2)
-    transform, variance = (tensor.numpy() for tensor in covariance.tensors())
-    first, second = x1.detach().numpy(), x2.numpy()
-    block = np.empty((len(first), len(second)))
-    rows, columns = (first - first[0]) @ transform, transform.T @ (second - first[0]).T
-    fill_block(float(covariance.nu), float(variance), rows, columns, block)
-    return torch.from_numpy(block)
+    from .kernel_loops import WIDE, fill_matrix, in_panels
+
+    kernel, block = CompiledKernel(covariance, x2[0]), x1.new_empty(len(x1), len(x2))
+    rows, columns = (in_panels(kernel.features(x), np.arange(len(x))) for x in (x1, x2))
+    fill = partial(fill_matrix, kernel.terms, rows, columns, block.numpy())
+    in_slices(fill, len(rows), 1 + _THREAD_ENTRIES // (WIDE * len(x2)))
+    return block

@@ -1,42 +1,163 @@
-"""Compiled loops that evaluate the Matérn kernels with closed forms. Importing loads numba."""
+"""Compiled loops that evaluate Matérn and RBF kernels. Importing this module loads numba.
+
+Points are held in panels of eight: feature f of point i is points[i // 8, f, i % 8]. That is the
+layout of `dense.block_loops` for a matrix with one column for each point.
+"""
 
 import math
 
 import numpy as np
 
-from ..runtime.compiling import compiled
+from ..runtime.compiling import inner, lean
+from ..runtime.lanes import (
+    WIDE,
+    Pointer,
+    aligned,
+    broadcast_wide,
+    decay,
+    least,
+    load_wide,
+    on_stack,
+    pointer,
+    splat_wide,
+    square_root,
+    store,
+)
+from .compiled_kernel import Terms
+from .radial import CLOSED_FORMS, LARGEST_EXPONENT, LOG_START, PIECES_PER_UNIT
+
+Array = np.ndarray
+# Points whose entries with one panel stay in the first cache.
+STRETCH = 128
+STRETCH_ENTRIES = WIDE * STRETCH
 
 
-@compiled(fastmath={"contract"})
-def fill_block(
-    nu: float, variance: float, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
+@inner
+def _closed_form(nu: float, variance: float, values: Pointer, count: int) -> None:
+    if nu == math.inf:
+        for at in range(0, count, WIDE):
+            s = least(0.5 * load_wide(values, at), LARGEST_EXPONENT)
+            store(values, at, variance * decay(s))
+        return
+    linear, square = variance * (nu > 1), variance * (nu > 2) / 3
+    for at in range(0, count, WIDE):
+        s = least(square_root(2 * nu * load_wide(values, at)), LARGEST_EXPONENT)
+        store(values, at, decay(s) * (variance + s * (linear + s * square)))
+
+
+@lean
+def closed_form(nu: float, variance: float, values: Array) -> None:
+    """`radial` times a variance, in place on a contiguous vector, for a nu in CLOSED_FORMS."""
+    whole, tail = len(values) - len(values) % WIDE, on_stack(WIDE, 0.0)
+    _closed_form(nu, variance, pointer(values, 0), whole)
+    if whole < len(values):
+        for i in range(WIDE):
+            tail[i] = values[min(whole + i, len(values) - 1)]
+        _closed_form(nu, variance, tail, WIDE)
+        for i in range(whole, len(values)):
+            values[i] = tail[i - whole]
+
+
+@inner
+def _tabulated(tables: Array, term: int, variance: float, values: Pointer, count: int) -> None:
+    for at in range(count):
+        value = 1.0
+        if values[at] > 0:
+            position = (math.log(values[at]) - LOG_START) * PIECES_PER_UNIT
+            position = min(max(position, 0.0), tables.shape[1] - 0.5)
+            piece, value = int(position), 0.0
+            for power in range(tables.shape[2]):
+                value = value * (position - piece - 0.5) + tables[term, piece, power]
+        values[at] = variance * value
+
+
+@inner
+def point(points: Array, i: int, feature: int) -> Pointer:
+    """Where a point's feature is. Its next one is eight entries on."""
+    return pointer(points, ((i >> 3) * points.shape[1] + feature) * WIDE + (i & 7))
+
+
+@inner
+def _fill_term(
+    terms: Terms, term: int, rows: Array, start: int, count: int, own: Pointer, out: Pointer
 ) -> None:
-    for i in range(len(rows)):
-        line = out[i]
-        line[:] = 0.0
-        for axis in range(len(columns)):
-            coordinate, others = rows[i, axis], columns[axis]
-            for j in range(len(line)):
-                line[j] += (coordinate - others[j]) ** 2
-        closed_form(nu, variance, line)
+    first, dim, nu = terms.first[term], terms.dim[term], terms.nu[term]
+    own, varying = pointer(own, WIDE * first), terms.first[term + 1] > first + dim
+    for i in range(0, count, 4):
+        other, a = point(rows, start + i, first), splat_wide(0.0)
+        b = c = d = a
+        for axis in range(0, WIDE * dim, WIDE):
+            here = load_wide(own, axis)
+            e, f = here - broadcast_wide(other, axis), here - broadcast_wide(other, axis + 1)
+            g, h = here - broadcast_wide(other, axis + 2), here - broadcast_wide(other, axis + 3)
+            a, b, c, d = a + e * e, b + f * f, c + g * g, d + h * h
+        store(out, WIDE * i, a)
+        store(out, WIDE * i + WIDE, b)
+        store(out, WIDE * i + 2 * WIDE, c)
+        store(out, WIDE * i + 3 * WIDE, d)
+    own = pointer(own, WIDE * dim)
+    for i in range(count if varying else 0):
+        mean_square = load_wide(own, 0) + broadcast_wide(point(rows, start + i, first + dim), 0)
+        store(out, WIDE * i, load_wide(out, WIDE * i) / mean_square)
+    if nu in CLOSED_FORMS:
+        _closed_form(nu, terms.variance[term], out, WIDE * count)
+    else:
+        _tabulated(terms.tables, term, terms.variance[term], out, WIDE * count)
+    for i in range(count if varying else 0):
+        other = point(rows, start + i, first + dim)
+        inverse = 1.0 / (load_wide(own, 0) + broadcast_wide(other, 0))
+        weight = load_wide(own, WIDE) * broadcast_wide(other, WIDE)
+        for _ in range(dim // 2):
+            weight *= inverse
+        if dim % 2:
+            weight *= square_root(inverse)
+        store(out, WIDE * i, weight * load_wide(out, WIDE * i))
 
 
-CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+@inner
+def fill_panel(
+    terms: Terms, rows: Array, start: int, stop: int, own: Pointer, out: Pointer
+) -> None:
+    """Fill `out` with k(point i of `rows`, the eight points at `own`), for i in start:stop.
+
+    Both ends are multiples of four.
+    """
+    more = on_stack(STRETCH_ENTRIES, 0.0)
+    for first in range(start, stop, STRETCH):
+        count, part = min(STRETCH, stop - first), pointer(out, WIDE * (first - start))
+        for term in range(len(terms.nu)):
+            _fill_term(terms, term, rows, first, count, own, more if term else part)
+            for at in range(0, WIDE * count if term else 0, WIDE):
+                store(part, at, load_wide(part, at) + load_wide(more, at))
 
 
-@compiled(error_model="numpy", fastmath={"contract"})
-def closed_form(nu: float, variance: float, values: np.ndarray) -> None:
-    """`radial` times a variance, in place. The compiler cannot vectorise the library's exp."""
-    gaussian = nu == math.inf
-    linear, square = 1.0 * (1 < nu < 3), (2 < nu < 3) / 3
-    for i in range(len(values)):
-        s = min(0.5 * values[i] if gaussian else math.sqrt(2 * nu * values[i]), 230.0)
-        halvings = np.int32(s * (1 / _LOG2_HIGH) + 0.5)
-        rest = (halvings * _LOG2_HIGH - s) + halvings * _LOG2_LOW
-        decay = 0.0
-        for coefficient in _TAYLOR:
-            decay = decay * rest + coefficient
-        decay *= np.int64((1023 - halvings) << 52).view(np.float64)
-        values[i] = variance * decay * (1 + s * (linear + s * square))
+@inner
+def place(features: Array, row: int, target: Pointer) -> None:
+    """Copy a row of the (n, features) array to a `point`."""
+    for feature in range(features.shape[1]):
+        target[WIDE * feature] = features[row, feature]
+
+
+def in_panels(features: Array, index: Array) -> Array:
+    """These rows of the (n, features) array. The last is repeated to fill its panel."""
+    count, width = -(-len(index) // WIDE), features.shape[1]
+    points = aligned(count * width * WIDE).reshape(count, width, WIDE)
+    index = np.append(index, index[-1:].repeat(-len(index) % WIDE))
+    points[:] = features.take(index, 0).reshape(count, WIDE, width).swapaxes(1, 2)
+    return points
+
+
+@lean
+def fill_matrix(
+    terms: Terms, rows: Array, columns: Array, out: Array, start: int, stop: int
+) -> None:
+    """The rows of the plain matrix `out` that belong to the panels start:stop of `rows`."""
+    work = on_stack(STRETCH_ENTRIES, 0.0)
+    for panel in range(start, stop):
+        for first in range(0, out.shape[1], STRETCH):
+            last = min(first + STRETCH, out.shape[1])
+            fill_panel(terms, columns, first, -(-last // 4) * 4, point(rows, WIDE * panel, 0), work)
+            for lane in range(min(WIDE, len(out) - WIDE * panel)):
+                line = pointer(out, (WIDE * panel + lane) * out.shape[1] + first)
+                for j in range(last - first):
+                    line[j] = work[WIDE * j + lane]

@@ -8,23 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 _TINY = 1e-300
 # Past this, exp gives subnormal numbers, which slow every later product a hundredfold.
-_LARGEST_EXPONENT = 230.0
+LARGEST_EXPONENT = 230.0
 
 # Other values of nu use piecewise polynomials in log r².
-_LOG_START, _LOG_STOP, _PIECES_PER_UNIT, _DEGREE = -100.0, 16.0, 8, 8
+LOG_START, _LOG_STOP, PIECES_PER_UNIT, _DEGREE = -100.0, 16.0, 8, 8
+TABLE_SHAPE = (round((_LOG_STOP - LOG_START) * PIECES_PER_UNIT), _DEGREE + 1)
 
 
 def radial(nu: float, squared: Tensor) -> Tensor:
     """φ(r) from r². Overwrites `squared` unless it needs a gradient, which is 0 at r = 0."""
-    if nu not in (0.5, 1.5, 2.5, math.inf):
+    if nu not in CLOSED_FORMS:
         return _TabulatedMatern.apply(squared, nu)
     if not squared.requires_grad:
         return _closed_form_in_place(nu, squared)
     if nu == math.inf:
-        return (-0.5 * squared).clamp_min(-_LARGEST_EXPONENT).exp()
-    s = (2 * nu * squared).clamp(_TINY, _LARGEST_EXPONENT**2).sqrt()
+        return (-0.5 * squared).clamp_min(-LARGEST_EXPONENT).exp()
+    s = (2 * nu * squared).clamp(_TINY, LARGEST_EXPONENT**2).sqrt()
     decay = torch.exp(-s)
     if nu == 0.5:
         return decay
@@ -33,8 +35,8 @@ def radial(nu: float, squared: Tensor) -> Tensor:
 
 def _closed_form_in_place(nu: float, squared: Tensor) -> Tensor:
     if nu == math.inf:
-        return squared.mul_(-0.5).clamp_min_(-_LARGEST_EXPONENT).exp_()
-    minus_s = squared.sqrt_().mul_(-math.sqrt(2 * nu)).clamp_min_(-_LARGEST_EXPONENT)
+        return squared.mul_(-0.5).clamp_min_(-LARGEST_EXPONENT).exp_()
+    minus_s = squared.sqrt_().mul_(-math.sqrt(2 * nu)).clamp_min_(-LARGEST_EXPONENT)
     if nu == 0.5:
         return minus_s.exp_()
     decay = minus_s.exp()
@@ -51,15 +53,15 @@ def _tables(nu: float) -> tuple[Tensor, Tensor]:
     Unlike the Bessel form, this neither overflows at large nu nor cancels at small r.
     """
     reach = 10 / math.sqrt(nu)
-    lowest = -reach if nu > 100 else min(_LOG_START - 8, -40 / nu)
+    lowest = -reach if nu > 100 else min(LOG_START - 8, -40 / nu)
     log_u = np.arange(lowest, math.log(1 + reach + 50 / nu), 0.2 / math.sqrt(max(1.0, nu / 2)))
     weights = np.exp(nu * (log_u - np.expm1(log_u)))
     weights /= weights.sum()
     local = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1)) / 2
-    pieces = np.arange(round((_LOG_STOP - _LOG_START) * _PIECES_PER_UNIT))
+    pieces = np.arange(TABLE_SHAPE[0])
     values, slopes = np.empty((2, _DEGREE + 1, len(pieces)))
     for row, offset in enumerate(local):
-        log_squared = _LOG_START + (pieces + 0.5 + offset) / _PIECES_PER_UNIT
+        log_squared = LOG_START + (pieces + 0.5 + offset) / PIECES_PER_UNIT
         exponent = 0.5 * np.exp(np.minimum(log_squared[:, None] - log_u, 6.2))
         terms = np.exp(-exponent)
         values[row], slopes[row] = terms @ weights, -(terms * exponent) @ weights
@@ -68,8 +70,13 @@ def _tables(nu: float) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(value_table), torch.from_numpy(slope_table)
 
 
+def value_table(nu: float) -> np.ndarray:
+    """φ's coefficients in falling powers, with one row for each piece."""
+    return _tables(nu)[0].numpy().T
+
+
 def _look_up(table: Tensor, squared: Tensor, at_zero: float) -> Tensor:
-    position = squared.log().sub_(_LOG_START).mul_(_PIECES_PER_UNIT)
+    position = squared.log().sub_(LOG_START).mul_(PIECES_PER_UNIT)
     position.clamp_(0, table.shape[1] - 0.5)
     piece = position.long()
     local = position.sub_(piece).sub_(0.5)
@@ -92,4 +99,4 @@ class _TabulatedMatern(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         (squared,) = ctx.saved_tensors
         slope = _look_up(_tables(ctx.nu)[1], squared, 0.0)
-        return grad * slope / squared.clamp_min(math.exp(_LOG_START)), None
+        return grad * slope / squared.clamp_min(math.exp(LOG_START)), None

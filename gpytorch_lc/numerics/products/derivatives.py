@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
@@ -70,6 +70,7 @@ def _pieces(term: Covariance, request: Request, left: Tensor, right: Tensor) -> 
         assert isinstance(term, Stationary)
         return _by_lags(term, method, left, right)
     assert isinstance(term, Stationary | Nonstationary)
+    method = cast("SplitPlan", method)  # No other plan is offered for gradients.
     if request.x2 is None:
         return _by_points(term, method, request.x1, [left, right], [right, left], request.x1[0])
     # The sources' share is the targets' share of the transposed form.

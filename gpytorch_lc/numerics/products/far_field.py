@@ -7,6 +7,7 @@ polynomials in log ℓ, with one grid for each.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -52,29 +53,34 @@ class FarField:
             )
         else:
             self.spectrum = StationarySpectrum(mixture, lattice)
-        sides = [
-            Sites(
-                (side.z - geometry.lower) / lattice.spacing,
-                np.log(side.scales / shortest) * self.level_slope - 1,
-            )
-            for side in geometry.sides
-        ]
+        self.lower, self.shortest = geometry.lower, shortest
+        sides = [self.placed(side) for side in geometry.sides]
         self.targets, self.sources = sides[0], sides[-1]
         self.slice_counts = np.bincount(self.sources.z[:, 0].astype(np.int64)).cumsum()
 
+    def placed(self, points: Sites) -> Sites:
+        """Coordinates in cells, and log ℓ as a level from −1 to 1."""
+        levels = np.log(points.scales / self.shortest) * self.level_slope - 1
+        return Sites((points.z - self.lower) / self.lattice.spacing, levels)
+
     def __call__(self, rhs: np.ndarray, derivatives: tuple[int | None, ...]) -> np.ndarray:
         """(m, k) gives (derivatives, n, k), where None asks for the plain product."""
-        lattice, rank = self.lattice, self.spectrum.rank
         result = np.empty((len(derivatives), len(self.targets), rhs.shape[1]))
+        for columns, grid in self.grids(rhs):
+            for part, derivative in zip(result, derivatives, strict=True):
+                part[:, columns] = self.gather(grid, self.targets, derivative)
+        return result
+
+    def grids(self, rhs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Batches of the columns, each with the grid from which any target can gather them."""
+        lattice, rank = self.lattice, self.spectrum.rank
         channels = min(_CHANNELS[len(lattice.shape)], _BATCH_CELLS // math.prod(lattice.shape))
         for columns in row_blocks(rhs.shape[1], rank, channels):
             grid = self._spread(rhs[:, columns].copy())
             cells = grid[(slice(None), *map(slice, lattice.shape))]
             for some in row_blocks(len(grid) // rank, math.prod(lattice.periods), _TRANSFORM_CELLS):
                 self._convolve(cells[rank * some.start : rank * some.stop])
-            for part, derivative in zip(result, derivatives, strict=True):
-                part[:, columns] = self._gather(grid, derivative)
-        return result
+            yield columns, grid
 
     def _convolve(self, cells: np.ndarray) -> None:
         shape, periods = self.lattice.shape, self.lattice.periods
@@ -109,14 +115,15 @@ class FarField:
         in_slices(lambda start, stop: run(int(bounds[start]), int(bounds[stop])), pieces, 1)
         return grid
 
-    def _gather(self, grid: np.ndarray, derivative: int | None) -> np.ndarray:
+    def gather(self, grid: np.ndarray, targets: Sites, derivative: int | None) -> np.ndarray:
+        """At targets from `placed`, which must lie within the geometry's box and range of ℓ."""
         window, rank = self.lattice.window, self.spectrum.rank
-        result = np.zeros((len(self.targets), len(grid) // rank))
+        result = np.zeros((len(targets), len(grid) // rank))
         axis = None if derivative == LOG_SCALE else derivative
         run = partial(
             gather,
-            self.targets.z,
-            self.targets.scales,
+            targets.z,
+            targets.scales,
             rank,
             self.level_slope if derivative == LOG_SCALE else 0.0,
             window.polynomials(grid.ndim - 1, axis),

@@ -118,7 +118,7 @@ class Level:
 
     def __init__(self, plan: Plan) -> None:
         geometry, choice = plan.geometry, plan.choice
-        cells = _sorting_cells(plan)
+        cells = sorting_cells(plan)
         orders = [np.argsort(cells.keys(side)) for side in geometry.sides]
         places = [np.empty_like(order) for order in orders]
         for place, order in zip(places, orders, strict=True):
@@ -167,7 +167,7 @@ class Level:
         return result.take(self.target_place, 1)
 
 
-def _sorting_cells(plan: Plan) -> Cells:
+def sorting_cells(plan: Plan) -> Cells:
     geometry, choice = plan.geometry, plan.choice
     if choice.radius:
         crowded = choice.pairs > 12 * 2**geometry.dim * len(geometry.targets)

@@ -1,5 +1,6 @@
 """The narrow Gaussians of a kernel, as a sparse matrix that is stored as far as memory allows."""
 
+import copy
 import itertools
 
 import numpy as np
@@ -34,19 +35,26 @@ class NearField:
     ) -> None:
         self.mixture, self.limit, self.error = mixture, radius**2, error
         self.overlap_dim = geometry.overlap_dim
-        keys = [cells.keys(side) for side in geometry.sides]
-        sides = [
-            Sites(np.pad(side.z, ((0, 0), (0, 3 - geometry.dim))), side.scales)
-            for side in geometry.sides
-        ]
-        self.keys1, self.keys2, self.targets, self.sources = keys[0], keys[-1], sides[0], sides[-1]
+        self.cells, self.keys2, self.sources = cells, *_keyed(geometry.sources, cells)
         self.offsets = _runs(cells, radius * mixture.stretch(geometry.scale_range)[1])
-        totals = pair_loops.count_candidates(self.keys1, self.keys2, self.offsets, self._cursors(0))
+        self.table, self.slopes = self._table(None), dict[bool, Table]()
+        self._aim(
+            *((self.keys2, self.sources) if geometry.square else _keyed(geometry.targets, cells))
+        )
+
+    def at(self, targets: Sites) -> "NearField":
+        """The same sources, for other sorted targets within the cells' box and range of ℓ."""
+        field = copy.copy(self)
+        field._aim(*_keyed(targets, self.cells))
+        return field
+
+    def _aim(self, keys: np.ndarray, targets: Sites) -> None:
+        self.keys1, self.targets = keys, targets
+        totals = pair_loops.count_candidates(keys, self.keys2, self.offsets, self._cursors(0))
         self.candidates = int(totals[-1])
         bounds = totals.searchsorted(np.arange(0, self.candidates, _CANDIDATES_IN_BLOCK))
-        self.bounds = np.unique(np.append(bounds, len(self.keys1)))
+        self.bounds = np.unique(np.append(bounds, len(keys)))
         self.sizes = np.diff(totals[self.bounds])
-        self.table = self._table(slope=False)
         self.stored: list[Block] = []
 
     def store(self, memory: float) -> float:
@@ -65,7 +73,7 @@ class NearField:
 
         def run(start: int, stop: int) -> None:
             for block in range(first + start, first + stop):
-                starts, indices, values = self._entries(block, self._pairs(block), None, None)
+                starts, indices, values = self._entries(block, self._pairs(block), None)
                 blocks[block] = starts, indices.copy(), values
 
         in_slices(run, count, 1)
@@ -78,7 +86,6 @@ class NearField:
             rhs = np.pad(rhs, ((0, 0), (0, -columns % 4)))
         result = np.zeros((len(derivatives), len(self.targets), rhs.shape[1]))
         plain = derivatives == (None,)
-        slopes = None if plain else self._table(slope=True)
 
         def run(start: int, stop: int) -> None:
             for block in range(start, stop):
@@ -88,16 +95,24 @@ class NearField:
                     continue
                 pairs = self._pairs(block)
                 for part, derivative in zip(result, derivatives, strict=True):
-                    entries = self._entries(block, pairs, derivative, slopes)
+                    entries = self._entries(block, pairs, derivative)
                     pair_loops.sparse_product(*entries, rhs, part[rows])
 
         in_slices(run, len(self.sizes), 2)
         return result[..., :columns]
 
-    def _table(self, slope: bool) -> Table:
-        if isinstance(self.mixture, VaryingMixture):
-            return self.mixture.tables(self.limit, self.error, slope)
-        return (self.mixture.slope() if slope else self.mixture).table(self.limit)
+    def _table(self, derivative: int | None) -> Table:
+        """The values, or the slopes behind a derivative."""
+        in_scale, mixture = derivative == LOG_SCALE, self.mixture
+        if isinstance(mixture, VaryingMixture):
+            in_space = derivative is not None and not in_scale
+            return mixture.tables(self.limit, self.error, in_scale, in_space)
+        return (mixture if derivative is None else mixture.slope()).table(self.limit)
+
+    def _slopes(self, derivative: int) -> Table:
+        if (in_scale := derivative == LOG_SCALE) not in self.slopes:
+            self.slopes[in_scale] = self._table(derivative)
+        return self.slopes[in_scale]
 
     def _cursors(self, row: int) -> np.ndarray:
         return self.keys2.searchsorted(self.keys1[row] + self.offsets)
@@ -115,9 +130,7 @@ class NearField:
         )
         return starts, indices[: starts[-1]], squared[: starts[-1]]
 
-    def _entries(
-        self, block: int, pairs: Block, derivative: int | None, slopes: Table | None
-    ) -> Block:
+    def _entries(self, block: int, pairs: Block, derivative: int | None) -> Block:
         starts, indices, squared = pairs
         rows = slice(*self.bounds[block : block + 2])
         scales1, scales2 = self.targets.scales[rows], self.sources.scales
@@ -129,7 +142,7 @@ class NearField:
                 return pair_loops.look_up_varying(starts, indices, bits, *scales, *table)
             return pair_loops.look_up(bits, *table)
 
-        values = look_up(self.table if derivative is None or slopes is None else slopes)
+        values = look_up(self.table if derivative is None else self._slopes(derivative))
         if derivative == LOG_SCALE:
             if not isinstance(self.mixture, VaryingMixture):
                 values *= -squared
@@ -139,9 +152,18 @@ class NearField:
         elif derivative is not None:
             own = self.targets.z[rows, derivative].repeat(np.diff(starts))
             values *= 2 * (own - self.sources.z[indices, derivative])
+            if len(scales2) and not isinstance(self.mixture, VaryingMixture):
+                values *= 2 / (scales1.repeat(np.diff(starts)) ** 2 + scales2[indices] ** 2)
         if len(scales2):
             pair_loops.scale_by_overlap(starts, indices, scales1, scales2, self.overlap_dim, values)
         return starts, indices, values
+
+
+def _keyed(points: Sites, cells: Cells) -> tuple[np.ndarray, Sites]:
+    """The points' cells, and the points with the three coordinates that the loops read."""
+    z = np.zeros((len(points), 3))
+    z[:, : points.z.shape[1]] = points.z
+    return cells.keys(points), Sites(z, points.scales)
 
 
 def _runs(cells: Cells, radius: float) -> np.ndarray:

@@ -61,9 +61,14 @@ def cell_statistics(keys: Array, dim: int, depth: int, square: bool, crowd: int)
 @compiled(inline="always")
 def _advance(keys: Array, key: int, offsets: Array, cursors: Array) -> None:
     for end in range(len(offsets)):
-        cursor = cursors[end]
-        while cursor < len(keys) and keys[np.uint64(cursor)] < key + offsets[end]:
-            cursor += 1
+        # Gallop and then bisect, as the targets may be far fewer than the sources.
+        cursor, step, wanted = cursors[end], 1, key + offsets[end]
+        while cursor + step <= len(keys) and keys[np.uint64(cursor + step - 1)] < wanted:
+            cursor, step = cursor + step, 2 * step
+        while step > 1:
+            step //= 2
+            if cursor + step <= len(keys) and keys[np.uint64(cursor + step - 1)] < wanted:
+                cursor += step
         cursors[end] = cursor
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -13,17 +13,23 @@ from .base import Product
 from .direct_sums import DirectProduct
 from .keops import keops_product
 from .raster import Raster, RasterProduct, find_raster
+from .stations import StationProduct, Stations, find_stations
 
 if TYPE_CHECKING:
     from .split import SplitPlan
+    from .tree_sums import TreePlan
 
-BACKENDS = ("auto", "torch", "keops", "fft", "nufft", "split")
+BACKENDS = ("auto", "torch", "keops", "tree", "fft", "nufft", "split")
 # float64 allows no fast product to do better.
 SMALLEST_TOL = 1e-13
 # Past this the mixture of Gaussians is too finely spaced to tabulate.
 _LARGEST_NU = 1e4
 # Direct sums over so few pairs cost about as much as one call of a fast product.
 _FEW_PAIRS = 2**19
+# Seconds that planning a grid takes, fixed and for each point.
+_LEAST_PLANNING, _PLANNING_PER_POINT = 0.02, 3e-7
+# Bytes of the stations' spectra, past which reading them costs as much as other methods.
+_LARGEST_SPECTRA = 2**30
 
 
 @dataclass(frozen=True)
@@ -96,6 +102,9 @@ def plan_product(
         elif isinstance(method, Raster):
             assert isinstance(term, Stationary)
             parts.append(RasterProduct(term, method))
+        elif isinstance(method, Stations):
+            assert isinstance(term, Stationary)
+            parts.append(StationProduct(term, method))
         else:
             parts.append(method.build())
     if direct:
@@ -117,7 +126,7 @@ def choose_method(
     terms: int = 1,
     entry_cost: float = 1.0,
     split_margin: float = 1.0,
-) -> "Raster | SplitPlan | None":
+) -> "Raster | Stations | SplitPlan | TreePlan | None":
     """How to apply one of a kernel's `terms`; None means direct sums.
 
     `entry_cost` multiplies the cost of a kernel entry, and `split_margin` a split's tolerance.
@@ -132,27 +141,44 @@ def choose_method(
             SECONDS_PER_KERNEL_ENTRY * _relative_cost(term) + 2 * SECONDS_PER_FLOP * request.columns
         )
         direct = entry_cost * request.calls * pairs * entry
-        if x1.device.type != "cpu" or pairs < _FEW_PAIRS or direct < 0.02 + 3e-7 * points:
+        if x1.device.type != "cpu" or pairs < _FEW_PAIRS or direct < 5e-3 + 5e-7 * points:
             return None
     tol, memory = max(request.tol, SMALLEST_TOL), memory_budget(request.memory) / terms
     work = request.calls * request.columns
 
-    raster, raster_seconds = None, math.inf
+    known, automatic = isinstance(term, Stationary | Nonstationary), backend == "auto"
+    # The cheapest so far. Gradients, which have an `entry_cost`, know only rasters and splits.
+    best: Any = None
+    if backend == "tree" and not known:
+        raise ValueError('backend="tree" needs Matérn or RBF kernels; use backend="auto".')
+    if isinstance(term, Stationary | Nonstationary) and backend in ("auto", "tree"):
+        from .tree_sums import TreePlan
+
+        tree = TreePlan(term, x1, x2, tol, request.columns, request.calls)
+        if entry_cost == 1 and tree.seconds < direct:
+            best, direct = tree, tree.seconds
+        if not automatic or direct < _LEAST_PLANNING + _PLANNING_PER_POINT * points:
+            return best
+
     if isinstance(term, Stationary) and backend in ("auto", "fft"):
         most_cells = memory / 96 if backend == "fft" else min(memory / 96, 50.0 * points)
         raster = find_raster(term, x1, x2, most_cells)
         if raster is not None and raster.error <= tol and raster.bytes <= memory:
-            raster_seconds = raster.seconds * (work + 4)
-    if backend == "fft":
-        if raster_seconds == math.inf:
+            if (seconds := raster.seconds * (work + 4)) < direct:
+                best, direct = raster, seconds
+        elif backend == "fft":
             raise ValueError(f'backend="fft" {_why_no_fft(term, raster, tol)}; use backend="auto".')
-        return raster
+        elif x2 is None and entry_cost == 1:
+            stations = find_stations(term, x1, tol, min(memory / 2, _LARGEST_SPECTRA))
+            if stations and (seconds := stations.seconds(request.columns, request.calls)) < direct:
+                best, direct = stations, seconds
+    elif backend == "fft":
+        raise ValueError(f'backend="fft" {_why_no_fft(term, None, tol)}; use backend="auto".')
     # No split is cheaper than this, so do not pay to plan one.
-    if raster_seconds < min(direct, 0.01 + points * (2e-7 + 1e-7 * work)):
-        return raster
+    if backend == "fft" or direct < 0.01 + points * (2e-7 + 1e-7 * work):
+        return best
 
-    plan = None
-    if isinstance(term, Stationary | Nonstationary) and _can_split(term):
+    if isinstance(term, Stationary | Nonstationary) and can_split(term):
         from .split import SplitPlan
         from .tuning import Workload
 
@@ -160,14 +186,13 @@ def choose_method(
         plan = SplitPlan(
             term, x1, x2, tol, Workload(request.columns, request.calls, memory, entry_cost)
         )
-    elif backend != "auto":
+        return plan if plan.seconds < direct else best
+    if not automatic:
         raise ValueError(
             f'backend="{backend}" needs Matérn or RBF kernels, stationary or not, on 1 to 3 '
             'dimensions; use backend="auto" or "torch".'
         )
-    if plan is not None and plan.seconds < min(direct, raster_seconds):
-        return plan
-    return raster if raster_seconds < direct else None
+    return best
 
 
 def _relative_cost(term: Covariance) -> float:
@@ -178,7 +203,7 @@ def _relative_cost(term: Covariance) -> float:
     return (2.5 if isinstance(term, Nonstationary) else 1.0) + 6.0 * tabulated
 
 
-def _can_split(term: Stationary | Nonstationary) -> bool:
+def can_split(term: Stationary | Nonstationary) -> bool:
     dim = term.transform.shape[1] if isinstance(term, Stationary) else len(term.columns)
     return 1 <= dim <= 3 and not _LARGEST_NU < term.nu < math.inf
 

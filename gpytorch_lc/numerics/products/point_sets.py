@@ -68,6 +68,12 @@ class Geometry:
         square = self.square and rows is columns
         return replace(self, targets=targets, sources=targets if square else self.sources[columns])
 
+    def part(self, rows: np.ndarray) -> "Geometry":
+        """Some rows of a square geometry, which keep the range of ℓ of the whole."""
+        part = self.subset(rows, rows)
+        vars(part)["scale_range"] = self.scale_range
+        return part
+
     def along_principal_axes(self) -> tuple["Geometry", np.ndarray]:
         """Points on a line or plane lose the other axes. Also returns the (d, d') projection."""
         sample = np.vstack([side.z[:: 1 + len(side) // 2000] for side in self.sides])

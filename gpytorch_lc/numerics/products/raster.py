@@ -57,7 +57,7 @@ class Raster:
         return torch.from_numpy(np.where(2 * index > periods, index - periods, index) @ self.steps)
 
 
-def _fit_axis(values: np.ndarray, most: float) -> tuple[np.ndarray, float, np.ndarray] | None:
+def fit_axis(values: np.ndarray, most: float) -> tuple[np.ndarray, float, np.ndarray] | None:
     """Each value's index on an equispaced axis, the step, and each value's distance from it."""
     values = values - values.min()
     distinct = np.unique(values)
@@ -92,7 +92,7 @@ def find_raster(
     for axis in np.flatnonzero(metric.any(axis=1)):
         if np.ptp(points[:, axis]) == 0:
             continue
-        fit = _fit_axis(points[:, axis], most_cells / math.prod(shape))
+        fit = fit_axis(points[:, axis], most_cells / math.prod(shape))
         if fit is None:
             return None
         index, step, residual = fit

@@ -25,6 +25,8 @@ from .varying import LARGEST_VARYING_NU, VaryingMixture
 _SHARE = 0.25
 # Below this norm, in units of the variance, the error is held absolutely instead.
 _SMALLEST_NORM = 1e-8
+# How far the lengthscale at a later target may lie beyond its range at the data.
+_SCALE_MARGIN = 1.15
 # Columns go through in batches of about this many entries, which bounds the copies made of them.
 # A near field that is not stored leaves more room, and is listed again for each batch.
 _BATCH_ENTRIES, _UNSTORED_BATCH_ENTRIES = 2**23, 2**25
@@ -34,8 +36,25 @@ def _array(tensor: Tensor) -> np.ndarray:
     return np.array(tensor.detach().cpu().numpy(), np.float64, order="C")
 
 
+def _stretched(geometry: Geometry, term: Stationary | Nonstationary, box: Tensor) -> Geometry:
+    """With two more points, to carry no weight, which widen the box and the range of ℓ."""
+    middle, half = box.mean(0), (box[1] - box[0]) / 2
+    if isinstance(term, Stationary):
+        middle, half = middle @ term.transform, half @ term.transform.abs()
+        scales = np.empty(0)
+    else:
+        middle, half = middle[list(term.columns)], half[list(term.columns)]
+        scales = np.array(geometry.scale_range) * [1 / _SCALE_MARGIN, _SCALE_MARGIN]
+    corners, points = _array(torch.stack([middle - half, middle + half])), geometry.sources
+    points = Sites(np.vstack([points.z, corners]), np.append(points.scales, scales))
+    return Geometry(points, points, geometry.overlap_dim)
+
+
 class SplitPlan:
-    """The parameters of a `SplitProduct`, and its cost in `seconds` for the whole workload."""
+    """The parameters of a `SplitProduct`, and its cost in `seconds` for the whole workload.
+
+    With a `box` (2, d), the plan of a square product holds for any target in it.
+    """
 
     @torch.no_grad()
     def __init__(
@@ -45,6 +64,7 @@ class SplitPlan:
         x2: Tensor | None,
         tol: float,
         workload: Workload,
+        box: Tensor | None = None,
     ) -> None:
         self.workload, self.smooth = workload, term.nu == math.inf
         points = [x1] if x2 is None else [x1, x2]
@@ -63,7 +83,10 @@ class SplitPlan:
         merged = [merge_repeats(side) for side in sides]
         self.target_sites, self.source_sites = merged[0][1], merged[-1][1]
         geometry = Geometry(merged[0][0], merged[-1][0], sides[0].z.shape[1])
-        geometry, self.axes = geometry.along_principal_axes()
+        if box is None:
+            geometry, self.axes = geometry.along_principal_axes()
+        else:
+            geometry = _stretched(geometry, term, box - x1[0])
         mixture, density = matern_mixture(term.nu), Density(geometry)
         norm = max(density.norm(mixture, geometry.scale_range[0]), _SMALLEST_NORM)
         if isinstance(term, Nonstationary):

@@ -32,6 +32,8 @@ class Workload:
     memory: float
     # Gradients take longer over each entry of the near field.
     entry_cost: float = 1.0
+    # Whether the grids of all the columns are kept at once.
+    keeps_grids: bool = False
 
     @property
     def stored_bytes(self) -> float:
@@ -153,6 +155,7 @@ def choose(
         span = math.log(mixture.variances[-1] / mixture.variances[cut.min(initial=len(sd) - 1)])
         gaussians = width_rank(min(span, 14.0) + 2 * math.log(longest / shortest), entry_error)
     grid_bytes = periods.prod(-1) * (20 * rank + 4) + 12 * gaussians * periods.sum(-1)
+    grid_bytes += workload.keeps_grids * 8 * rank * workload.columns * shape.prod(-1)
     far = _far_seconds(shape, periods, points, rank, gaussians, workload)
     far *= np.maximum(1.0, grid_bytes / _COMFORTABLE_GRID_BYTES)
     if rounding > 30 * allowance:  # The sets are so far apart that only direct sums keep digits.

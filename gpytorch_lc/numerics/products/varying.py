@@ -68,17 +68,18 @@ class VaryingMixture(Mixture):
         ratio = self.variances / mean_square
         return self.peaks * np.exp(np.maximum(self.nu * (np.log(ratio) - ratio + 1), -200.0))
 
-    def tables(self, largest: float, error: float, slope: bool = False) -> Table:
+    def tables(self, largest: float, error: float, in_scale: bool, in_space: bool) -> Table:
         """A `table` (pieces, 8, terms) for each Chebyshev term in log s, four at a time; or for
-        those of the derivative in log s²."""
+        those of the derivative in log s², or in r²."""
         levels, analysis = chebyshev_rule(24 + int(40 * math.log(self.scales[1] / self.scales[0])))
         mean_square = scale_at(levels, self.scales)[:, None] ** 2
         weights = self._weights(mean_square)
-        if slope:
+        if in_scale:
             weights *= self.nu * (self.variances / mean_square - 1)
         coefficients = analysis @ weights
         sizes = np.abs(coefficients).sum(1)
         last = int(np.flatnonzero(sizes > max(error, 3e-15 * sizes.max())).max(initial=0))
+        coefficients *= -0.5 / self.variances if in_space else 1.0
         tables = [
             Mixture(row, self.first, self.per_octave).table(largest)
             for row in np.pad(coefficients, ((0, 3), (0, 0)))[: last + 4 - last % 4]

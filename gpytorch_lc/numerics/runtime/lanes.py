@@ -17,6 +17,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from .compiling import compiled
 
 WIDE = 8
+Pointer = Any  # What `pointer` and `on_stack` give.
 
 
 class _Lanes(types.Type):
@@ -35,9 +36,35 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, lanes.vector)
 
 
+def _entry(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of an entry, from a contiguous array or a pointer, and a flat index."""
+    kind, data = signature.args[0], args[0]
+    if isinstance(kind, types.Array):
+        data = context.make_array(kind)(context, builder, data).data
+    return builder.gep(data, [args[1]])
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: _Lanes) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), lanes.vector.as_pointer())
+    return builder.bitcast(_entry(context, builder, signature, args), lanes.vector.as_pointer())
+
+
+@intrinsic
+def pointer(_: Any, array: Any, index: Any) -> Any:
+    """To an entry. A loop that takes pointers is compiled once for arrays of any shape."""
+    return types.CPointer(array.dtype)(array, types.intp), _entry
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, size: Any, like: Any) -> Any:
+    """A pointer to room for a constant number of values, which lasts until the loop returns."""
+    kind = types.unliteral(like)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once(builder, context.get_data_type(kind), size.literal_value)
+        room.align = 8 * WIDE
+        return room
+
+    return types.CPointer(kind)(size, like), emit
 
 
 def _repeated(builder: Any, value: Any, lanes: _Lanes) -> Any:
@@ -72,8 +99,9 @@ def _makers(lanes: _Lanes) -> tuple[Any, Any, Any]:
         """One entry of a contiguous array in every lane, from a flat index."""
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            data = context.make_array(signature.args[0])(context, builder, args[0]).data
-            return _repeated(builder, builder.load(builder.gep(data, [args[1]])), lanes)
+            return _repeated(
+                builder, builder.load(_entry(context, builder, signature, args)), lanes
+            )
 
         return lanes(array, types.intp), emit
 
@@ -112,6 +140,13 @@ def total(_: Any, value: Any) -> Any:
         return parts[0]
 
     return types.float64(value), emit
+
+
+@intrinsic
+def lane(_: Any, value: Any, index: Any) -> Any:
+    return types.float64(value, types.intp), lambda _, builder, __, args: builder.extract_element(
+        *args
+    )
 
 
 @intrinsic

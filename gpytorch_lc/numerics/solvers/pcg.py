@@ -28,6 +28,7 @@ class Solution(NamedTuple):
     residual: Tensor  # (k,), the remainder's 2-norm relative to that of rhs
     error: Tensor  # (k,), an estimate of the absolute error in the A-norm
     iterations: int
+    spectrum: tuple[float, float]  # the least and greatest Ritz values of P⁻¹A, with 1 between
 
 
 def column_dots(a: Tensor, b: Tensor) -> Tensor:
@@ -42,6 +43,7 @@ class Recurrence:
         gained: What the last step added to the solution's squared A-norm.
         broken: The active columns in which rounding has made A or P look indefinite.
         smallest: The least Ritz value of P⁻¹A that `watch_spectrum` has seen, and at most 1.
+        largest: The greatest, and at least 1.
     """
 
     def __init__(
@@ -54,7 +56,7 @@ class Recurrence:
         self.gained, self.broken = torch.zeros_like(self.rho), ~(self.rho > 0)
         self.active = torch.arange(residual.shape[1], device=residual.device)
         self.alphas = self.betas = residual.new_empty(0, residual.shape[1])
-        self.smallest = 1.0
+        self.smallest = self.largest = 1.0
 
     def step(self, solution: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Advance, adding the step to `solution`, and return the coefficients α and β."""
@@ -95,7 +97,9 @@ class Recurrence:
         if steps % (1 + steps // 50) == 0:
             # All columns see one spectrum, and the slowest see most of its lower end.
             for column in self.betas[-1].argsort(descending=True)[:_WATCHED_COLUMNS].tolist():
-                self.smallest = min(self.smallest, max(self.ritz_values(column)[0], 1e-16))
+                values = self.ritz_values(column)
+                self.smallest = min(self.smallest, max(values[0], 1e-16))
+                self.largest = max(self.largest, values[-1])
 
     def error(self, rho: Tensor) -> Tensor:
         """The A-norm error behind a residual with rᵀP⁻¹r = rho."""
@@ -172,14 +176,14 @@ def pcg(
     values = torch.zeros_like(rhs) if start is None else start / scale
     relative, rho = torch.zeros_like(scale), torch.zeros_like(scale)
     if not len(columns):
-        return Solution(values, rhs, relative, rho, 0)
+        return Solution(values, rhs, relative, rho, 0, (1.0, 1.0))
     remainder = rhs.clone() if start is None else rhs - matmul(values)
     residual = remainder[:, columns]
     preconditioned = precondition(residual)
     relative[columns] = column_dots(residual, residual).sqrt() / length[columns]
     rho[columns] = column_dots(residual, preconditioned).abs()
     goal = torch.full_like(scale, 0.9 * tol)
-    iterations, smallest = 0, 1.0
+    iterations, smallest, largest = 0, 1.0, 1.0
 
     def reached() -> Tensor:
         active = columns[state.active]
@@ -195,6 +199,7 @@ def pcg(
         del residual, preconditioned
         trial, steps, abandoned = _descend(state, reached, max_iterations - iterations, patience)
         iterations, smallest = iterations + steps, state.smallest
+        largest = max(largest, state.largest)
         trial += values[:, columns]
         residual = rhs[:, columns] - matmul(trial)
         preconditioned = precondition(residual)
@@ -215,7 +220,9 @@ def pcg(
             preconditioned[:, again],
         )
     error = state.error(rho) * scale
-    return Solution(values.mul_(scale), remainder.mul_(scale), relative, error, iterations)
+    return Solution(
+        values.mul_(scale), remainder.mul_(scale), relative, error, iterations, (smallest, largest)
+    )
 
 
 def _inverse_root_fractions(lower: float, upper: float, count: int) -> tuple[np.ndarray, ...]:

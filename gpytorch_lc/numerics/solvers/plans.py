@@ -56,7 +56,9 @@ def smoothness(covariance: Covariance) -> float:
 def screens(covariance: Covariance, x: Tensor) -> bool:
     """Whether a few near points can be expected to screen off the far ones."""
     unknown = any(isinstance(term, General) for term in covariance.terms)
-    return not unknown and metric_transform(covariance, x).shape[1] <= 3
+    return not unknown and (
+        smoothness(covariance) <= 2.5 or metric_transform(covariance, x).shape[1] <= 3
+    )
 
 
 def _pattern_seconds(count: int, neighbors: int) -> float:
@@ -70,7 +72,7 @@ def _usual_iterations(covariance: Covariance, x: Tensor, noise: Tensor) -> float
     if nu > 3:  # Near points do not screen a smooth field, least of all a precisely observed one.
         signal = float(covariance.diagonal(x).mean() / noise.median().clamp_min(1e-300))
         usual = max(usual, min(8 * signal ** (1 / 3), 1000))
-    return usual * {1: 0.4, 2: 1.0, 3: 2.5}.get(dim, 8.0)
+    return usual * {1: 0.4, 2: 1.0, 3: 1.3}.get(dim, dim / 3)
 
 
 def sparse_plans(
@@ -80,8 +82,9 @@ def sparse_plans(
     count, usual = len(x), _usual_iterations(covariance, x, noise)
     slowness = 1 if isinstance(covariance, Stationary) else 4  # Others have no compiled blocks.
     plans = []
-    for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60):
-        iterations = max(6, usual * _NEIGHBORS / neighbors)
+    for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60, 90, 120):
+        gain = _NEIGHBORS / neighbors
+        iterations = max(6, usual * max(gain, gain**0.6))
         if iterations > 20 and neighbors < _NEIGHBORS:  # Small patterns cope badly with clusters.
             continue
         step = product + 10 * neighbors * SECONDS_PER_NONZERO * count
@@ -167,7 +170,7 @@ def cheapest_plan(
         plans += sparse_plans(covariance, x, noise, product, columns)
     if preconditioner == "afn" or (preconditioner == "auto" and not screens(covariance, x)):
         plans.append(afn_plan(len(x), product, columns, budget))
-    rough = screens(covariance, x) and smoothness(covariance) < 1 and product < 1e-5 * len(x)
+    rough = screens(covariance, x) and smoothness(covariance) <= 2.5
     if preconditioner == "low_rank" or (preconditioner == "auto" and not rough):
         time_limit = min([time_limit, *(plan.seconds for plan in plans if plan.bytes <= budget)])
         plans += low_rank_plans(

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..dense.cholesky import cholesky, solve_factored
 from ..dense.pivoted import Pivoted
 from ..geometry.ordering import earlier_neighbors, leveled_order
-from ..priors.covariance import Covariance, metric_coordinates
+from ..priors.covariance import Covariance, metric_coordinates, metric_transform
 from ..runtime.memory import row_blocks
 from ..runtime.randomness import Random
 from ..runtime.speeds import SECONDS_PER_FLOP
@@ -27,6 +27,8 @@ from .pcg import Recurrence
 SECONDS_PER_NONZERO = 5e-10
 # Conditional variances below this share of the prior variance are mostly rounding.
 _SMALLEST_VARIANCE = 1e-13
+# What the inner steps of `Latent` may leave. Past it, the spectrum of P⁻¹Σ widens on noisy data.
+_INNER_ERROR = 0.7
 
 
 class Preconditioner(ABC):
@@ -47,6 +49,10 @@ class Preconditioner(ABC):
     @abstractmethod
     def samples(self, count: int, random: Random) -> Tensor:
         """(n, count) draws from N(0, P)."""
+
+    def inverse_samples(self, count: int, random: Random) -> Tensor:
+        """(n, count) draws whose covariance is P⁻¹, or a little more."""
+        return self(self.samples(count, random))
 
     def congruence(self, root: Tensor) -> Tensor:
         """rootᵀ P⁻¹ root."""
@@ -118,7 +124,7 @@ class Latent(SparseInverse):
         contraction = min(max(1 - self.damping * lowest, 0.01), 0.99)
         # The subtraction magnifies the error of A⁻¹ by about this much.
         magnification = float((precision * self.noise[:, 0]).max()) + 1
-        pairs = math.log(3 / magnification) / math.log(contraction) / 2
+        pairs = math.log(_INNER_ERROR / magnification) / math.log(contraction) / 2
         self.steps = 2 * min(max(math.ceil(pairs), 1), 10)
         self.seconds *= 2 * self.steps + 1
 
@@ -189,7 +195,9 @@ def sparse_preconditioner(
     x, noise = x[order], noise.expand(len(x))[order]
     floor = _variance_floor(covariance, x)
     entries = KernelEntries(covariance, x, torch.maximum(noise, floor))
-    if _noise_share(entries, pattern, noise) < 0.4:
+    # In many dimensions the incomplete factor is poor, and the noise matters less to screening.
+    spatial = metric_transform(covariance, x).shape[1] <= 3
+    if not spatial or _noise_share(entries, pattern, noise) < 0.4:
         return SparseInverse(inverse_factor(entries, pattern, floor=entries.noise), order)
     # A little of the noise stays with K, which keeps repeated points and smooth kernels in hand.
     positive = noise[noise > 0]

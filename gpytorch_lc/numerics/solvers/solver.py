@@ -13,6 +13,7 @@ from ..dense.cholesky import kernel_cholesky, solve_factored, solve_upper
 from ..dense.pivoted import pivoted_cholesky
 from ..priors.covariance import Covariance
 from ..products import Product, plan_product
+from ..products.direct_sums import DirectProduct
 from ..runtime.memory import GIB, memory_budget, require_memory, row_blocks
 from ..runtime.randomness import Random
 from . import plans
@@ -29,8 +30,15 @@ PRECONDITIONERS = ("auto", "sparse", "low_rank", "afn", "none")
 
 _TIGHTEST_PRODUCT = 1e-14
 _CHECKED_ROWS = 32
+_USUAL_ITERATIONS = 15
 _WORK_ARRAYS = 20  # Of the size of the right-hand side, at the peak of an iteration.
 _ALWAYS_DENSE_SECONDS = 0.2
+# A solve has seen the ends of the spectrum once it leaves this share of one eigenvector's part.
+_SPECTRUM_SEEN = 0.1
+# Up to this condition number of P⁻¹Σ, rough draws cost a check less than solves would.
+_CLOSE = 8.0
+# What a variance may lack: by Ritz values that have not quite converged, and in `inverse_samples`.
+_RITZ_MARGIN, _SAMPLES_SHORTFALL = 1.05, 1.2
 
 
 class Solver(ABC):
@@ -65,6 +73,26 @@ class Solver(ABC):
     @abstractmethod
     def inverse_samples(self, count: int, random: Random) -> Tensor:
         """(n, count) draws from N(0, Σ⁻¹), with variances right to about 20% in any direction."""
+
+    def rough_samples(self, count: int, random: Random) -> tuple[Tensor, float]:
+        """Cheaper draws w, and a factor that makes their covariance at least Σ⁻¹."""
+        return self.inverse_samples(count, random), 1.0
+
+    def reduce(self, residual: Tensor, unit: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        """A step towards Σ⁻¹ residual, and the residual that it leaves.
+
+        It aims to shrink the 2-norm of residual / unit to this share, for an (n, 1) `unit`.
+        """
+        step = self.approximate(residual, share)[0]
+        return step, residual - self.matmul(step)
+
+    def matmul_once(self, rhs: Tensor) -> Tensor:
+        """Σ rhs, for many more columns than the solver was built for."""
+        return self.matmul(rhs)
+
+    def start(self, random: Random) -> Tensor | None:
+        """A first guess (n, 1), if the method should not start from zero."""
+        return None
 
 
 class CholeskySolver(Solver):
@@ -118,14 +146,15 @@ class IterativeSolver(Solver):
         *,
         seconds: float,
         memory: float | None = None,
-        plan_tighter: Callable[[], Product] | None = None,
+        planner: Callable[..., Product] | None = None,
     ) -> None:
         self.noise = noise.expand(len(x))[:, None]
         self.product, self.preconditioner = product, preconditioner
         self.method, self.seconds, self.iterations = f"pcg-{preconditioner.name}", seconds, 0
-        self._plan_tighter = plan_tighter
+        self._planner = planner
         self._rows = Random(device=x.device).permutation(len(x))[:_CHECKED_ROWS]
-        self._exact_rows = covariance.matrix(x, x[self._rows]).T
+        self._exact_rows = DirectProduct(covariance, x[self._rows], x, compiled=True)
+        self._spectrum: tuple[float, float] | None = None
         self._batch_entries = int(min(memory_budget(memory) / 2, 1.25 * GIB) / 8 / _WORK_ARRAYS)
 
     def matmul(self, rhs: Tensor) -> Tensor:
@@ -168,6 +197,42 @@ class IterativeSolver(Solver):
             samples[:, batch] = inverse_root(self.matmul, self.preconditioner, draws, 0.02)
         return samples
 
+    def matmul_once(self, rhs: Tensor) -> Tensor:
+        product = self.product
+        # A split stores its near field, which is no help in one call and suits only few columns.
+        if self._planner is not None and product.backend == "split":
+            product = self._planner(columns=rhs.shape[1])
+        return self._matmul(product, rhs)
+
+    def start(self, random: Random) -> Tensor:
+        """A draw from N(0, P⁻¹). To undo it, a solve must find every eigenvalue of P⁻¹Σ that stands
+        apart, so its Ritz values then bound the spectrum, whatever the right-hand side."""
+        return self.preconditioner.inverse_samples(1, random)
+
+    def reduce(self, residual: Tensor, unit: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        found = pcg(
+            lambda v: self.matmul(v / unit).div_(unit),
+            lambda v: self.preconditioner(v * unit).mul_(unit),
+            residual / unit,
+            share,
+        )
+        self.iterations = found.iterations
+        if float(found.residual.max()) * math.sqrt(len(unit)) < _SPECTRUM_SEEN:
+            self._spectrum = self._spectrum or found.spectrum
+        return found.values / unit, found.remainder * unit
+
+    def rough_samples(self, count: int, random: Random) -> tuple[Tensor, float]:
+        """Where P is close to Σ, draws from N(0, P⁻¹) serve, and need no solve."""
+        lowest, highest = self._spectrum or (0.0, math.inf)
+        if highest > _CLOSE * lowest:
+            return self.inverse_samples(count, random), _SAMPLES_SHORTFALL
+        samples = self.noise.new_empty(len(self.noise), count)
+        for batch in row_blocks(count, len(samples), max(4 * len(samples), self._batch_entries)):
+            samples[:, batch] = self.preconditioner.inverse_samples(
+                batch.stop - batch.start, random
+            )
+        return samples, _RITZ_MARGIN / lowest
+
     def _matmul(self, product: Product, rhs: Tensor) -> Tensor:
         return product(rhs).addcmul_(rhs, self.noise)
 
@@ -189,7 +254,7 @@ class IterativeSolver(Solver):
         if product.backend in ("torch", "keops"):
             return found, torch.zeros_like(rhs[:1])
         values, rows = found.values, self._rows
-        exact = (self._exact_rows @ values).addcmul_(values[rows], self.noise[rows])
+        exact = self._exact_rows(values).addcmul_(values[rows], self.noise[rows])
         gap = _lengths(exact - rhs[rows] + found.remainder[rows])
         return found, gap[None] * math.sqrt(len(rhs) / len(rows))
 
@@ -201,7 +266,7 @@ class IterativeSolver(Solver):
 
     @cached_property
     def _tighter(self) -> Product | None:
-        product = None if self._plan_tighter is None else self._plan_tighter()
+        product = self._planner and self._planner(tol=_TIGHTEST_PRODUCT, calls=10)
         # Direct sums at large n would turn a prompt error into hours of work.
         return product if product and product.seconds < 1 + 20 * self.product.seconds else None
 
@@ -267,7 +332,9 @@ def build_solver(
 
     planner = partial(plan_product, covariance, x, backend=backend, memory=memory)
     batch = min(columns, plans.USUAL_BATCH)
-    product = planner(tol=product_tol, columns=batch, calls=20 * math.ceil(columns / batch))
+    product = planner(
+        tol=product_tol, columns=batch, calls=_USUAL_ITERATIONS * math.ceil(columns / batch)
+    )
     each = plans.column_seconds(product, count, columns)
     largest = float(covariance.diagonal(x).max())
     exact_below = max(product_tol / 100, _TIGHTEST_PRODUCT) * largest
@@ -302,5 +369,5 @@ def build_solver(
         chosen,
         seconds=plan.iterations * (each + chosen.seconds),
         memory=memory,
-        plan_tighter=partial(planner, tol=_TIGHTEST_PRODUCT, calls=10),
+        planner=partial(planner, tol=product_tol),
     )

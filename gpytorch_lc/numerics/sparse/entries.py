@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..priors.covariance import Covariance, Stationary, metric_coordinates
-from ..priors.radial import radial
+from ..priors.radial import CLOSED_FORMS, radial
 from ..runtime.memory import row_blocks
 
 
@@ -49,8 +49,6 @@ class KernelEntries(Entries):
     """K(x, x) + noise."""
 
     def __init__(self, covariance: Covariance, x: Tensor, noise: Tensor) -> None:
-        from ..priors.kernel_loops import CLOSED_FORMS
-
         self.covariance, self.x, self.noise = covariance, x, noise.expand(len(x))
         self.count, self.device = len(x), x.device
         self.whitened = None

@@ -1,13 +1,20 @@
 import functools
+import math
+import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import gpytorch
 import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.routes.tiles import pooled, tile
+from gpytorch_lc.conditioning.routes.tiles import bandwidth, compiled, ladder
 from gpytorch_lc.conditioning.shared import costs
+from gpytorch_lc.numerics.products import field
 from tests.helpers import oracle
 from tests.helpers.problems import (
     assert_joint_meets,
@@ -15,6 +22,7 @@ from tests.helpers.problems import (
     in_box,
     make_case,
     make_kernel,
+    normal,
     targets,
     uniform,
     with_hole,
@@ -28,10 +36,16 @@ def hard_points(x, post):
     close = x[(x - 0.5).abs().amax(1) < HOLE + 0.03]
     among = in_box(0.45, 0.7, 200, x.shape[1])
     edge = among[:40].clone()
-    base = post._posterior.base
-    for cell, rows in base.locate(post._centred(edge)):
-        corner = base.layout.place(cell, torch.ones_like(edge[:1])) + post._origin
-        edge[rows, 0] = corner[0, 0] + 1e-9 * (-1.0) ** torch.from_numpy(rows).double()
+    rungs = post._posterior.base.ladder
+    places = rungs.places(post._centred(edge))
+    order, starts, boxes = rungs.locate(places)
+    for box, rows in zip(
+        boxes, torch.from_numpy(order).tensor_split(starts[1:-1].tolist()), strict=True
+    ):
+        gaps = (
+            torch.from_numpy(box[0, 1] - places[rows.numpy(), 0]) + 1e-9 * (-1.0) ** rows.double()
+        )
+        edge[rows] += gaps[:, None] * rungs.workspace.metric_inverse[0]
     return torch.cat([close[(close > 0.45).all(1)][:60], among, edge])
 
 
@@ -46,7 +60,9 @@ def large_case(nu, noise):
 @pytest.mark.parametrize(
     ("nu", "noise"), [(0.5, 1e-6), (1.5, "varied"), (2.5, 1e-6), (2.5, 1.0)], scope="module"
 )
-def test_ten_thousand_points(nu, noise, tol):
+@pytest.mark.usefixtures("tiles_at_any_size")
+def test_ten_thousand_points(nu, noise, tol, monkeypatch):
+    monkeypatch.setattr(costs, "DENSE_BEFORE_COMBINATIONS", 0)
     x, model, exact = large_case(nu, noise)
     post = lc.condition(model, tol=tol)
     points = hard_points(x, post)
@@ -58,6 +74,7 @@ def test_ten_thousand_points(nu, noise, tol):
 
 
 @pytest.mark.parametrize(("dim", "nu"), [(1, 1.5), (3, 0.5), (2, 0.75)])
+@pytest.mark.usefixtures("tiles_at_any_size")
 def test_other_dimensions_and_smoothness(dim, nu):
     x = with_hole(4200, dim, 0.05)
     lengthscale = [0.05, 0.1, 0.2][:dim]
@@ -99,20 +116,125 @@ def test_nonstationary_kernel():
     assert post.report.route == "tiles" and post.report.tiles > 3
 
 
-def test_combinations_on_a_neighbourhood_without_any_dense_solver(monkeypatch):
-    monkeypatch.setattr(costs, "LARGEST_DENSE", 0)
-    monkeypatch.setattr(pooled, "_LARGEST_CROWD", 0)
-    x = uniform(9000, 1)
-    model, exact = make_case(x, 2.5, 0.3, 1.0)
-    post = lc.condition(model, tol=1e-4, memory=3e8)
-    points = in_box(0.5, 0.55, 50, 1)
-    assert_meets(post, exact, points, 1e-4)
-    assert any(built.combinations for built in built_tiles(post))
+@pytest.fixture
+def rungs(monkeypatch):
+    """The kinds of rung on which queries have passed."""
+    kinds = set()
+
+    def watch(name, kind):
+        climb = getattr(ladder.Ladder, name)
+
+        def watched(self, call, *arguments):
+            waiting = len(call.pending)
+            climb(self, call, *arguments)
+            if len(call.pending) < waiting:
+                kinds.add(kind(*arguments))
+
+        monkeypatch.setattr(ladder.Ladder, name, watched)
+
+    watch(
+        "_compiled_rung",
+        lambda _, rung, selects: "selected" if selects else "pooled" if rung.reach else "near",
+    )
+    watch("_wide_rung", lambda *_: "wide")
+    watch("_last_rung", lambda: "all")
+    return kinds
 
 
-def built_tiles(post):
-    tiles = post._posterior.base._tiles
-    return [tiles.peek(key) for key in tiles]
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+@pytest.mark.parametrize("grid", [False, True])
+def test_a_hole_is_served_by_selection_with_no_dense_factor(
+    grid, tol, rungs, no_dense_factor, monkeypatch
+):
+    monkeypatch.setattr(field, "_QUERIES_PER_SOURCE", 1e3 if grid else 0)
+    x = with_hole(5000, 2, 0.2)
+    model, exact = make_case(x, 0.5, 0.3, 1e-4)
+    post, points = lc.condition(model, tol=tol), in_box(0.25, 0.55, 100, 2)
+    assert_meets(post, exact, points, tol)
+    assert_joint_meets(post, exact, points[::10], tol, gradient_tol=max(100 * tol, 1e-3))
+    assert "selected" in rungs and "all" not in rungs and post.report.constant_time
+    assert (post._posterior.base.field.terms[0].split is not None) == grid
+
+
+@pytest.mark.parametrize("last", ["wide", "all"])
+def test_a_query_that_no_tile_serves_climbs_on(last, rungs, no_dense_factor, monkeypatch):
+    monkeypatch.setattr(ladder, "_SELECTED", ((200, 32),))
+    monkeypatch.setattr(ladder, "_COMBINING_NEAR", 64)
+    if last == "all":
+        monkeypatch.setattr(ladder.Ladder, "_wide_rung", lambda *_: None)
+    model, exact = make_case(with_hole(4000, 2, 0.2), 1.5, 0.3, 0.01)
+    post, points = lc.condition(model), in_box(0.47, 0.49, 12, 2)
+    assert_meets(post, exact, points, 1e-3)
+    assert_joint_meets(
+        post, exact, torch.cat([points[:4], points[:2] - 0.4]), 1e-3, gradient_tol=0.1
+    )
+    assert last in rungs and post.report.constant_time == (last == "wide")
+
+
+@pytest.mark.parametrize("dim", [4, 9])
+def test_tracks_in_many_columns_screen(dim, rungs):
+    steps = 0.02 * normal(40, 150, dim).cumsum(1) + 3 * uniform(40, 1, dim)
+    x, points = steps.flatten(0, 1), steps[:, ::30].flatten(0, 1) + 0.01
+    model, exact = make_case(x, 1.5, 0.2, 0.01)
+    post = lc.condition(model)
+    assert_meets(post, exact, points, 1e-3)
+    assert_joint_meets(post, exact, points[:12], 1e-3, gradient_tol=0.1)
+    assert post.report.route == "tiles" and post.report.rank < len(x) / 8 and "all" not in rungs
+    with pytest.warns(lc.PerformanceWarning, match="outside the region"):
+        assert_meets(post, exact, x[:3] + 5, 1e-3)
+
+
+@pytest.mark.parametrize(("dim", "nu", "lengthscale"), [(3, math.inf, 0.1), (6, 2.5, 0.7)])
+def test_a_dense_factor_is_taken_where_near_points_do_not_screen(dim, nu, lengthscale):
+    model, exact = make_case(uniform(4000, dim), nu, lengthscale, 1e-3)
+    post = lc.condition(model)
+    assert_meets(post, exact, in_box(0, 1, 50, dim), 1e-3)
+    assert post.report.route == "direct" and "dense factor is quicker" in post.report.reasons[-2]
+
+
+@pytest.mark.usefixtures("tiles_at_any_size")
+def test_an_unrecognised_kernel_is_evaluated_only_at_data_and_queries(rungs):
+    class Watched(gpytorch.kernels.MaternKernel):
+        def forward(self, x1, x2, **options):
+            assert bool(((x1 >= 0) & (x1 <= 1)).all() and ((x2 >= 0) & (x2 <= 1)).all())
+            return super().forward(x1, x2, **options)
+
+    x, kernel = uniform(1500, 2), Watched(nu=1.5).double()
+    kernel.lengthscale = torch.tensor(0.05, dtype=torch.float64)
+    y = targets(x, 0.01)
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.01, mean="zero"))
+    exact = oracle.DensePosterior(oracle.matern(1.5, 0.05), x, y, 0.01)
+    assert_meets(post, exact, in_box(0, 1, 60, 2), 1e-3)
+    assert_joint_meets(post, exact, in_box(0.2, 0.5, 8, 2), 1e-3, gradient_tol=0.1)
+    assert post.report.route == "tiles" and rungs == {"wide"}
+
+
+@pytest.mark.parametrize("grid", [False, True])
+def test_narrow_patches_of_another_amplitude(grid, monkeypatch):
+    monkeypatch.setattr(field, "_QUERIES_PER_SOURCE", 1e3 if grid else 0)
+    centres = uniform(12, 2, seed=7)
+
+    def amplitude(z):
+        return 1 + 0.5 * (oracle.distances(z, centres).amin(-1) < 0.004).to(z)
+
+    def lengthscale(z):
+        return 0.1 + 0.0 * z[..., 0]
+
+    x = uniform(3600, 2)
+    y, kernel = targets(x, 0.01), lc.kernels.NonstationaryMaternKernel(1.5, lengthscale, amplitude)
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.01, mean="zero"))
+    exact = oracle.DensePosterior(oracle.nonstationary(1.5, lengthscale, amplitude), x, y, 0.01)
+    assert_meets(post, exact, (centres + 0.003 * normal(10, 12, 2)).flatten(0, 1), 1e-3)
+    assert post.report.route == "tiles"
+
+
+@pytest.mark.usefixtures("tiles_at_any_size")
+def test_beside_the_faces_of_tiles_in_three_dimensions():
+    x = uniform(3600, 3)
+    model, exact = make_case(x, math.inf, 0.04, 1e-3)
+    post = lc.condition(model)
+    assert_meets(post, exact, torch.cat([hard_points(x, post), uniform(3000, 3, seed=8)]), 1e-3)
+    assert post.report.route == "tiles" and post.report.constant_time
 
 
 def crowded(layout):
@@ -134,7 +256,8 @@ def crowded(layout):
         ("cube", 2.5, 3.0),
     ],
 )
-def test_dense_noisy_data_are_pooled(layout, nu, lengthscale):
+@pytest.mark.usefixtures("tiles_at_any_size")
+def test_dense_noisy_data_are_pooled(layout, nu, lengthscale, rungs):
     x, noise = crowded(layout)
     model, exact = make_case(x, nu, lengthscale, noise)
     post = lc.condition(model)
@@ -142,16 +265,26 @@ def test_dense_noisy_data_are_pooled(layout, nu, lengthscale):
     assert_meets(post, exact, points, 1e-3)
     assert_joint_meets(post, exact, points[::20], 1e-3, gradient_tol=0.1)
     assert post.report.route == "tiles" and post.report.constant_time
-    assert any(len(built.near) == 0 for built in built_tiles(post))
+    assert "pooled" in rungs
 
 
-def test_a_tile_takes_near_points_if_pooling_misses(monkeypatch):
-    misses = []
-    monkeypatch.setattr(pooled, "_MOST_ENTRIES", 1000)
-    monkeypatch.setattr(tile, "pool", lambda *given: misses.append(pooled.pool(*given)))
+def test_pooled_tiles_of_a_map_share_their_cells(rungs, no_dense_factor, monkeypatch):
+    monkeypatch.setattr(compiled, "_FEW_TILES", 10)
+    model, exact = make_case(uniform(6000, 2), 1.5, 0.3, 0.1)
+    post, points = lc.condition(model), uniform(1500, 2, seed=2)
+    assert_meets(post, exact, points, 1e-3)
+    assert rungs == {"pooled"} and post.report.tiles > 10
+    assert torch.allclose(
+        post.predict(points[:5])[1], post.predict(points)[1][:5], rtol=1e-7, atol=0
+    )
+
+
+@pytest.mark.usefixtures("tiles_at_any_size")
+def test_a_query_takes_other_sites_if_pooling_misses(rungs, monkeypatch):
+    monkeypatch.setitem(bandwidth._WIDEST, 1, 50.0)
     model, exact = make_case(uniform(4500, 1), 1.5, 0.1, 0.3)
     assert_meets(lc.condition(model), exact, in_box(0.3, 0.4, 50, 1), 1e-3)
-    assert misses and all(found is None for found in misses)
+    assert "selected" in rungs
 
 
 @pytest.fixture(scope="module")
@@ -164,10 +297,57 @@ def test_tiles_are_built_on_demand_and_fit_the_budget(small_case):
     post = lc.condition(model, memory=4e7)
     assert post.report.tiles == 1
     points = uniform(400, 2, seed=2)
+    for part in points.split(40):
+        assert_meets(post, exact, part, 1e-3)
+    cache, built = post._posterior.base.ladder.cache, post.report.tiles
+    assert cache.used <= 1e7 and len(list(cache)) < built
+    assert_meets(post, exact, points[-1:], 1e-3)
+    assert post.report.tiles == built
     assert_meets(post, exact, points, 1e-3)
-    factors = post._posterior.base._factors
-    assert factors.used <= 1e7 and len(list(factors)) < post.report.tiles
-    assert_meets(post, exact, points, 1e-3)
+
+
+def test_the_mean_alone_builds_no_tile(small_case):
+    post, points = lc.condition(small_case[0]), uniform(400, 2, seed=2)
+    mean = post.mean(points)
+    assert post.report.tiles == 1
+    assert torch.allclose(mean, post.predict(points)[0], rtol=0, atol=1e-11)
+
+
+def test_second_derivatives(small_case):
+    (model, exact), point = small_case, uniform(1, 2, seed=2)
+    post = lc.condition(model, tol=1e-6)
+    for index in (0, 1):
+        ours, theirs = (
+            torch.autograd.functional.hessian(lambda x, p=p, i=index: p.predict(x)[i].sum(), point)
+            for p in (post, exact)
+        )
+        assert (ours - theirs).norm() < 1e-2 * theirs.norm()
+
+
+def test_a_map_with_pending_updates(small_case):
+    (model, exact), new = small_case, uniform(3, 2, seed=5)
+    post = lc.condition(model, tol=1e-5).update(new, torch.zeros(3))
+    exact = exact.with_more(new, new.new_zeros(3), 0.01)
+    assert_meets(post, exact, torch.cat([uniform(300, 2, seed=2), new + 0.004]), 1e-5)
+
+
+@pytest.mark.slow
+def test_torch_still_solves_batches_after_a_map():
+    script = """
+import gpytorch_lc as lc, torch
+from tests.helpers.problems import make_kernel, normal, uniform
+x = uniform(12_000, 2)
+post = lc.condition(lc.GPRegression(x, x[:, 0], kernel=make_kernel(1.5, 0.01), noise=0.01))
+post.predict(uniform(5000, 2, seed=1))
+assert post.report.route == "tiles"
+matrix, rhs = normal(4, 300, 300), normal(4, 300, 1)
+assert torch.allclose(matrix @ torch.linalg.solve(matrix, rhs), rhs, atol=1e-7)
+"""
+    options = {"cwd": Path(__file__).parents[3], "env": os.environ | {"OMP_NUM_THREADS": "2"}}
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, timeout=600, **options
+    )
+    assert result.returncode == 0 and b"MKL" not in result.stdout, result.stderr
 
 
 def test_answers_depend_on_neither_the_call_nor_the_thread(small_case):

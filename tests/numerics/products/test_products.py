@@ -12,7 +12,7 @@ import torch
 from gpytorch_lc.errors import PerformanceWarning
 from gpytorch_lc.numerics.priors.covariance import General, Nonstationary, Stationary, Sum
 from gpytorch_lc.numerics.priors.functions import UserFunction
-from gpytorch_lc.numerics.products import plan_product
+from gpytorch_lc.numerics.products import plan_product, tree_sums
 from gpytorch_lc.numerics.products.far_field import FarField
 from gpytorch_lc.numerics.products.levels import Level
 from gpytorch_lc.numerics.products.near_field import NearField
@@ -23,6 +23,12 @@ from tests.helpers.problems import normal, uniform
 
 LAYOUTS = ["uniform", "clustered", "collinear", "repeated"]
 VARIANCE = 1.7
+
+
+@pytest.fixture
+def slow_direct_sums(monkeypatch):
+    """At these small sizes, compiled direct sums would be chosen over the method under test."""
+    monkeypatch.setattr(tree_sums, "COMPILED_ENTRY_SECONDS", 1.0)
 
 
 def stationary(nu, lengthscale, dim):
@@ -87,6 +93,7 @@ def test_nonstationary_products_meet_tol(nu, dim, name):
 
 
 @pytest.mark.parametrize("ratio", [1.0, 1 + 1e-12, 5.0, 40.0])
+@pytest.mark.usefixtures("slow_direct_sums")
 def test_nonstationary_grid_serves_any_range_of_lengthscales(ratio):
     x = uniform(8000, 2)
     covariance, kernel = nonstationary(math.inf, 0.5, 2, ratio)
@@ -111,6 +118,7 @@ def test_rectangular_products(name, make):
 
 @pytest.mark.parametrize("columns", [1, 3, 12, 29])
 @pytest.mark.parametrize("calls", [1, 20])
+@pytest.mark.usefixtures("slow_direct_sums")
 def test_many_columns_at_the_tightest_tol(columns, calls):
     x = uniform(4000, 2)
     covariance, kernel = stationary(1.5, 0.1, 2)
@@ -161,12 +169,14 @@ def test_crowds_do_not_blow_up_the_near_field(name):
     assert error(product, kernel, x, x) < 1e-10
 
 
+@pytest.mark.usefixtures("slow_direct_sums")
 def test_long_lengthscales_do_not_inflate_the_period():
     product = plan_product(stationary(1.5, 1e3, 2)[0], uniform(5000, 2), tol=1e-12)
     lattice = fields(product.level, FarField)[0].lattice
     assert max(lattice.periods) < 2.3 * max(lattice.shape) < 200
 
 
+@pytest.mark.usefixtures("slow_direct_sums")
 def test_a_small_budget_is_kept():
     x, memory = uniform(10_000, 2), 3e6
     covariance, kernel = stationary(0.5, 0.1, 2)
@@ -180,6 +190,7 @@ def test_a_small_budget_is_kept():
     assert plan_product(covariance, grid, calls=50, memory=1e6).backend != "fft"
 
 
+@pytest.mark.usefixtures("slow_direct_sums")
 def test_projections_rotations_and_offsets():
     transform, x = 3 * normal(4, 2), uniform(4000, 4) + 5e6
     product = plan_product(Stationary(1.5, transform, tensor(1.0)), x, tol=1e-10)
@@ -200,6 +211,7 @@ def test_fft_on_grids_with_gaps_and_repeats(nu, shape):
         assert error(product, kernel, x1, x2) < 1e-10
 
 
+@pytest.mark.usefixtures("slow_direct_sums")
 def test_fft_with_a_rotated_kernel():
     x, transform = raster((60, 50)), 5 * normal(2, 2)
     product = plan_product(Stationary(1.5, transform, tensor(1.0)), x, tol=1e-12, calls=9)
@@ -223,6 +235,7 @@ def test_rounded_rasters_take_the_fft_only_within_tol():
         plan_product(covariance, rounded, tol=1e-8, backend="fft")
 
 
+@pytest.mark.usefixtures("slow_direct_sums")
 def test_each_term_of_a_sum_gets_its_own_product():
     x = uniform(5000, 2)
     (rough, first), (smooth, second) = stationary(0.5, 0.05, 2), stationary(math.inf, 0.5, 2)
@@ -231,12 +244,12 @@ def test_each_term_of_a_sum_gets_its_own_product():
     assert error(product, lambda a, b: first(a, b) + second(a, b) + linear(a, b), x, x) < 1e-9
 
 
-@pytest.mark.parametrize(("count", "dim"), [(300, 2), (4000, 5)])
-def test_small_or_high_dimensional_problems_go_to_torch(count, dim):
+@pytest.mark.parametrize(("count", "dim", "backend"), [(300, 2, "torch"), (4000, 5, "tree")])
+def test_small_or_high_dimensional_problems_take_direct_sums(count, dim, backend):
     x = uniform(count, dim)
     covariance, kernel = stationary(1.5, 0.3, dim)
     product = plan_product(covariance, x)
-    assert product.backend == "torch"
+    assert product.backend == backend
     assert error(product, kernel, x, x) < 1e-13
 
 

@@ -163,6 +163,8 @@ def forecast_skeleton(workspace: Workspace, region: Region) -> float:
         raise Unsuitable("tables and tiles serve up to 3 dimensions better")
     if not workspace.dense_fits:
         raise Unsuitable("it starts from a dense factor, which does not fit")
+    if region is workspace.problem.extent:
+        raise Unsuitable("it pays on a chosen region, and this one holds all of the data")
     decline_large_terms(workspace)
     return 2 * costs.dense_seconds(len(workspace.sites))
 
@@ -170,11 +172,13 @@ def forecast_skeleton(workspace: Workspace, region: Region) -> float:
 @stepping_aside
 def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if no skeleton that is worth its cost meets `tol`."""
-    dense = build_dense(workspace, region, tol)
-    covariance, random, goal = dense.covariance, Random(9, dense.x.device), tol / _MARGIN
+    covariance, count, goal = workspace.sites.covariance, len(workspace.sites), tol / _MARGIN
     by_memory = int(math.sqrt(memory_budget(workspace.memory) / 80))
-    most = min(costs.LARGEST_SKELETON, by_memory, max(2000, dense.rank // 2))
-    limit, forecast = _forecast(dense, region, goal, most)
+    most = min(costs.LARGEST_SKELETON, by_memory, max(2000, count // 2))
+    if _forecast(covariance, workspace.sites.prior_variance, region, goal, most)[0] == 0:
+        raise Unsuitable("the region spans too many lengthscales")
+    dense, random = build_dense(workspace, region, tol), Random(9, region.lower.device)
+    limit, forecast = _forecast(covariance, dense.typical_variance, region, goal, most)
     if limit == 0:
         return None
     trial, candidates = (
@@ -218,17 +222,18 @@ def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predicto
     return None
 
 
-def _forecast(dense: DensePredictor, region: Region, goal: float, most: int) -> tuple[int, bool]:
+def _forecast(
+    kernel: Covariance, variance: float, region: Region, goal: float, most: int
+) -> tuple[int, bool]:
     """How large a skeleton to allow, 0 for none, and whether the kernel's spectrum backs that.
 
-    With the largest eigenvalue left out being λ, the sd's error is a few times √λ / sd, and the
-    mean's up to a thousand times.
+    `variance` is a typical posterior one. With the largest eigenvalue left out being λ, the sd's
+    error is a few times √λ / sd, and the mean's up to a thousand times.
     """
-    kernel = dense.covariance
     if not isinstance(kernel, Stationary) or not isinstance(region, Box):
         return most, False
     widths = (region.upper - region.lower) / 2 @ kernel.transform.abs()
-    share = dense.typical_variance / float(kernel.variance)
+    share = variance / float(kernel.variance)
     if kernel.nu == math.inf:
         energies = leading_energies(widths, most)
         if len(energies) == most and 9 * float(energies[-1]) > goal**2 * share:

@@ -136,6 +136,8 @@ def build_separable(workspace: Workspace, region: Region, tol: float) -> SmoothP
             ),
         )
 
+    small = len(problem) <= costs.LARGEST_DENSE and workspace.dense_fits
+    worthwhile = int(len(problem) * (costs.FEATURES_PER_SITE if small else 1))
     predictor = from_statistics(
         problem.covariance,
         statistics,
@@ -144,7 +146,7 @@ def build_separable(workspace: Workspace, region: Region, tol: float) -> SmoothP
         choose_probes(region, problem.some_points),
         tol,
         signal_to_noise=problem.signal_to_noise,
-        limit=min(feature_limit(workspace.memory), max(2500, len(problem))),
+        limit=min(feature_limit(workspace.memory), max(costs.FEW_FEATURES, worthwhile)),
         reread=lambda basis: _read_by_reflections(problem, basis),
     )
     return predictor if predictor is not None and predictor.errors.worst <= tol else None

@@ -1,6 +1,8 @@
-"""The tiled route: among the data, each small box of space conditions on what lies around it.
+"""The tiled route: each query conditions on the sites around it, and is checked where it lies.
 
-Start with `tiling`, which cuts space and answers queries, and then `tile`.
+Start with `tiling`, the predictor. `screening` measures how many sites a query will need, and the
+`ladder` gives more to those that fail their check: from `compiled` tiles where the kernel allows,
+and last from `wide` ones. Each is a `local` predictor, from which `joint` makes covariances.
 """
 
 from .tiling import TiledPredictor

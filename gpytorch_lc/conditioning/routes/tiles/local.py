@@ -1,0 +1,35 @@
+"""What every rung of the ladder gives: a linear predictor from part of the data."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+
+class Local(ABC):
+    """Both methods take (m, d) points, and are differentiable in them.
+
+    `units` says for each point how much of a nested set it uses, where that can differ.
+
+    Attributes:
+        support: The rows of the sites that have weights. A row may be listed twice.
+    """
+
+    support: Tensor
+
+    @abstractmethod
+    def explained(self, x: Tensor, units: np.ndarray) -> Tensor:
+        """(m,): the prior variance less the predictor's error variance."""
+
+    @abstractmethod
+    def weights(self, x: Tensor, units: np.ndarray) -> Tensor:
+        """(m, support): the kriging weights."""
+
+
+class Group(NamedTuple):
+    """The queries, by their rows in the call, that one predictor answers."""
+
+    local: Local
+    rows: np.ndarray
+    units: np.ndarray

@@ -1,0 +1,180 @@
+"""Direct sums in compiled loops, in any dimension, which skip the pairs too far apart to matter.
+
+Both sets of points are sorted into the leaves of k-d trees. Two leaves are skipped if their boxes
+are farther apart than a radius, beyond which all entries together are within the tolerance.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..dense.block_loops import new_block
+from ..geometry.kdtree_loops import build_tree, leaves_within
+from ..priors.compiled_kernel import CompiledKernel
+from ..priors.covariance import Nonstationary, Stationary, squared_distances
+from ..priors.kernel_loops import in_panels
+from ..priors.radial import CLOSED_FORMS, radial
+from ..runtime.lanes import WIDE
+from ..runtime.speeds import COMPILED_ENTRY_SECONDS, COMPILED_FLOP_SECONDS
+from ..runtime.threads import in_slices
+from .base import Product
+from .tree_loops import LEAF, Side, subtract_sums
+
+_SAMPLE_ROWS, _SAMPLE_COLUMNS = 32, 4096
+# The share of the tolerance that the skipped pairs may take.
+_SHARE = 0.3
+# What unequal lengthscales and amplitudes may take off a non-stationary row's norm.
+_UNEQUAL_SCALES = 0.1
+# Pairs that take about as long as starting a thread.
+_THREAD_PAIRS = 2**19
+
+
+def _places(term: Stationary | Nonstationary, features: np.ndarray) -> np.ndarray:
+    return features if isinstance(term, Stationary) else features[:, :-2]
+
+
+def _scales(term: Stationary | Nonstationary, *features: np.ndarray) -> tuple[float, float]:
+    """The least and greatest lengthscale, in the units of `_places`."""
+    if isinstance(term, Stationary):
+        return 1.0, 1.0
+    halves = np.concatenate([part[:, -2] for part in features])
+    return math.sqrt(2 * halves.min()), math.sqrt(2 * halves.max())
+
+
+class TreePlan:
+    """The radius of a `TreeProduct`, and its cost in `seconds` for the whole workload."""
+
+    def __init__(
+        self,
+        term: Stationary | Nonstationary,
+        x1: Tensor,
+        x2: Tensor | None,
+        tol: float,
+        columns: int = 1,
+        calls: int = 1,
+    ) -> None:
+        self.term, self.kernel = term, CompiledKernel(term, (x1 if x2 is None else x2)[0])
+        self.targets = self.kernel.features(x1)
+        self.sources = self.targets if x2 is None else self.kernel.features(x2)
+        if not (np.isfinite(self.targets).all() and np.isfinite(self.sources).all()):
+            raise ValueError("x / lengthscale has NaN or infinite values; make both finite.")
+        shortest, self.longest = _scales(term, self.targets, self.sources)
+        self.radius, share = self._radius(tol, shortest, mirrored=x2 is None)
+        dim = self.targets.shape[1]
+        entry = COMPILED_ENTRY_SECONDS * (0.9 + 0.05 * dim) * (1 if term.nu in CLOSED_FORMS else 8)
+        entry *= (1 if isinstance(term, Stationary) else 2.5) * (0.6 if x2 is None else 1)
+        flops = 2 * (0 if columns == 1 else WIDE * math.ceil(columns / WIDE))
+        # The boxes of the leaves reach beyond the radius.
+        self.neighbours = min(len(self.sources), 1.4 * share * len(self.sources) + 2**dim * LEAF)
+        call = len(self.targets) * self.neighbours * (entry + flops * COMPILED_FLOP_SECONDS)
+        self.column_seconds = call / columns
+        self.seconds = calls * call + 3e-7 * (len(self.targets) + len(self.sources)) + 2e-3
+
+    def _radius(self, tol: float, shortest: float, mirrored: bool) -> tuple[float, float]:
+        """The radius, and the share of the pairs within it."""
+        rows, columns = (
+            torch.from_numpy(_places(self.term, side[:: 1 + len(side) // count]))
+            for side, count in ((self.targets, _SAMPLE_ROWS), (self.sources, _SAMPLE_COLUMNS))
+        )
+        squared = squared_distances(rows, columns).flatten()
+        # A row's norm: a point's pair with itself would stand for many if it were in the sample.
+        values = radial(self.term.nu, squared[squared > 0] / shortest**2)
+        norm = math.sqrt(mirrored + float(values.square().sum()) * len(self.sources) / len(squared))
+        norm *= 1 if isinstance(self.term, Stationary) else _UNEQUAL_SCALES
+        # No row has more pairs to skip than there are sources, and none of them is nearer.
+        radii = torch.from_numpy(np.geomspace(1, 250, 256))
+        entries = radial(self.term.nu, radii.square())
+        enough = entries * math.sqrt(len(self.sources)) <= _SHARE * tol * norm
+        radius = self.longest * float(radii[enough][0]) if bool(enough.any()) else math.inf
+        return radius, float((squared <= radius**2).double().mean())
+
+    def build(self) -> "TreeProduct":
+        return TreeProduct(self)
+
+
+def _side(term: Stationary | Nonstationary, features: np.ndarray) -> Side:
+    places = np.ascontiguousarray(_places(term, features))
+    tree = build_tree(places, LEAF, WIDE)
+    panels = in_panels(features, tree.rows)
+    same = isinstance(term, Stationary)
+    return Side(panels, panels if same else in_panels(places, tree.rows), tree.boxes, tree.rows)
+
+
+def _columns(rows: int, count: int) -> np.ndarray:
+    block = np.empty((1, rows, 1)) if count == 1 else new_block(rows, count)
+    block[:] = 0
+    return block
+
+
+class TreeProduct(Product):
+    backend = "tree"
+
+    def __init__(self, plan: TreePlan) -> None:
+        self.term, self.kernel, self.seconds = plan.term, plan.kernel, plan.column_seconds
+        self.radius, self.longest, self.neighbours = plan.radius, plan.longest, plan.neighbours
+        self.sources = _side(plan.term, plan.sources)
+        mirrored = plan.targets is plan.sources
+        self.targets = self.sources if mirrored else _side(plan.term, plan.targets)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        sums = self._sums(self.targets, self.radius, self.arranged(rhs), rhs.shape[1])
+        return sums.to(rhs.device)
+
+    def arranged(self, rhs: Tensor) -> np.ndarray:
+        """Columns as the loops read them. The sign is turned, as the loops subtract."""
+        columns, rows = rhs.detach().cpu().numpy(), self.sources.rows
+        block = _columns(WIDE * len(self.sources.features), rhs.shape[1])
+        for group, panel in enumerate(block):
+            part = columns[rows, WIDE * group : WIDE * group + WIDE]
+            np.negative(part, out=panel[: len(rows), : part.shape[1]])
+        return block
+
+    def at(self, x: Tensor, arranged: np.ndarray, count: int) -> Tensor:
+        """The sums at other targets. One with a longer lengthscale than planned skips no pair."""
+        features = self.kernel.features(x)
+        result = torch.empty(len(x), count, dtype=torch.float64, device="cpu")
+        longer = np.zeros(len(x), bool)
+        if isinstance(self.term, Nonstationary):
+            longer = 2 * features[:, -2] > self.longest**2 * (1 + 1e-12)
+        for rows, radius in ((~longer, self.radius), (longer, math.inf)):
+            if rows.any():
+                result[rows] = self._sums(_side(self.term, features[rows]), radius, arranged, count)
+        return result.to(x.device)
+
+    def sources_near(self, x: Tensor) -> np.ndarray:
+        """The rows of the sources that `at` would sum over for any of the points, and some more."""
+        features, (_, _, boxes, rows) = self.kernel.features(x), self.sources
+        places, leaves = _places(self.term, features), len(boxes) // 2
+        radius = self.radius * max(1.0, _scales(self.term, features)[1] / self.longest)
+        found, wanted = np.empty(leaves, np.int64), np.zeros(leaves, bool)
+        for box in np.stack([places, places], axis=-1):
+            wanted[found[: leaves_within(boxes, box, radius, found)]] = True
+        ends = np.arange(leaves + 1) * len(self.sources.features) // leaves * WIDE
+        return rows[wanted.repeat(np.diff(ends.clip(max=len(rows))))]
+
+    def _sums(self, targets: Side, radius: float, rhs: np.ndarray, count: int) -> Tensor:
+        mirrored, leaves = targets is self.sources, np.arange(len(targets.boxes) // 2)
+        pairs, size = len(targets.rows) * self.neighbours, WIDE * len(targets.features)
+        pieces = int(min(torch.get_num_threads(), 1 + pairs // _THREAD_PAIRS))
+        # Mirrored blocks land in any row, so each thread has its own sums.
+        outs = [_columns(size, count) for _ in range(pieces if mirrored else 1)]
+        add = partial(
+            subtract_sums, self.kernel.terms, targets, self.sources, radius, mirrored, rhs
+        )
+
+        def run(start: int, stop: int) -> None:
+            for piece in range(start, stop):
+                room = np.empty(len(self.sources.boxes) // 2, np.int64)
+                add(outs[piece % len(outs)], leaves[piece::pieces].copy(), room)
+
+        in_slices(run, pieces, 1)
+        for more in outs[1:]:
+            outs[0] += more
+        result = np.empty((len(targets.rows), count))
+        for group, panel in enumerate(outs[0]):
+            part = result[:, WIDE * group : WIDE * group + WIDE]
+            part[targets.rows] = panel[: len(result), : part.shape[1]]
+        return torch.from_numpy(result)
