@@ -7,7 +7,7 @@ from pathlib import Path
 scripts = sorted(
     path.stem
     for path in Path(__file__).parent.glob("[a-z]*.py")
-    if path.stem not in ("common", "datasets", "references")
+    if path.stem not in ("common", "datasets", "predicting", "references")
 )
 failed = []
 for script in scripts:

@@ -16,8 +16,8 @@ from . import datasets
 from .common import in_checkout, options, table
 
 QUICK_ROWS = 2500
-# A dense factor of so many points takes 7.2 GB. More are measured with many neighbours instead.
-DENSE_ROWS, MEASURING_NEIGHBORS = 30_000, 1000
+# A dense factor of so many points takes 3.2 GB. More are measured with many neighbours instead.
+DENSE_ROWS, MEASURING_NEIGHBORS = 20_000, 1000
 
 
 def timed_fit(x, y):

@@ -1,79 +1,99 @@
-"""Rough kernels on scattered points: a box inside a hole, and queries among the data."""
+"""Matérn kernels on scattered points: a map among the data, a box in a hole, and single queries."""
 
 import torch
 
 import gpytorch_lc as lc
 
-from .common import in_fresh_process, options, peak_gb, table, timed
-from .references import errors, noisy_surface, scaled_kernel, tight_solves, uniform
+from .common import options, table, timed
+from .predicting import timed_prediction
+from .references import (
+    errors,
+    nearest_posterior,
+    noisy_surface,
+    scaled_kernel,
+    tight_solves,
+    uniform,
+)
 
-NOISE = 0.01
+NOISE, PROBES = 0.01, 6
+# At a lengthscale of 0.1, so many near points leave under 1e-4 sd in every row of the table.
+SCREENING = 6000
+# ν, the lengthscale, the points in units of the smaller size, and whether the release is timed.
+AMONG = [
+    (0.5, 0.1, 1, True),
+    (1.5, 0.1, 1, True),
+    (1.5, 1.0, 1, True),
+    (0.5, 0.1, 10, True),
+    (1.5, 0.1, 10, False),
+    (0.5, 0.1, 100, False),
+]
+IN_A_HOLE = [(1.5, 0.1, 1, False), (1.5, 0.1, 10, False)]
+HEADER = ["ν", "lengthscale", "n", "route", "rank", "set-up (s)", "in all (s)", "peak GB"]
+HEADER += ["mean error (sd)", "sd error (sd)", "the release (s)", "times quicker"]
 
 
-def fivefold(x):
-    return 0.05 * 5 ** x[..., 0]
+def make_model(x, nu, lengthscale):
+    kernel = scaled_kernel(nu, lengthscale)
+    return lc.GPRegression(x, noisy_surface(x, NOISE), kernel=kernel, noise=NOISE, mean="zero")
 
 
-KERNELS = {
-    "Matérn 1/2": lambda: scaled_kernel(0.5, 0.1),
-    "Matérn 3/2": lambda: scaled_kernel(1.5, 0.1),
-    "Matérn 3/2, lengthscale 1": lambda: scaled_kernel(1.5, 1.0),
-    "non-stationary 3/2": lambda: lc.kernels.NonstationaryMaternKernel(1.5, fivefold),
-}
-
-
-def measure(name, count, queries, in_hole):
-    x, points, region = uniform(count, seed=0), uniform(queries, seed=2), None
+def measure(nu, lengthscale, count, queries, in_hole, release):
+    x, points, box = uniform(count, seed=0), uniform(queries, seed=2), None
     if in_hole:
-        x, region = x[(x - 0.5).abs().amax(1) > 0.1], lc.Box([0.45, 0.45], [0.55, 0.55])
-        points = 0.45 + 0.1 * points
-        points[:2] = torch.stack([region.lower, region.upper])
-    model = lc.GPRegression(
-        x, noisy_surface(x, NOISE), kernel=KERNELS[name](), noise=NOISE, mean="zero"
-    )
-    post, set_up = timed(lambda: lc.condition(model, region))
-    (mean, variance), seconds = timed(lambda: post.predict(points))
-    report, memory, probes = post.report, peak_gb(), 4 if count > 10**5 or "non" in name else 24
-    post = None  # The reference solver needs its memory.
-    found = errors((mean[:probes], variance[:probes]), tight_solves(model, points[:probes], 1e-8))
-    route = report.route + (f" ({report.tiles:,})" if report.tiles else "")
-    return [name, f"{len(x):,}", route, report.rank, set_up, seconds, memory, *found, probes]
+        x, box = x[(x - 0.5).abs().amax(1) > 0.1], ([0.45, 0.45], [0.55, 0.55])
+        points = torch.cat([x.new_tensor(box), 0.45 + 0.1 * points[2:]])
+    model = make_model(x, nu, lengthscale)
+    ours = timed_prediction(model, points, box)
+    if in_hole or lengthscale > 0.1:
+        exact = tight_solves(model, points[:PROBES], 1e-8)
+    else:
+        exact = nearest_posterior(model, points[:PROBES], min(SCREENING, len(x)))
+    found = errors([values[:PROBES] for values in ours["moments"]], exact)
+    row = [
+        nu,
+        lengthscale,
+        f"{len(x):,}",
+        *(ours[key] for key in ("route", "rank", "set-up", "seconds", "GB")),
+    ]
+    if not release:
+        return [*row, *found, "", ""]
+    before = timed_prediction(model, points, box, release)["seconds"]
+    return [*row, *found, before, before / ours["seconds"]]
+
+
+def single_query_seconds(count):
+    """The median for a mean and variance with their gradient, once the query's tile is built."""
+    post = lc.condition(make_model(uniform(count, seed=0), 0.5, 0.1))
+
+    def query(point):
+        point = point[None].clone().requires_grad_()
+        return torch.autograd.grad(sum(post.predict(point)), point)
+
+    points = uniform(40, seed=2)
+    seconds = [timed(lambda point=point: query(point), repeats=9)[1] for point in points]
+    return sorted(seconds)[len(points) // 2]
 
 
 def main():
-    small, large, queries = (
-        (5000, 10_000, 1000) if options(__doc__).quick else (10**5, 10**6, 10**5)
-    )
-    header = [
-        "kernel",
-        "n",
-        "route",
-        "rank",
-        "set-up (s)",
-        "predict (s)",
-        "peak GB",
-        "mean error (sd)",
-        "sd error (sd)",
-        "probes",
-    ]
-    cases = {
-        "A box inside a hole (target: under 8 GB)": (
-            True,
-            [("Matérn 3/2", small), ("Matérn 3/2", large), ("non-stationary 3/2", small)],
-        ),
-        "Among the data (target: under 12 GB)": (
-            False,
-            [
-                ("Matérn 1/2", small),
-                ("Matérn 1/2", large),
-                ("Matérn 3/2", small),
-                ("Matérn 3/2, lengthscale 1", small),
-            ],
-        ),
+    parts = ["among", "hole", "single"]
+    args = options(__doc__, parts={"nargs": "+", "choices": parts, "default": parts})
+    unit, queries = (2000, 1000) if args.quick else (10**5, 10**5)
+    titles = {
+        "among": ("Among the data (targets: 5× the release; 3 GB at 1e6, 20 GB at 1e7)", AMONG),
+        "hole": ("A box inside a hole (target: under 8 GB)", IN_A_HOLE),
     }
-    for title, (in_hole, runs) in cases.items():
-        rows = (in_fresh_process(measure, *run, queries, in_hole) for run in runs)
-        table(f"{title}: {queries:,} queries, tol = 0.001", header, rows)
+    for part, (title, runs) in titles.items():
+        rows = (
+            measure(nu, scale, unit * size, queries, part == "hole", compared and args.release)
+            for nu, scale, size, compared in runs
+        )
+        if part in args.parts:
+            table(f"{title}: {queries:,} queries, tol = 0.001", HEADER, rows)
+    if "single" in args.parts:
+        sizes = (10**4, 3 * 10**4) if args.quick else (10**4, 10**6)
+        small, large = (1000 * single_query_seconds(size) for size in sizes)
+        header = [*(f"n = {size:,} (ms)" for size in sizes), "ratio (target: 1.5)"]
+        table("One warm query with its gradient, ν = 1/2", header, [[small, large, large / small]])
 
 
 if __name__ == "__main__":

@@ -1,0 +1,179 @@
+"""Real data sets, fitted and predicted beside GPBoost, or beside GPyTorch for the UCI sets.
+
+Every method predicts with the same hyperparameters: those of `lc.fit`, or KAUST's true ones.
+"""
+
+import math
+import statistics
+import sys
+from importlib.util import find_spec
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.kernels import MaternKernel, ScaleKernel
+
+import gpytorch_lc as lc
+
+from . import datasets
+from .common import options, table, timed
+from .predicting import settings_of, timed_prediction
+from .references import dense_posterior, errors, scaled_kernel, verified_solves
+
+FIVE_SETS = ("jason3", "argo", "canopy", "noaa", "kaust")
+UCI_SETS = ("elevators", "pol", "protein")
+# Up to so many rows, the reference is dense Cholesky and GPyTorch's matrix fits in memory.
+DENSE_ROWS, DENSE_PROBES, PROBES = 20_000, 1000, 15
+# GPBoost's slower setting is run on so many of the test points, and its time is scaled.
+MOST_SLOW_QUERIES = 4000
+SCALING_ROWS, QUICK_ROWS = 8000, 3500
+HEADER = ["data", "method", "fit (s)", "predict (s)", "peak GB", "mean error (sd)", "sd error (sd)"]
+HEADER += ["RMSE", "CRPS", "coverage"]
+
+
+def scores(mean, variance, truth):
+    """RMSE, CRPS and 95% coverage of a normal forecast."""
+    sd, normal = variance.sqrt(), torch.distributions.Normal(0.0, 1.0)
+    z = (truth - mean) / sd
+    crps = sd * (z * (2 * normal.cdf(z) - 1) + 2 * normal.log_prob(z).exp() - math.pi**-0.5)
+    averages = (z * sd).square().mean().sqrt(), crps.mean(), (z.abs() < 1.96).double().mean()
+    return [f"{float(value):.3f}" for value in averages]
+
+
+def fitted(name, x, y):
+    """The model, and the seconds that its fit took."""
+    kernel = ScaleKernel(MaternKernel(nu=0.5)) if name == "satellite" else None
+    model, seconds = timed(lambda: lc.fit(lc.GPRegression(x, y, kernel=kernel)))
+    if name == "kaust":
+        kernel = scaled_kernel(1.5, 0.168639 * math.sqrt(3), 1.5)
+        model = lc.GPRegression(x, y, kernel=kernel, noise=0.27, mean="zero")
+    return model, seconds
+
+
+def gpboost_model(model):
+    import gpboost
+
+    nu, scales = settings_of(model)[:2]
+    return gpboost.GPModel(
+        gp_coords=model.train_inputs[0].numpy(),
+        cov_function="matern_ard" if len(scales) > 1 else "matern",
+        cov_fct_shape=nu,
+        gp_approx="vecchia",
+        num_neighbors=20,
+        num_parallel_threads=torch.get_num_threads(),
+    )
+
+
+def gpboost_prediction(peer, model, points, neighbours):
+    """The peer has been built already, as it would have been by its fit."""
+    _, scales, variance, noise, mean = settings_of(model)
+    peer.set_prediction_data(
+        vecchia_pred_type="order_obs_first_cond_obs_only", num_neighbors_pred=neighbours
+    )
+    found = peer.predict(
+        y=model.train_targets.numpy() - mean,
+        gp_coords_pred=points.numpy(),
+        cov_pars=np.array([noise, variance, *scales]),
+        predict_var=True,
+        predict_response=False,
+    )
+    return torch.from_numpy(found["mu"]) + mean, torch.from_numpy(found["var"])
+
+
+@torch.no_grad()
+def gpytorch_prediction(model, points):
+    with gpytorch.settings.fast_pred_var():
+        posterior = model.eval()(points)
+        moments = posterior.mean, posterior.variance
+    model.train()
+    return moments
+
+
+def peers(name, model, points, fit):
+    """For each: its name, and the seconds of its fit, its moments and the seconds of those."""
+    if name in UCI_SETS:
+        if len(model.train_targets) <= DENSE_ROWS:
+            yield "GPyTorch", "", *timed(lambda: gpytorch_prediction(model, points))
+    elif find_spec("gpboost") is not None:
+        y, peer, few = model.train_targets.numpy(), gpboost_model(model), points[:MOST_SLOW_QUERIES]
+        fitting = (
+            timed(lambda: gpboost_model(model).fit(y=y, X=np.ones((len(y), 1))))[1] if fit else ""
+        )
+        yield "GPBoost, 40", fitting, *timed(lambda: gpboost_prediction(peer, model, points, 40))
+        moments, seconds = timed(lambda: gpboost_prediction(peer, model, few, 200))
+        fixed = timed(lambda: gpboost_prediction(peer, model, few[:1], 200))[1]
+        yield "GPBoost, 200", fitting, moments, fixed + (seconds - fixed) * len(points) / len(few)
+
+
+def scaled_dense_seconds(model, points):
+    """A dense factor and its queries, timed on a part of the data and scaled."""
+    rows, ratio = slice(SCALING_ROWS), max(1, len(model.train_targets) / SCALING_ROWS)
+    factor = timed(lambda: dense_posterior(model, points[:1], rows))[1]
+    queries = timed(lambda: dense_posterior(model, points, rows))[1] - factor
+    return factor * ratio**3 + queries * ratio**2
+
+
+def rows(name, split, args, notes, ratios):
+    x, y, points, truth = split
+    order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
+    (model, fitting), points, truth = fitted(name, x, y), points[order], truth[order]
+    noise, ours = model.likelihood.noise.item(), timed_prediction(model, points)
+    if len(x) <= DENSE_ROWS:
+        exact = dense_posterior(model, points[:DENSE_PROBES])
+    else:
+        exact, bound = verified_solves(model, points[:PROBES])
+        notes.append(f"{name}: the reference at {PROBES} points is within {bound:.0e} sd.")
+
+    def row(method, fitting, moments, seconds, memory=""):
+        found = errors([values[: len(exact[0])] for values in moments], exact)
+        forecast = scores(moments[0], moments[1].clamp_min(0) + noise, truth[: len(moments[0])])
+        return [name, method, fitting, seconds, memory, *found, *forecast]
+
+    yield row(f"ours: {ours['route']}", fitting, ours["moments"], ours["seconds"], ours["GB"])
+    for method, *results in peers(name, model, points, not args.skip_peer_fit):
+        yield row(method, *results)
+        if method == "GPBoost, 40" and name in FIVE_SETS:
+            ratios[name] = ours["seconds"] / results[-1]
+    if name == "satellite" and args.release:
+        before = timed_prediction(model, points, checkout=args.release)
+        yield row("the release", "", before["moments"], before["seconds"], before["GB"])
+        notes.append(
+            f"satellite: {before['seconds'] / ours['seconds']:.1f}× the release (target: 3)."
+        )
+    if name == "protein":
+        dense = scaled_dense_seconds(model, points)
+        notes.append(f"protein: {dense / ours['seconds']:.1f}× a dense {dense:.0f} s (target: 5).")
+
+
+def all_rows(args, notes, ratios):
+    for name in args.sets:
+        try:
+            split = datasets.load(name, args.data)
+        except FileNotFoundError as error:
+            print(f"Skipped {name}: {error}", file=sys.stderr)
+            continue
+        if args.quick:
+            split = [values[:: 1 + len(values) // QUICK_ROWS].clone() for values in split]
+        yield from rows(name, split, args, notes, ratios)
+
+
+def main():
+    more = {
+        "sets": {"nargs": "+", "choices": datasets.NAMES, "default": datasets.NAMES},
+        "skip-peer-fit": {"action": "store_true", "help": "GPBoost's fits take minutes each"},
+    }
+    args, notes, ratios = options(__doc__, **more), [], {}
+    warm = torch.rand(600, 2, dtype=torch.float64)
+    lc.fit(lc.GPRegression(warm, warm.sum(1).sin()), neighbors=24)
+    table(
+        "Mean and variance at tol = 0.001, set-up included", HEADER, all_rows(args, notes, ratios)
+    )
+    if ratios:
+        each = ", ".join(f"{name} {ratio:.2g}" for name, ratio in ratios.items())
+        mean = statistics.geometric_mean(ratios.values())
+        notes.append(f"Time over GPBoost's: {each} (target: 6); geometric mean {mean:.2g} (2).")
+    print("", *notes, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
