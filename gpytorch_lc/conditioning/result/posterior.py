@@ -358,9 +358,13 @@ class Posterior:
 
 
 def _without_rounding(joint: Tensor, problem: Problem, x: Tensor) -> Tensor:
-    """Zero among points, such as noise-free data, whose covariances are rounding of either sign."""
+    """Zero among noise-free data, whose computed covariances are rounding of either sign."""
     variance = joint.detach().diagonal(dim1=-2, dim2=-1)
     if not bool((variance <= VARIANCE_ROUNDING * problem.prior_variance).any()):
         return joint
-    known = variance <= VARIANCE_ROUNDING / 2 * problem.covariance.diagonal(x.detach())
+    exact = problem.x[problem.noise == 0]
+    if not len(exact):
+        return joint
+    rows = torch.cat([exact, x.detach().flatten(end_dim=-2)]).unique(dim=0, return_inverse=True)[1]
+    known = torch.isin(rows[len(exact) :], rows[: len(exact)]).reshape(x.shape[:-1])
     return joint.masked_fill(known.unsqueeze(-1) & known.unsqueeze(-2), 0.0)

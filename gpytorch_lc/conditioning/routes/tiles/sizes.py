@@ -26,8 +26,8 @@ def most_sites(workspace: Workspace, pooled: bool = False) -> int:
     )
     if workspace.dense_fits:
         # Unless many queries share a tile, its k³ must compare with a query's n².
-        shared = pooled or workspace.metric.shape[1] <= 2
-        most = min(most, count / 3 if shared else 2 * count ** (2 / 3))
+        unshared = count / 2 if pooled else 2 * count ** (2 / 3)
+        most = min(most, count / 3 if workspace.metric.shape[1] <= 2 else unshared)
     return max(int(most), 64)
 
 
