@@ -122,6 +122,7 @@ def test_predict_keeps_shapes_and_dtypes(smooth):
         lc.distributed.predict(post, da.zeros((5, 3)))
 
 
+@pytest.mark.slow
 def test_two_workers_predict_what_one_process_does(client, tiled):
     (post, exact), points = tiled, in_box(0, 1, 1000, 1)
     found = lc.distributed.predict(post, points, client=client)
@@ -129,6 +130,7 @@ def test_two_workers_predict_what_one_process_does(client, tiled):
     torch.testing.assert_close(found, post.predict(points), rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_workers_sum_what_one_process_does_though_one_dies(client, smooth, tmp_path):
     x, y, model, exact = smooth
     marker, parent = tmp_path / "died", os.getpid()
@@ -151,6 +153,7 @@ def test_two_workers_sum_what_one_process_does_though_one_dies(client, smooth, t
     assert likelihood().item() == pytest.approx(float(exact.log_likelihood()), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_map_survives_a_worker_that_dies(client, tiled, tmp_path):
     marker, parent = tmp_path / "died", os.getpid()
 

@@ -44,6 +44,7 @@ UNITS = {
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.slow
 def test_containers_and_dtypes(name, form):
     found, tol = run(name, form=FORMS[form]), 1e-5 if form == "float32" else 1e-9
     assert_same(found, clean_result(name), tol)
@@ -56,6 +57,7 @@ def test_offsets_and_units(name, units):
 
 
 @pytest.mark.parametrize(("nu", "count"), [(math.inf, 600), (1.5, 200), (0.5, 3200)])
+@pytest.mark.slow
 def test_flat_points_and_a_column_of_targets(nu, count):
     x, queries, kernel = uniform(count, 1), 0.4 + 0.01 * uniform(9, 1), make_kernel(nu, 0.1)
     y = targets(x, 0.01)

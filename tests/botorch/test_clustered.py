@@ -35,6 +35,7 @@ def test_batches_repeats_and_a_least_separation():
     assert lc.geometric.resolution(X, z) <= 0.1
 
 
+@pytest.mark.slow
 def test_in_a_variational_model_with_the_strategy():
     model = SingleTaskVariationalGP(
         X,

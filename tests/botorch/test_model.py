@@ -119,6 +119,7 @@ def test_the_cases_cover_the_routes():
 
 
 @pytest.mark.parametrize(("dim", "nu"), CASES)
+@pytest.mark.slow
 def test_single_objective_acquisitions(dim, nu):
     models = pair(dim, nu)[::-1]
     sd = float(models[1].posterior(candidates(20, dim)).variance.detach().sqrt().max())
@@ -161,6 +162,7 @@ def test_hypervolume_in_a_list(dim, nu, no_compilation):
 
 
 @pytest.mark.parametrize(("dim", "nu"), CASES)
+@pytest.mark.slow
 def test_sampling_and_optimisation(dim, nu):
     source, model = pair(dim, nu)
     points, chosen, found = candidates(30, dim), [], []
@@ -182,6 +184,7 @@ def test_sampling_and_optimisation(dim, nu):
 
 @pytest.mark.parametrize("fixed", [False, True])
 @pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.slow
 def test_options_updates_and_fantasies(columns, fixed, no_compilation):
     source = make_source(columns=columns, fixed=fixed)
     model = CompressedModel(source, bounds_of(2), tol=TOL)
@@ -326,6 +329,7 @@ def test_load_state_dict():
         model.load_state_dict({})
 
 
+@pytest.mark.slow
 def test_a_trust_region_moves_without_solving_again():
     source = make_source(6, count=1200)
     model = CompressedModel(source, bounds_of(6, 0.4, 0.55), tol=TOL)
@@ -396,6 +400,7 @@ def test_pruning_never_takes_a_large_joint_posterior(dim, nu, monkeypatch):
 
 
 @pytest.mark.parametrize("nu", [2.5, math.inf])
+@pytest.mark.slow
 def test_two_hundred_updates_end_within_tol(nu):
     unit, more = uniform(300, 2), 0.6 + 0.05 * normal(200, 2, seed=2).clamp(-3, 3)
     x = torch.cat([unit, more])

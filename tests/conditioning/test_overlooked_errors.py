@@ -145,6 +145,7 @@ def trend_reference(kernel, features, x, y, noise, points):
 @pytest.mark.parametrize(
     ("count", "power", "tol"), [(4000, 1, 1e-3), (500, 1, 1e-7), (500, 2, 1e-5)]
 )
+@pytest.mark.slow
 def test_a_trend_kernel_on_calendar_years(count, power, tol):
     x, points = 2000 + 20 * uniform(count, 1), in_box(1999, 2021, 300, 1)
     y = 0.1 * (x[:, 0] - 2000) + torch.sin(x[:, 0]) + 0.01 * normal(count)

@@ -164,6 +164,7 @@ def code_for_load(model):
 
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("make", MODELS)
+@pytest.mark.slow
 def test_the_model_is_needed_only_at_the_data_and_the_queries(make, bounded, tmp_path):
     model, x, kernel, mean, points = make(200)
     exact = oracle.DensePosterior(kernel, x, wave(x), NOISE, mean)

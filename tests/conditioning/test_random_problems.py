@@ -1,6 +1,9 @@
+import pytest
+
 from tests.helpers.random_problems import check
 
 
+@pytest.mark.slow
 def test_no_silent_miss():
     outcomes = [check(seed) for seed in [*range(40), 332, 645]]
     assert [outcome for outcome in outcomes if outcome.verdict == "missed"] == []

@@ -80,6 +80,7 @@ def steepest(model, skip=()):
         (1.5, 2100, 0.2, 2.0, "any", 0.3),
     ],
 )
+@pytest.mark.slow
 def test_reaches_the_dense_optimum(climbed, nu, count, lengthscale, noise, method, allowed):
     x = uniform(count, 2)
     y = 3 + simulate(x, nu, lengthscale, noise)
@@ -198,6 +199,7 @@ def test_other_kernels_with_known_and_learned_noise(kernel):
 
 
 @pytest.mark.parametrize("width", [1, 12])
+@pytest.mark.slow
 def test_a_lengthscale_network_learns_where_the_field_is_rough(width):
     x = uniform(400, 1)
     truth = oracle.nonstationary(1.5, lambda z: torch.exp(3 * z[..., 0] - 4))
@@ -222,6 +224,7 @@ def test_a_given_noise_stays(noise):
 
 @pytest.mark.parametrize("count", [60, 2200])
 @pytest.mark.parametrize("nu", [1.5, math.inf])
+@pytest.mark.slow
 def test_data_without_noise_give_a_model_that_can_be_conditioned(nu, count):
     x = torch.linspace(0, 1, count, dtype=torch.float64)
     model = lc.fit(lc.GPRegression(x, torch.sin(6 * x), kernel=make_kernel(nu, 1.0)))
@@ -239,6 +242,7 @@ def test_data_without_noise_give_a_model_that_can_be_conditioned(nu, count):
         ([3] * 4, [1, 2, 4, 3]),
     ],
 )
+@pytest.mark.slow
 def test_degenerate_data_leave_finite_parameters(x, y):
     model = lc.fit(lc.GPRegression(x, y))
     assert hyperparameters(model).isfinite().all() and (hyperparameters(model) > 0).all()
@@ -309,6 +313,7 @@ def test_refusals():
 
 
 @pytest.mark.parametrize("warp", [False, True])
+@pytest.mark.slow
 def test_botorch_model_fits_as_well_as_by_botorch(botorch_settings, warp):
     from botorch import fit_gpytorch_mll
     from botorch.models import SingleTaskGP

@@ -158,6 +158,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_reaches_the_optimum_of_the_models_own_objective(name):
     model = MODELS[name]()
     assert_same(total(model, lc.FastMarginalLogLikelihood), total(model), model)
@@ -196,6 +197,7 @@ def test_blocks_are_cut_from_the_prior_of_all_the_data(make):
 
 
 @pytest.mark.parametrize("name", ["grid from a short lengthscale", "batch norm"])
+@pytest.mark.slow
 def test_float32_models_stay_so(name):
     model = MODELS[name]().float()
     lc.fit(model)

@@ -58,6 +58,7 @@ def test_noise_free_data_do_not_break_cholesky():
     assert (lc.fit(model).eval()(x + 0.001).mean - (x + 0.001).sin()).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_iterative_fit_agrees_with_the_dense_one():
     x = uniform(1500, 2)
     y = (12 * x[:, 0]).sin() * (9 * x[:, 1]).cos() + 0.1 * normal(1500, seed=1)
@@ -78,6 +79,7 @@ def stock(z):
 
 @pytest.mark.parametrize("make", [general, stock])
 @pytest.mark.parametrize("classify", [False, True])
+@pytest.mark.slow
 def test_other_variational_models(make, classify):
     model = make(lc.cover_tree(X, 0.17).points)
     with pytest.raises(ValueError, match="no training data"):

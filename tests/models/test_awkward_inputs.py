@@ -99,6 +99,7 @@ assert "NUMBA_CACHE_DIR" in str(caught[0].message)
 """
 
 
+@pytest.mark.slow
 def test_without_a_cache_folder_loops_run_uncached_with_one_warning():
     result = subprocess.run([sys.executable, "-c", UNCACHED], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

@@ -68,6 +68,7 @@ NUGGETS = {
 
 
 @pytest.mark.parametrize("name", NUGGETS)
+@pytest.mark.slow
 def test_a_nugget_is_noise(name, tmp_path):
     x = torch.cat([uniform(510, 2), uniform(3, 2), uniform(7, 2, seed=5)])
     y = targets(x, 0.1)

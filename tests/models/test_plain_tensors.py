@@ -48,6 +48,7 @@ def likelihood_of(model, mll=ExactMarginalLogLikelihood):
 
 
 @pytest.mark.parametrize("kind", ["matrix", "nested", "additive"])
+@pytest.mark.slow
 def test_they_are_served_and_left_as_they_were(kind):
     model = build(kind)
     held, start = plain_tensors(model), likelihood_of(widened(kind, model))

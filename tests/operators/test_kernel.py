@@ -152,6 +152,7 @@ def test_gradients_reach_a_lengthscale_network_through_a_transpose():
     assert max(map(relative, *gradients)) < 1e-8
 
 
+@pytest.mark.slow
 def test_log_determinant_of_many_points(calls):
     x, kernel = uniform(2200, 2), make_kernel(1.5, 0.2)
     noise = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)

@@ -17,6 +17,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_page(page, scratch, monkeypatch):
     text, module = page.read_text(encoding="utf-8"), types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)  # So that what a page defines can be pickled.

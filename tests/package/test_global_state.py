@@ -69,6 +69,7 @@ def test_the_same_seed_gives_the_same_draws(route, scratch):
     assert torch.equal(*draws)
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_changes_nothing():
     script = """
 import sys, gpytorch, torch

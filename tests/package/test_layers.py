@@ -22,6 +22,7 @@ CHECK = "import sys; from importlinter.cli import lint_imports; sys.exit(lint_im
         ("numerics/priors/radial.py", "import gpytorch_lc.numerics.priors.covariance"),
     ],
 )
+@pytest.mark.slow
 def test_layers(module, planted, tmp_path):
     package = tmp_path / "gpytorch_lc"
     shutil.copytree(ROOT / "gpytorch_lc", package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -31,6 +31,7 @@ def six_decades(count):
 
 @pytest.mark.parametrize("noise", [six_decades, 1e-8], ids=["six decades", "1e-8"])
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_variances_are_neither_negative_nor_inflated(route, noise):
     model, exact, region, points = route_case(route, noise)
     post, x = lc.condition(model, region), model.train_inputs[0]
@@ -41,6 +42,7 @@ def test_variances_are_neither_negative_nor_inflated(route, noise):
 
 
 @pytest.mark.parametrize("count", [800, 801, FEWEST_FOR_TILES, FEWEST_FOR_TILES + 1, 4001])
+@pytest.mark.slow
 def test_accuracy_holds_on_both_sides_of_size_thresholds(count):
     model, exact = make_case(uniform(count, 2), 1.5, 0.05, 0.01)
     assert_meets(lc.condition(model, tol=1e-5), exact, in_box(0.4, 0.6, 100, 2), 1e-5)
@@ -61,6 +63,7 @@ def test_an_answer_ignores_the_rest_of_the_call_and_agrees_with_the_diagonal(rou
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch_lc.PerformanceWarning")
+@pytest.mark.slow
 def test_predictions_do_not_wrap_around():
     model, exact = make_case(uniform(5000, 1), math.inf, 0.05, 0.01)
     post, points = lc.condition(model), torch.linspace(-20, 20, 801).double()[:, None]
@@ -104,6 +107,7 @@ def test_sites_repeated_hundreds_of_times(route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_joint_samples_at_repeated_queries(route, both_settings):
     post, _, points = condition_on_route(route)
     distribution = post(points[:10].repeat(90, 1))
@@ -166,6 +170,7 @@ for request in (distribution.sample, lambda: distribution.covariance_matrix, ope
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit and /proc")
+@pytest.mark.slow
 def test_requests_past_a_memory_cap_are_refused_with_the_estimate():
     result = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
     refusals = [line for line in result.stdout.splitlines() if line.startswith("refused:")]

@@ -12,6 +12,7 @@ SCRIPTS = sorted((Path(__file__).parents[2] / "tutorials").glob("*.py"))
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_tutorial(script, scratch, monkeypatch):
     monkeypatch.setenv("SMOKE_TEST", "1")
     monkeypatch.setattr(sys, "argv", [str(script)])

@@ -88,6 +88,7 @@ def test_gradients_of_the_general_form():
     torch.testing.assert_close(gradient(elbo(model), model), gradient(expected, model))
 
 
+@pytest.mark.slow
 def test_stochastic_gradients_are_unbiased(solvers):
     model = clustered(resolution=0.1)
     model.variational_strategy.dense_limit = 0

@@ -6,6 +6,7 @@ from tests.helpers.problems import ROUTES, condition_on_route, make_case, unifor
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_the_mean_alone(route, monkeypatch):
     post, exact, points = condition_on_route(route)
     for name in ("variance", "moments", "embed"):

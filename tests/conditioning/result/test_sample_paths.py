@@ -48,6 +48,7 @@ def assert_moments(values, exact, points):
         (math.inf, 6, 1e-4, "direct"),
     ],
 )
+@pytest.mark.slow
 def test_moments_among_dense_data(nu, dim, noise, route):
     x = with_hole(600, dim, 0.15)
     model, exact = make_case(x, nu, 0.4 if dim < 3 else 0.8, noise, variance=2.0)
@@ -57,6 +58,7 @@ def test_moments_among_dense_data(nu, dim, noise, route):
 
 
 @pytest.mark.parametrize("nu", [1.5, math.inf])
+@pytest.mark.slow
 def test_nonstationary_plus_stationary(nu):
     def lengthscale(z):
         return 0.15 + 0.5 * z[..., 0].square()

@@ -30,6 +30,7 @@ def builds(monkeypatch):
 
 @pytest.mark.parametrize("noise", [None, 1e-6])
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_updates_meet_the_tolerance_as_the_sd_shrinks(route, noise):
     post, exact, points = condition_on_route(route)
     new = points[:24].unique(dim=0)
@@ -64,6 +65,7 @@ def test_batched_updates_are_differentiable(route):
 
 
 @pytest.mark.parametrize("route", ["smooth", "region"])
+@pytest.mark.slow
 def test_two_hundred_updates_seldom_touch_the_data(route, builds):
     post, exact, points = condition_on_route(route)
     new = points.mean(0) + 0.08 * (2 * uniform(200, 2, seed=8) - 1)

@@ -67,6 +67,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_any_region_and_a_round_trip(name, tmp_path):
     x, nu, region, rank, constant_time, most = CASES[name]
     model, exact = make_case(x, nu, 0.3, NOISE)

@@ -17,6 +17,7 @@ from tests.helpers.problems import (
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-8])
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.slow
 def test_matern_on_a_box_inside_a_hole(dim, nu, tol):
     model, exact = make_case(with_hole(800, dim, 0.25), nu, 0.3, 0.02)
     post = lc.condition(model, lc.Box([0.38] * dim, [0.62] * dim), tol=tol)
@@ -50,6 +51,7 @@ def test_any_shape_given_by_samples():
 
 
 @pytest.mark.parametrize(("dim", "lengthscale", "side"), [(4, 0.7, 0.6), (6, 0.6, 0.2)])
+@pytest.mark.slow
 def test_skeleton_above_three_dimensions(dim, lengthscale, side):
     model, exact = make_case(uniform(1500, dim), math.inf, lengthscale, 0.01)
     post = lc.condition(model, lc.Box([0.3] * dim, [0.3 + side] * dim))

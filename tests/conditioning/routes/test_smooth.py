@@ -24,6 +24,7 @@ RBF = math.inf
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-8])
 @pytest.mark.parametrize(("dim", "lengthscale"), [(1, 0.03), (2, [0.15, 0.3]), (3, 0.5)])
+@pytest.mark.slow
 def test_rbf_meets_the_tolerance_anywhere(dim, lengthscale, tol, monkeypatch):
     monkeypatch.setattr(costs, "FEW_FEATURES", 2500)  # In 3-D a dense factor would be quicker.
     x = with_hole(1500, dim, 0.1)

@@ -61,6 +61,7 @@ def large_case(nu, noise):
     ("nu", "noise"), [(0.5, 1e-6), (1.5, "varied"), (2.5, 1e-6), (2.5, 1.0)], scope="module"
 )
 @pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.slow
 def test_ten_thousand_points(nu, noise, tol, monkeypatch):
     monkeypatch.setattr(costs, "DENSE_BEFORE_COMBINATIONS", 0)
     x, model, exact = large_case(nu, noise)
@@ -75,6 +76,7 @@ def test_ten_thousand_points(nu, noise, tol, monkeypatch):
 
 @pytest.mark.parametrize(("dim", "nu"), [(1, 1.5), (3, 0.5), (2, 0.75)])
 @pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.slow
 def test_other_dimensions_and_smoothness(dim, nu):
     x = with_hole(4200, dim, 0.05)
     lengthscale = [0.05, 0.1, 0.2][:dim]
@@ -100,6 +102,7 @@ def test_a_sum_over_separate_axes_takes_no_tiles():
     assert post.report.route == "direct" and not post.report.constant_time
 
 
+@pytest.mark.slow
 def test_nonstationary_kernel():
     def lengthscale(x):
         return 0.05 + 0.2 * x[..., 0] ** 2
@@ -143,6 +146,7 @@ def rungs(monkeypatch):
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
 @pytest.mark.parametrize("grid", [False, True])
+@pytest.mark.slow
 def test_a_hole_is_served_by_selection_with_no_dense_factor(
     grid, tol, rungs, no_dense_factor, monkeypatch
 ):
@@ -157,6 +161,7 @@ def test_a_hole_is_served_by_selection_with_no_dense_factor(
 
 
 @pytest.mark.parametrize("last", ["wide", "all"])
+@pytest.mark.slow
 def test_a_query_that_no_tile_serves_climbs_on(last, rungs, no_dense_factor, monkeypatch):
     monkeypatch.setattr(ladder, "_SELECTED", ((200, 32),))
     monkeypatch.setattr(ladder, "_COMBINING_NEAR", 64)
@@ -172,6 +177,7 @@ def test_a_query_that_no_tile_serves_climbs_on(last, rungs, no_dense_factor, mon
 
 
 @pytest.mark.parametrize("dim", [4, 9])
+@pytest.mark.slow
 def test_tracks_in_many_columns_screen(dim, rungs):
     steps = 0.02 * normal(40, 150, dim).cumsum(1) + 3 * uniform(40, 1, dim)
     x, points = steps.flatten(0, 1), steps[:, ::30].flatten(0, 1) + 0.01
@@ -185,6 +191,7 @@ def test_tracks_in_many_columns_screen(dim, rungs):
 
 
 @pytest.mark.parametrize(("dim", "nu", "lengthscale"), [(3, math.inf, 0.1), (6, 2.5, 0.7)])
+@pytest.mark.slow
 def test_a_dense_factor_is_taken_where_near_points_do_not_screen(dim, nu, lengthscale):
     model, exact = make_case(uniform(4000, dim), nu, lengthscale, 1e-3)
     post = lc.condition(model)
@@ -210,6 +217,7 @@ def test_an_unrecognised_kernel_is_evaluated_only_at_data_and_queries(rungs):
 
 
 @pytest.mark.parametrize("grid", [False, True])
+@pytest.mark.slow
 def test_narrow_patches_of_another_amplitude(grid, monkeypatch):
     monkeypatch.setattr(field, "_QUERIES_PER_SOURCE", 1e3 if grid else 0)
     centres = uniform(12, 2, seed=7)
@@ -229,6 +237,7 @@ def test_narrow_patches_of_another_amplitude(grid, monkeypatch):
 
 
 @pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.slow
 def test_beside_the_faces_of_tiles_in_three_dimensions():
     x = uniform(3600, 3)
     model, exact = make_case(x, math.inf, 0.04, 1e-3)
@@ -257,6 +266,7 @@ def crowded(layout):
     ],
 )
 @pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.slow
 def test_dense_noisy_data_are_pooled(layout, nu, lengthscale, rungs):
     x, noise = crowded(layout)
     model, exact = make_case(x, nu, lengthscale, noise)
@@ -268,6 +278,7 @@ def test_dense_noisy_data_are_pooled(layout, nu, lengthscale, rungs):
     assert "pooled" in rungs
 
 
+@pytest.mark.slow
 def test_pooled_tiles_of_a_map_share_their_cells(rungs, no_dense_factor, monkeypatch):
     monkeypatch.setattr(compiled, "_FEW_TILES", 10)
     model, exact = make_case(uniform(6000, 2), 1.5, 0.3, 0.1)
@@ -280,6 +291,7 @@ def test_pooled_tiles_of_a_map_share_their_cells(rungs, no_dense_factor, monkeyp
 
 
 @pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.slow
 def test_a_query_takes_other_sites_if_pooling_misses(rungs, monkeypatch):
     monkeypatch.setitem(bandwidth._WIDEST, 1, 50.0)
     model, exact = make_case(uniform(4500, 1), 1.5, 0.1, 0.3)
@@ -292,6 +304,7 @@ def small_case():
     return make_case(uniform(4000, 2), 1.5, 0.05, 0.01)
 
 
+@pytest.mark.slow
 def test_tiles_are_built_on_demand_and_fit_the_budget(small_case):
     model, exact = small_case
     post = lc.condition(model, memory=4e7)

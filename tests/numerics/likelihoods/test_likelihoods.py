@@ -188,6 +188,7 @@ def test_small_data_are_exact_with_repeats_and_priors(both_settings):
     assert model.training
 
 
+@pytest.mark.slow
 def test_many_data_are_exact_for_rbf_also_after_a_step():
     x = 500 + uniform(2100, 2)
     kernel = make_kernel(math.inf, [0.6, 0.8])

@@ -61,6 +61,7 @@ def no_direct_sums(monkeypatch):
     ],
 )
 @pytest.mark.parametrize("square", [True, False])
+@pytest.mark.slow
 def test_split_gradients(nu, name, shape, square, no_direct_sums):
     x1 = layout(name, 1500, shape[0])
     x2 = None if square else layout(name, 1100, shape[0], seed=5)

@@ -25,6 +25,7 @@ def assert_matches(kernel, reference, x1, x2, columns=1):
 
 
 @pytest.mark.parametrize("columns", [1, 11])
+@pytest.mark.slow
 def test_matern_far_from_the_origin(columns):
     x = 4e6 + 1e3 * uniform(300, 2)
     x[1] = x[0]
@@ -32,6 +33,7 @@ def test_matern_far_from_the_origin(columns):
     assert_matches(make_kernel(1.5, scales, 3), oracle.matern(1.5, scales, 3), x, x[:200], columns)
 
 
+@pytest.mark.slow
 def test_sum_of_kernels():
     rough, smooth = oracle.matern(0.5, 0.1), oracle.matern(math.inf, 0.4, 2)
     kernel = make_kernel(0.5, 0.1) + make_kernel(math.inf, 0.4, 2)
@@ -39,6 +41,7 @@ def test_sum_of_kernels():
     assert_matches(kernel, lambda a, b: rough(a, b) + smooth(a, b), x, x)
 
 
+@pytest.mark.slow
 def test_nonstationary():
     fields = (lambda x: 0.05 + 0.2 * x[..., 0], lambda x: 1 + x[..., 1])
     kernel = lc.kernels.NonstationaryMaternKernel(2.5, *fields)
@@ -76,6 +79,7 @@ assert [w.category for w in caught].count(lc.PerformanceWarning) == 1
 """
 
 
+@pytest.mark.slow
 def test_falls_back_to_torch_without_a_compiler(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "CXX"}
     environment |= {"PATH": str(tmp_path), "KEOPS_CACHE_FOLDER": str(tmp_path / "cache")}

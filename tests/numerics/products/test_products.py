@@ -64,6 +64,7 @@ def fields(level, kind):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, math.inf])
+@pytest.mark.slow
 def test_stationary_products_meet_tol(nu, name, dim):
     x = layout(name, 3000, dim)
     for lengthscale in (1e-3, 0.03, 0.3, 10.0):
@@ -84,6 +85,7 @@ def test_any_smoothness(nu):
 
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize(("nu", "dim"), [(0.5, 1), (0.5, 2), (1.5, 2), (math.inf, 2), (2.5, 3)])
+@pytest.mark.slow
 def test_nonstationary_products_meet_tol(nu, dim, name):
     x = layout(name, 3000, dim)
     for lengthscale, tol in [(1e-3, 1e-7), (0.1, 1e-4), (0.2, 1e-7), (10.0, 1e-10)]:
@@ -104,6 +106,7 @@ def test_nonstationary_grid_serves_any_range_of_lengthscales(ratio):
 
 @pytest.mark.parametrize("make", [stationary, nonstationary])
 @pytest.mark.parametrize("name", [*LAYOUTS, "beside", "hole"])
+@pytest.mark.slow
 def test_rectangular_products(name, make):
     x1, x2 = layout(name, 2500, 2, seed=1), layout(name, 4000, 2, seed=2)
     if name == "beside":
