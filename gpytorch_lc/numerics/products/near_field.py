@@ -24,6 +24,12 @@ def strips(geometry: Geometry, radius: float, crowded: bool) -> Cells:
     return Cells(geometry, sides * (1 + 1e-9), _STEPS_IN_RADIUS + 2)
 
 
+def in_fours(rhs: np.ndarray) -> np.ndarray:
+    """Several columns, padded with zeros for a sparse product that takes four at a time."""
+    columns = rhs.shape[1]
+    return np.pad(rhs, ((0, 0), (0, -columns % 4))) if columns > 1 and columns % 4 else rhs
+
+
 class NearField:
     """The pairs within `radius`, in the mixture's units, for points that are sorted by `cells`.
 
@@ -81,9 +87,7 @@ class NearField:
 
     def __call__(self, rhs: np.ndarray, derivatives: tuple[int | None, ...]) -> np.ndarray:
         """(m, k) gives (derivatives, n, k), where None asks for the plain product."""
-        columns = rhs.shape[1]
-        if columns > 1 and columns % 4:
-            rhs = np.pad(rhs, ((0, 0), (0, -columns % 4)))
+        columns, rhs = rhs.shape[1], in_fours(rhs)
         result = np.zeros((len(derivatives), len(self.targets), rhs.shape[1]))
         plain = derivatives == (None,)
 

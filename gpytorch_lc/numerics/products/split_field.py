@@ -11,7 +11,7 @@ from torch import Tensor
 from ..priors.covariance import Nonstationary, Stationary
 from .far_field import FarField
 from .levels import Plan, sorting_cells
-from .near_field import NearField
+from .near_field import NearField, in_fours
 from .point_sets import LOG_SCALE, Geometry, Sites
 from .split import SplitPlan
 
@@ -55,7 +55,8 @@ class _Level:
                 self.near.append(None)
                 continue
             field = NearField(self.geometry.part(rows), *options)
-            self.near.append((field, weights[rows, :1], weights[rows]))
+            # Padded once: in the near field it would copy all of the weights at every call.
+            self.near.append((field, weights[rows, :1], in_fours(weights[rows])))
 
     def __call__(self, targets: Sites, count: int, derivatives: Derivatives) -> np.ndarray:
         """(derivatives, m, count), for one column or all of them."""
@@ -78,7 +79,7 @@ class _Level:
             if near is not None and len(rows):
                 field, first, whole = near
                 sums = field.at(targets[rows])(first if count == 1 else whole, derivatives)
-                result[:, slice(None) if cluster is None else rows] += sums
+                result[:, slice(None) if cluster is None else rows] += sums[..., :count]
         return result.take(np.argsort(order), 1)
 
 

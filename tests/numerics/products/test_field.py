@@ -1,6 +1,7 @@
 """Fields, and the two products that fields and solves use in any number of columns."""
 
 import math
+import tracemalloc
 
 import pytest
 import torch
@@ -91,3 +92,18 @@ def test_a_field_holds_anywhere_with_its_gradient(name, nu, dim, points, grid, m
     first = made.first(queries)
     assert torch.allclose(first, found[:, 0], rtol=0, atol=1e-11)
     assert_close(*(torch.autograd.grad(v.sum(), queries)[0] for v in (first, exact[:, 0])), 1e-5)
+
+
+def test_a_query_does_not_copy_the_weights():
+    x, weights, point = uniform(70_000, 2), normal(70_000, 5), uniform(1, 2, seed=2)
+    covariance = read_kernel(make_kernel(0.5, 0.1), x).frozen()
+    values = field.Field(covariance, x, weights, torch.stack([x.amin(0), x.amax(0)]), 1e-6)
+    assert any(values.terms[0].split.level.near)
+    assert_close(values(point), oracle.matern(0.5, 0.1)(point, x) @ weights, 1e-5)
+    tracemalloc.start()
+    try:
+        values(point)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < weights.nbytes / 10
