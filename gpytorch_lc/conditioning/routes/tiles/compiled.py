@@ -172,20 +172,14 @@ class _Worker:
         self.sites, self.to_features = tiles.sites, tiles.to_features
         self.rung, self.queries = rung, queries
         self.scratch = tile_loops.new_scratch(self.sites, rung, many)
-        self._tile: Tile | None = None
-        self._selector: Any = None
 
-    @property
+    @cached_property
     def tile(self) -> Tile:
-        if self._tile is None:
-            self._tile = tile_loops.new_tile(self.sites, self.rung)
-        return self._tile
+        return tile_loops.new_tile(self.sites, self.rung)
 
-    @property
+    @cached_property
     def selector(self) -> tuple[selection_loops.Selector, selection_loops.ShortList]:
-        if self._selector is None:
-            self._selector = selection_loops.new_selector(self.sites, WIDE * self.rung.most_units)
-        return self._selector
+        return selection_loops.new_selector(self.sites, WIDE * self.rung.most_units)
 
     def answer(self, tile: Tile, order: Array, starts: Array, boxes: Array, afresh: bool) -> None:
         fixed = self.sites, tile, self.scratch, self.rung, self.queries
