@@ -25,7 +25,7 @@ UCI_SETS = ("elevators", "pol", "protein")
 # Up to so many rows, the reference is dense Cholesky and GPyTorch's matrix fits in memory.
 DENSE_ROWS, DENSE_PROBES, PROBES = 20_000, 1000, 15
 # GPBoost's slower setting is run on so many of the test points, and its time is scaled.
-MOST_SLOW_QUERIES = 4000
+MOST_SLOW_QUERIES = 2000
 SCALING_ROWS, QUICK_ROWS = 8000, 3500
 HEADER = ["data", "method", "fit (s)", "predict (s)", "peak GB", "mean error (sd)", "sd error (sd)"]
 HEADER += ["RMSE", "CRPS", "coverage"]
@@ -65,7 +65,6 @@ def gpboost_model(model):
 
 
 def gpboost_prediction(peer, model, points, neighbours):
-    """The peer has been built already, as it would have been by its fit."""
     _, scales, variance, noise, mean = settings_of(model)
     peer.set_prediction_data(
         vecchia_pred_type="order_obs_first_cond_obs_only", num_neighbors_pred=neighbours
@@ -95,14 +94,18 @@ def peers(name, model, points, fit):
         if len(model.train_targets) <= DENSE_ROWS:
             yield "GPyTorch", "", *timed(lambda: gpytorch_prediction(model, points))
     elif find_spec("gpboost") is not None:
-        y, peer, few = model.train_targets.numpy(), gpboost_model(model), points[:MOST_SLOW_QUERIES]
+        y, few = model.train_targets.numpy(), points[:MOST_SLOW_QUERIES]
+        peer, building = timed(lambda: gpboost_model(model))
         fitting = (
             timed(lambda: gpboost_model(model).fit(y=y, X=np.ones((len(y), 1))))[1] if fit else ""
         )
-        yield "GPBoost, 40", fitting, *timed(lambda: gpboost_prediction(peer, model, points, 40))
+        moments, seconds = timed(lambda: gpboost_prediction(peer, model, points, 40))
+        yield "GPBoost, 40", fitting, moments, building + seconds
+        yield "GPBoost, 40, built already", "", moments, seconds
         moments, seconds = timed(lambda: gpboost_prediction(peer, model, few, 200))
         fixed = timed(lambda: gpboost_prediction(peer, model, few[:1], 200))[1]
-        yield "GPBoost, 200", fitting, moments, fixed + (seconds - fixed) * len(points) / len(few)
+        scaled = building + fixed + (seconds - fixed) * len(points) / len(few)
+        yield "GPBoost, 200", fitting, moments, scaled
 
 
 def scaled_dense_seconds(model, points):
@@ -132,8 +135,8 @@ def rows(name, split, args, notes, ratios):
     yield row(f"ours: {ours['route']}", fitting, ours["moments"], ours["seconds"], ours["GB"])
     for method, *results in peers(name, model, points, not args.skip_peer_fit):
         yield row(method, *results)
-        if method == "GPBoost, 40" and name in FIVE_SETS:
-            ratios[name] = ours["seconds"] / results[-1]
+        if method.startswith("GPBoost, 40") and name in FIVE_SETS:
+            ratios.setdefault(method, {})[name] = ours["seconds"] / results[-1]
     if name == "satellite" and args.release:
         before = timed_prediction(model, points, checkout=args.release)
         yield row("the release", "", before["moments"], before["seconds"], before["GB"])
@@ -168,10 +171,10 @@ def main():
     table(
         "Mean and variance at tol = 0.001, set-up included", HEADER, all_rows(args, notes, ratios)
     )
-    if ratios:
-        each = ", ".join(f"{name} {ratio:.2g}" for name, ratio in ratios.items())
-        mean = statistics.geometric_mean(ratios.values())
-        notes.append(f"Time over GPBoost's: {each} (target: 6); geometric mean {mean:.2g} (2).")
+    for method, found in ratios.items():
+        each = ", ".join(f"{name} {ratio:.2g}" for name, ratio in found.items())
+        mean = statistics.geometric_mean(found.values())
+        notes.append(f"Time over {method}: {each} (target: 6); geometric mean {mean:.2g} (2).")
     print("", *notes, sep="\n")
 
 

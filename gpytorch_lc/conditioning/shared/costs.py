@@ -21,6 +21,11 @@ FEWEST_FOR_TILES = 3000
 FEWEST_FOR_TILES_WITHOUT_FADING = 12_000
 # Sites up to which a dense factor costs less than the combinations of a few tiles in a hole.
 DENSE_BEFORE_COMBINATIONS = 12_000
+# Sites up to which a dense factor is taken for data with wide gaps, and the queries of a small map.
+# For more, the factor would cost too much if the queries turned out to lie among the data.
+DENSE_FOR_GAPS, MAP_QUERIES = 15_000, 2000
+# Sites past which tiles free the solver, which takes half of their memory and which few need again.
+SOLVER_KEPT = 500_000
 # Features of the smooth route: three square matrices of the first size take 5 GB, and the second
 # bounds a set-up of O(n M²).
 MOST_FEATURES, MOST_NYSTROM_FEATURES = 14_000, 4000
@@ -57,8 +62,8 @@ PLANNING_SECONDS, SOLVE_SECONDS = 0.1, 6e-6
 SOLVE_SLOWNESS, DIRECT_PRODUCTS = {1: 1, 2: 1, 3: 4}, 20
 # Seconds of the smooth route's set-up for RBF kernels, fixed and for each point.
 SEPARABLE_SECONDS, SEPARABLE_POINT_SECONDS = 0.03, 3e-7
-# Seconds to find a tile and its sites.
-TILE_SEARCH_SECONDS = 2e-5
+# Seconds to find a tile and its sites, and for each k³ of selecting k sites between tracks.
+TILE_SEARCH_SECONDS, SELECTION_SECONDS = 2e-5, 6e-11
 
 
 def dense_seconds(count: int) -> float:

@@ -122,6 +122,12 @@ class Workspace:
             lambda: build_solver(sites.covariance, sites.x, sites.noise, **options),
         )
 
+    def forget_solvers(self) -> None:
+        """Free the iterative ones. They are built again if they are needed."""
+        for key in self._memo:
+            if key[0] == "solver":
+                self._memo.discard(key)
+
     @property
     def is_spatial(self) -> bool:
         return self.metric.shape[1] <= 3

@@ -44,6 +44,10 @@ class Memo:
             while self.used > self.capacity and len(self._entries) > 1:
                 self.used -= self._entries.popitem(last=False)[1][1]
 
+    def discard(self, key: Hashable) -> None:
+        with self.lock:
+            self.used -= self._entries.pop(key, (None, 0))[1]
+
     def get(self, key: Hashable, make: Callable[[], T], size: float = 0) -> T:
         with self.lock:
             if key not in self._entries:

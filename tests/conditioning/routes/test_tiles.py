@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.routes.tiles import bandwidth, compiled, ladder
+from gpytorch_lc.conditioning.routes.tiles import bandwidth, compiled, ladder, tiling
 from gpytorch_lc.conditioning.shared import costs
 from gpytorch_lc.numerics.products import field
 from tests.helpers import oracle
@@ -385,3 +385,36 @@ def test_batches_of_joint_covariances(small_case):
         expected = exact.joint(rows)[1]
         sd = expected.diagonal().sqrt()
         assert ((block - expected).abs() <= 2e-3 * torch.outer(sd, sd)).all()
+
+
+@pytest.mark.parametrize(("dim", "nu", "lengthscale"), [(2, 2.5, 0.1), (4, 1.5, 0.2)])
+@pytest.mark.slow
+def test_few_points_on_tracks_take_a_dense_factor(dim, nu, lengthscale):
+    ends = uniform(2, 20, dim, seed=1)[:, torch.arange(4000) % 20]
+    model, exact = make_case(torch.lerp(*ends, uniform(4000, 1)), nu, lengthscale, 1e-4)
+    post = lc.condition(model)
+    assert_meets(post, exact, in_box(0.1, 0.9, 50, dim), 1e-3)
+    assert post.report.route == "direct" and "wide gaps" in post.report.reasons[-2]
+
+
+@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.slow
+def test_a_freed_solver_is_built_again(monkeypatch):
+    monkeypatch.setattr(costs, "SOLVER_KEPT", 0)
+    model, exact = make_case(uniform(3300, 2), 1.5, 0.05, 0.01)
+    post, points = lc.condition(model), in_box(0.3, 0.6, 20, 2)
+    assert not any(key[0] == "solver" for key in post._posterior.workspace._memo)
+    assert_meets(post, exact, points, 1e-3)
+    mean, variance = exact.predict(points)
+    draws = post.sample_paths(64, seed=0)(points)
+    assert ((draws.mean(0) - mean).abs() < 0.6 * variance.sqrt()).all()
+
+
+@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.slow
+def test_a_field_that_fails_every_check_is_summed_directly(monkeypatch):
+    monkeypatch.setattr(tiling, "_FIELD_SHARE", -1.0)
+    model, exact = make_case(uniform(3300, 2), 1.5, 0.3, 1e-4)
+    post = lc.condition(model, tol=1e-6)
+    assert post._posterior.base.field.terms[0].split is None
+    assert_meets(post, exact, in_box(0.3, 0.6, 50, 2), 1e-6)

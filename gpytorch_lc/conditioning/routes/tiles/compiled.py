@@ -135,7 +135,7 @@ class CompiledTiles:
         Returns:
             Their groups, at least if `keep`, and how many tiles were built.
         """
-        (order, starts, boxes), groups, built = tiles, [], []
+        (order, starts, boxes), groups, built = tiles, {}, []
         keep, own = keep or len(boxes) <= _FEW_TILES, threading.local()
 
         def run(first: int, last: int) -> None:
@@ -145,24 +145,33 @@ class CompiledTiles:
                 worker.answer(worker.tile, order, starts[first : last + 1], boxes[first:last], True)
                 return built.append(last - first)
             for index in range(first, last):
-                box, rows = boxes[index], order[starts[index] : starts[index + 1]]
-                key = rung, selects, box.tobytes()
-                if (kept := self.cache.peek(key)) is not None:
-                    worker.answer_one(kept.tile, box, rows, False)
-                if kept is None or not (kept.complete or queries.settled[rows].all()):
-                    worker.select(box, rows) if selects else worker.answer_one(
-                        worker.tile, box, rows, True
-                    )
-                    built.append(1)
-                    if keep:
-                        tile = tile_loops.trimmed(worker.tile)
-                        kept = KeptTile(self.problem, tile, not queries.settled[rows].all())
-                        self.cache.put(key, kept, sum(part.nbytes for part in tile[:-1]) + 2048)
+                rows = order[starts[index] : starts[index + 1]]
+                kept, fresh = self._answer_box(worker, selects, boxes[index], rows, keep)
+                built.append(fresh)
                 if keep:
-                    groups.append((index, Group(kept, rows, queries.units[rows])))
+                    groups[index] = Group(kept, rows, queries.units[rows])
 
         in_slices(run, len(boxes), 1 + _THREAD_ENTRIES // rung.sites**2 // (1 + 8 * selects))
-        return [group for _, group in sorted(groups, key=lambda pair: pair[0])], sum(built)
+        return [groups[index] for index in sorted(groups)], sum(built)
+
+    def _answer_box(
+        self, worker: "_Worker", selects: bool, box: Array, rows: Array, keep: bool
+    ) -> tuple[KeptTile, bool]:
+        """The box's tile, if it is kept, and whether it had to be built."""
+        key, settled = (worker.rung, selects, box.tobytes()), worker.queries.settled
+        if (kept := self.cache.peek(key)) is not None:
+            worker.answer_one(kept.tile, box, rows, False)
+            if kept.complete or settled[rows].all():
+                return kept, False
+        if selects:
+            worker.select(box, rows)
+        else:
+            worker.answer_one(worker.tile, box, rows, True)
+        if keep:
+            tile = tile_loops.trimmed(worker.tile)
+            kept = KeptTile(self.problem, tile, not settled[rows].all())
+            self.cache.put(key, kept, sum(part.nbytes for part in tile[:-1]) + 2048)
+        return kept, True
 
 
 class _Worker:

@@ -27,7 +27,7 @@ from ....numerics.products.field import MOST_DIRECT, Field
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.memo import Memo
 from ....numerics.runtime.memory import memory_budget
-from ....regions import Region, projected_bounds
+from ....regions import Region
 from ...shared import costs
 from ...shared.accuracy import SD_FLOOR, VARIANCE_ROUNDING, sd_errors
 from ...shared.combinations import Probes
@@ -37,7 +37,7 @@ from ..direct import IterativePredictor, build_dense
 from .bandwidth import Bandwidth
 from .compiled import CompiledTiles
 from .local import Group
-from .screening import NOISY, Screening, tree_of
+from .screening import NOISY, Screening, places_of, root_box, tree_of
 from .sizes import most_sites, tile_share
 from .wide import AllSites, combining_tile, near_tile
 
@@ -96,9 +96,8 @@ class Ladder:
         self.workspace, self.region, self.tol = workspace, region, SHARE * tol
         self.field, self.witnesses, self.tree = field, witnesses, tree_of(workspace)
         self.built, self.rank, self.constant_time = 0, 0, True
-        sites, metric = workspace.sites, workspace.metric
-        ends = torch.stack(projected_bounds(region, metric), 1) - (sites.x[0] @ metric)[:, None]
-        self.root, self.dim = ends.cpu().contiguous().numpy(), metric.shape[1]
+        sites = workspace.sites
+        self.root, self.dim = root_box(workspace, region), workspace.metric.shape[1]
         self.cache = Memo(min(memory_budget(workspace.memory) / 4, _LARGEST_CACHE))
         compilable = is_compilable(sites.covariance)
         self.compiled = CompiledTiles(workspace, witnesses, self.cache) if compilable else None
@@ -113,7 +112,7 @@ class Ladder:
             self.first = self._pooled_rung(float(self.bandwidth.frequency(typical)), 0)
 
     def places(self, x: Tensor) -> np.ndarray:
-        return ((x - self.workspace.sites.x[0]) @ self.workspace.metric).cpu().numpy()
+        return places_of(self.workspace, x)
 
     def locate(
         self, places: np.ndarray, rung: Rung | None = None
@@ -180,7 +179,9 @@ class Ladder:
         ):
             assert self.bandwidth is not None
             variance = np.maximum(call.queries.variance[call.pending], 1e-300)
-            noisy = self.noise > NOISY * variance
+            # Finer cells would only fill a tile sooner.
+            had_room = call.queries.units[call.pending] < self.most_pooled // WIDE
+            noisy = (self.noise > NOISY * variance) & (had_room | (attempt == 0))
             # In steps of √2, so that neighbouring queries share their tiles.
             steps = np.round(2 * np.log2(self.bandwidth.frequency(variance[noisy])))
             rows = call.pending[noisy]

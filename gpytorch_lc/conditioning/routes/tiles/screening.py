@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ....numerics.dense.block_loops import (
     factorize,
@@ -22,6 +23,7 @@ from ....numerics.kriging.tile_loops import REDUNDANT
 from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.randomness import Random
+from ....regions import Region, projected_bounds
 from ...shared.accuracy import SD_FLOOR
 from ...shared.workspace import Workspace
 
@@ -50,12 +52,19 @@ class Screening(NamedTuple):
     variances: np.ndarray
 
 
-def tree_of(workspace: Workspace) -> Tree:
-    def build() -> Tree:
-        sites = workspace.sites
-        return site_tree(((sites.x - sites.x[0]) @ workspace.metric).cpu().numpy())
+def places_of(workspace: Workspace, x: Tensor) -> np.ndarray:
+    """(m, d) points in the coordinates of the tree."""
+    return ((x - workspace.sites.x[0]) @ workspace.metric).cpu().numpy()
 
-    return workspace.once(("tree",), build)
+
+def tree_of(workspace: Workspace) -> Tree:
+    return workspace.once(("tree",), lambda: site_tree(places_of(workspace, workspace.sites.x)))
+
+
+def root_box(workspace: Workspace, region: Region) -> np.ndarray:
+    """(k, 2): the box in those coordinates that is cut into tiles."""
+    ends = torch.stack(projected_bounds(region, workspace.metric), 1)
+    return (ends - (workspace.sites.x[0] @ workspace.metric)[:, None]).cpu().contiguous().numpy()
 
 
 def _sites_for(worth: float, dim: int, tol: float) -> float:

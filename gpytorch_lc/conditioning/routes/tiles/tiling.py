@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....numerics.priors.compiled_kernel import is_compilable
 from ....numerics.priors.covariance import General, Stationary
 from ....numerics.products.direct_sums import DirectProduct
 from ....numerics.products.field import Field
@@ -52,6 +53,8 @@ class TiledPredictor(Predictor):
         self.workspace, self.covariance = workspace, workspace.sites.covariance
         hard = not workspace.is_spatial and float(np.median(screening.needs)) > costs.MANY_NEAR
         weights, witnesses = workspace.weights(tol), workspace.witnesses(tol, hard)
+        if len(workspace.sites) > costs.SOLVER_KEPT:
+            workspace.forget_solvers()
         box = hull(workspace.problem.extent, region)
         self.field, field_error = workspace.once(
             ("field", tol, *box.lower.tolist(), *box.upper.tolist()),
@@ -184,6 +187,7 @@ def forecast_tiles(workspace: Workspace, region: Region) -> float:
 
 def build_tiles(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if a first query needs all of the data after all."""
+    from .gaps import gaps_are_costly
     from .screening import NOISY, measure_screening
 
     most = min(most_sites(workspace), costs.TRIAL_SITES)
@@ -193,6 +197,9 @@ def build_tiles(workspace: Workspace, region: Region, tol: float) -> Predictor |
         raise Unsuitable(
             f"a query needs about {need:.0f} near points, so a dense factor is quicker"
         )
+    known = is_compilable(workspace.sites.covariance)  # A user's may be undefined in the gaps.
+    if workspace.dense_fits and known and gaps_are_costly(workspace, region, tol):
+        raise Unsuitable("the data leave wide gaps, in which a dense factor is quicker")
     if not workspace.is_spatial and need > costs.SELECTION_GAIN * most_sites(workspace):
         raise Unsuitable(f"near points do not screen: a query needs {need:.0f} or more")
     tiled = TiledPredictor(workspace, region, screening, tol)
