@@ -6,6 +6,7 @@ Every method predicts with the same hyperparameters: those of `lc.fit`, or KAUST
 import math
 import statistics
 import sys
+from importlib import import_module
 from importlib.util import find_spec
 
 import gpytorch
@@ -94,6 +95,7 @@ def peers(name, model, points, fit):
         if len(model.train_targets) <= DENSE_ROWS:
             yield "GPyTorch", "", *timed(lambda: gpytorch_prediction(model, points))
     elif find_spec("gpboost") is not None:
+        import_module("gpboost")  # Before the clock starts.
         y, few = model.train_targets.numpy(), points[:MOST_SLOW_QUERIES]
         peer, building = timed(lambda: gpboost_model(model))
         fitting = (

@@ -2,19 +2,18 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel, GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from ..conditioning.entry import condition
 from ..conditioning.result.conditional import Conditional
 from ..conditioning.result.report import Report
 from ..inputs import (
@@ -25,78 +24,15 @@ from ..inputs import (
     require_variance,
     shape_points,
 )
-from ..models.snapshot import read_private
 from ..operators.conditional import DenseCovarianceOperator
 from ..operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
+from .baseline import Baseline
+from .offsets import AnchoredTransform
 from .source import Source
+from .state import State
 
 
-@dataclass(frozen=True, eq=False)
-class _State:
-    """Kept out of torch's module tree, where one float32 query would cast it for good.
-
-    Attributes:
-        outputs: The source's output behind each conditional.
-        noise: (..., 1, m) the default noise in the model's units, without the source's `learned`.
-        count: The number of observations.
-        added: The arguments of each `condition_on_observations` so far.
-    """
-
-    source: Source
-    bounds: Tensor | None
-    tol: float
-    outputs: list[int]
-    conditionals: tuple[Conditional, ...]
-    noise: Tensor
-    count: int
-    added: tuple[tuple[Tensor, Tensor, Tensor | None], ...] = ()
-
-    @staticmethod
-    def build(source: Source, bounds: Any, tol: float, outputs: list[int]) -> "_State":
-        region = source.region(bounds)
-        bounds = None if bounds is None else as_tensor(bounds, "bounds").detach().clone()
-        readings = (read_private(source.members[index]) for index in outputs)
-        conditionals = tuple(condition(reading, region, tol=tol) for reading in readings)
-        noise, count = source.noise[:, outputs], len(source.inputs)
-        return _State(source, bounds, tol, outputs, conditionals, noise, count)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_State":
-        return self
-
-    @property
-    def noise_scale(self) -> Tensor:
-        return self.source.noise_scale[self.outputs]
-
-    def link(self, indices: list[int] | None = None) -> Any:
-        """The non-linear outcome transform of some outputs, or None."""
-        outputs = self.outputs if indices is None else [self.outputs[i] for i in indices]
-        link = self.source.link
-        if link is None or outputs == list(range(self.source.num_outputs)):
-            return link
-        return link.subset_output(outputs).eval()
-
-    def observed(self, x: Tensor, y: Tensor, noise: Tensor | None) -> "_State":
-        """With y (..., q, m), past any `link`, at x (..., q, d), and noise in the model's units."""
-        if y.shape[-2] == 0:
-            return self
-        count, mean_noise = self.count + y.shape[-2], self.noise
-        if noise is not None and self.source.has_fixed_noise:
-            mean_noise = (self.count * mean_noise + noise.detach().sum(-2, keepdim=True)) / count
-        raw_noise = (self.noise if noise is None else noise) * self.noise_scale
-        # With as many dimensions each, no batch dimension can be mistaken for the points'.
-        parts = self.source.warped(x), y, raw_noise.expand(*raw_noise.shape[:-2], *y.shape[-2:])
-        ndim = max(part.ndim for part in parts)
-        points, values, variances = (part[(None,) * (ndim - part.ndim)] for part in parts)
-        conditionals = tuple(
-            conditional.update(points, values[..., i, None], noise=variances[..., i, None])
-            for i, conditional in enumerate(self.conditionals)
-        )
-        kept_noise = None if noise is None else noise.detach().clone()
-        added = (*self.added, (x.detach().clone(), y.detach().clone(), kept_noise))
-        return replace(self, conditionals=conditionals, noise=mean_noise, count=count, added=added)
-
-
-class CompressedModel(GPyTorchModel, FantasizeMixin):
+class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     """A fitted model's exact posterior, to a tolerance, for BoTorch's acquisition functions.
 
     It is a snapshot: changing, training or casting `model` afterwards does not change it. It
@@ -108,13 +44,18 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         bounds: (2, d), in raw units: where queries must be fast. Others are answered by a slower
             path, with one warning. The default covers the data with a margin.
         tol: The error allowed in the mean and in the sd, in posterior sds.
+        rank: Summarise the data at this many inducing points instead. Queries then take constant
+            time in any dimension and everywhere, after a set-up that is linear in n. The report
+            gives the errors within the bounds, and `tol` is not enforced.
     """
 
-    def __init__(self, model: Any, bounds: Any = None, *, tol: float = 1e-3) -> None:
+    def __init__(
+        self, model: Any, bounds: Any = None, *, tol: float = 1e-3, rank: int | None = None
+    ) -> None:
         super().__init__()
         with torch.inference_mode(False), torch.no_grad():
             source = Source(model)
-            self._state = _State.build(source, bounds, tol, list(range(source.num_outputs)))
+            self._state = State.build(source, bounds, tol, rank, list(range(source.num_outputs)))
         # Models made from this one share the list, so that a whole loop warns once.
         self._warned = [False]
 
@@ -142,10 +83,41 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
-        """The observed points in raw units, without any fantasies."""
-        inputs = self._state.source.inputs
-        added = [x.to(inputs) for x, _, _ in self._state.added if x.ndim == 2]
-        return (torch.cat([inputs, *added]),)
+        """The observed points in raw units, without any fantasies: (n, d), or (m, n, d)."""
+        inputs, count = self._state.inputs, self.num_outputs
+        return (inputs if count == 1 else inputs.expand(count, -1, -1),)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """In the units of the source's transformed outcomes: (..., n), or (..., m, n)."""
+        targets = self._state.targets
+        return targets[..., 0] if self.num_outputs == 1 else targets.mT
+
+    @property
+    def input_transform(self) -> AnchoredTransform:
+        """For BoTorch to measure distances by. All of this model's methods take raw points."""
+        if (transform := self._state.source.input_transform) is None:
+            raise AttributeError("input_transform")
+        return AnchoredTransform(transform, self._state.inputs[-1:].double())
+
+    def transform_inputs(self, X: Tensor, input_transform: nn.Module | None = None) -> Tensor:
+        return X if input_transform is None else super().transform_inputs(X, input_transform)
+
+    def _set_transformed_inputs(self) -> None:
+        """`train_inputs` stay raw in every mode."""
+
+    def forward(self, X: Tensor) -> PosteriorNormal:
+        """As for the source in eval mode: f at transformed points, in transformed outcomes."""
+        state, X = self._state, self._points(X)
+        if self.num_outputs > 1:
+            raise ValueError("Calling a CompressedModel takes one output; use posterior.")
+        points, transform = X.to(state.noise), state.source.input_transform
+        if transform is not None and state.source.warp is None:
+            points = transform.untransform(points)
+        normal = self._normal(state.conditionals[0], points, None, X)
+        scale, shift = state.source.scaling[:, state.outputs[0]].tolist()
+        covariance = DenseCovarianceOperator(normal.covariance_matrix / scale**2, tol=state.tol)
+        return PosteriorNormal((normal.mean - shift) / scale, covariance)
 
     @property
     def report(self) -> Report:
@@ -176,8 +148,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         """
         state, X = self._state, self._points(X)
         indices = self._indices(output_indices, "output_indices")
-        shared, points = _shared_rows(X), state.source.warped(X)
-        normals = [self._normal(state.conditionals[i], points, shared, X) for i in indices]
+        normals = [self._latent(state.conditionals[i], X) for i in indices]
         if observation_noise is not False and observation_noise is not None:
             noise = self._added_noise(observation_noise, indices).unbind(-1)
             normals = [_with_noise(*pair) for pair in zip(normals, noise, strict=True)]
@@ -254,10 +225,22 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         )
 
     def load_state_dict(  # type: ignore[override]
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
     ) -> Any:
-        """Take the hyperparameters of a wrapper or of a source model, and keep the data."""
-        return nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+        """Take the hyperparameters of a wrapper or of a source model, and keep the data.
+
+        `keep_transforms` is passed on to the source, for which False leaves the targets as they
+        were transformed before.
+        """
+        self._keep_transforms = keep_transforms
+        try:
+            return nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+        finally:
+            del self._keep_transforms
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         for name, value in self._state.source.model.state_dict().items():
@@ -282,8 +265,11 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         if all(torch.equal(wanted[name], value) for name, value in own.items()):
             return
         model = copy.deepcopy(old.source.model).train()
-        model.load_state_dict(wanted)
-        state = _State.build(Source(model), old.bounds, old.tol, old.outputs)
+        if isinstance(model, GPyTorchModel):
+            model.load_state_dict(wanted, keep_transforms=vars(self).get("_keep_transforms", True))
+        else:
+            model.load_state_dict(wanted)
+        state = State.build(Source(model), old.bounds, old.tol, old.rank, old.outputs)
         for x, y, noise in old.added:
             if old.source.link is not None:
                 y = state.link()(old.link().untransform(y, X=x)[0], X=x)[0]
@@ -291,7 +277,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         self._state = state
         self.__dict__.pop("_likelihood", None)
 
-    def _successor(self, state: _State) -> "CompressedModel":
+    def _successor(self, state: State) -> "CompressedModel":
         model = type(self).__new__(type(self))
         nn.Module.__init__(model)
         model._state, model._warned = state, self._warned
@@ -337,8 +323,19 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         learned = self._state.source.learned[self._state.outputs]
         return (chosen + learned[indices]) * self._state.noise_scale[indices]
 
+    def _latent(self, conditional: Conditional, X: Tensor) -> PosteriorNormal:
+        warped, pending = self._state.source.warped, conditional._posterior.pending or ()
+
+        def plain(x: Tensor) -> PosteriorNormal:
+            return self._normal(conditional, warped(x), None, x)
+
+        fixed = not conditional.batch_shape and not any(part.requires_grad for part in pending)
+        if (baseline := Baseline.of(X, plain) if fixed else None) is None:
+            return plain(X)
+        return self._normal(conditional, warped(baseline.entered(X)), baseline, X)
+
     def _normal(
-        self, conditional: Conditional, points: Tensor, shared: int, like: Tensor
+        self, conditional: Conditional, points: Tensor, shared: Baseline | None, like: Tensor
     ) -> PosteriorNormal:
         posterior, warned, dtype = conditional._posterior, self._warned, answer_dtype(like)
         if points.shape[-2] == 1 and posterior.base.constant_time and points.numel():
@@ -351,7 +348,7 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
         else:
             levels = None if warned[0] else posterior.levels(conditional._centred(points))
             outside = conditional._warn_if_outside(levels, stacklevel=5)
-            normal = conditional._distribution(points.to(like.device), shared, dtype)
+            normal = conditional._distribution(points.to(like.device), dtype, shared)
         warned[0] |= outside
         return normal
 
@@ -359,24 +356,3 @@ class CompressedModel(GPyTorchModel, FantasizeMixin):
 def _with_noise(normal: PosteriorNormal, noise: Tensor) -> PosteriorNormal:
     mean, noise = torch.broadcast_tensors(normal.mean, noise.to(normal.mean))
     return PosteriorNormal(mean, normal.lazy_covariance_matrix + DiagLinearOperator(noise))
-
-
-def _shared_rows(x: Tensor) -> int:
-    """How many leading points are constants that every batch member repeats.
-
-    The noisy acquisition functions put their baseline there, in front of the candidates.
-    """
-    if x.ndim < 3 or x.shape[-2] < 2 or not x.numel():
-        return 0
-    limit = x.shape[-2] - 1
-    if x.requires_grad and torch.is_grad_enabled():
-        node = x.grad_fn
-        joined = node is not None and node.name() == "CatBackward0" and not x.retains_grad
-        if node is None or not joined or len(node.next_functions) != 2:
-            return 0
-        if node.next_functions[0][0] is not None:
-            return 0
-        # The gradient of a concatenation has the shapes of its parts.
-        limit = x.shape[-2] - node(x.detach())[1].shape[-2]  # type: ignore[operator]
-    members = x.detach().flatten(0, -3)[:, :limit]
-    return int((members == members[0]).all(0).all(-1).cumprod(0).sum())

@@ -1,21 +1,26 @@
 """A private copy of the user's model, read as one plain single-output model for each output."""
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import torch
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel, GPyTorchModel
 from botorch.models.model import ModelList
-from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
-from gpytorch.means import LinearMean
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..inputs import as_tensor, require_coordinates
 from ..models.noise import learned_noise
+from ..models.outputs import batched_outputs, keep_output, require_same_prior
 from ..models.prior import read_noise
-from ..models.snapshot import botorch_name, is_affine, outcome_scaling, private_copy
+from ..models.snapshot import (
+    botorch_name,
+    is_affine,
+    outcome_scaling,
+    private_copy,
+    read_observations,
+)
 from ..regions import Box, around, bounding_box, hull
 
 _PLAIN_POSTERIORS = (None, GPyTorchModel.posterior, BatchedMultiOutputGPyTorchModel.posterior)
@@ -29,6 +34,7 @@ class Source:
         model: The copy, which nothing may change.
         warp: The input transform in float64, if it is not affine.
         link: The outcome transform in float64, if it is not affine.
+        scaling: (2, m) the scales and shifts that turn the model's outcomes into the posterior's.
         noise_scale: (m,) what turns the model's noise into the posterior's units.
         noise: (1, m) the model's noise, averaged if it is fixed for each point, without `learned`.
         learned: (m,) what the likelihood adds to any fixed noise, in the model's units.
@@ -37,7 +43,7 @@ class Source:
     def __init__(self, model: Any) -> None:
         _require_plain(model)
         self.model = model = private_copy(model, share_data=False).requires_grad_(False)
-        self.num_outputs: int = getattr(model, "_num_outputs", 1)
+        self.num_outputs: int = batched_outputs(model)
         self.warp = self.link = None
         if hasattr(model, "input_transform") and not is_affine(model.input_transform):
             self.warp = copy.deepcopy(model.input_transform).double()
@@ -48,8 +54,9 @@ class Source:
         self.noise = torch.stack([self._own_noise(m.likelihood) for m in self.members])[None]
         self.learned = self.noise.new_tensor([learned_noise(m.likelihood) for m in self.members])
         transforms = [getattr(member, "outcome_transform", None) for member in self.members]
-        scales = [1.0 if t is None else outcome_scaling(t)[0] for t in transforms]
-        self.noise_scale = self.noise.new_tensor(scales).square()
+        scalings = [(1.0, 0.0) if t is None else outcome_scaling(t) for t in transforms]
+        self.scaling = self.noise.new_tensor(scalings).T
+        self.noise_scale = self.scaling[0].square()
 
     @property
     def inputs(self) -> Tensor:
@@ -62,6 +69,17 @@ class Source:
         transformed = getattr(model, "_has_transformed_inputs", False)
         x = model._original_train_inputs if transformed else model.train_inputs[0]
         return x[0] if self.num_outputs > 1 else x
+
+    @property
+    def targets(self) -> Tensor:
+        """(n, m), in the model's units."""
+        return torch.stack([read_observations(member)[1] for member in self.members], dim=-1)
+
+    @cached_property
+    def input_transform(self) -> Any:
+        """In float64, or None."""
+        transform = getattr(self.model, "input_transform", None)
+        return None if transform is None else copy.deepcopy(transform).double()
 
     def warped(self, x: Tensor) -> Tensor:
         """Points as the posterior takes them, in float64."""
@@ -113,8 +131,8 @@ class Source:
         if self.link is not None:
             del member.outcome_transform
         if self.num_outputs > 1:
-            _keep_output(member, index, self.num_outputs)
-            _require_same_prior(self.model, member, index)
+            keep_output(member, index, self.num_outputs)
+            require_same_prior(self.model, member, index)
         return member
 
 
@@ -152,44 +170,3 @@ def _is_affine_outcome(transform: Any) -> bool:
             "Leave out outputs=, or use one model for each output in a ModelListGP."
         )
     return name == "Standardize"
-
-
-def _keep_output(model: Any, index: int, count: int) -> None:
-    """BoTorch's own `subset_output` knows only its default kernel, mean and likelihood."""
-    model.train_inputs = (model.train_inputs[0][index],)
-    model.train_targets, model._num_outputs = model.train_targets[index], 1
-    if hasattr(model, "outcome_transform"):
-        model.outcome_transform = model.outcome_transform.subset_output([index]).eval()
-    if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
-        model.likelihood.noise_covar.noise = model.likelihood.noise_covar.noise[index]
-    for module in model.modules():
-        attribute = "_batch_shape" if isinstance(module, Kernel) else "batch_shape"
-        batched = vars(module).get(attribute) == (count,)
-        if batched:
-            setattr(module, attribute, torch.Size())
-        elif isinstance(module, HomoskedasticNoise):
-            batched = module.raw_noise.shape == (count, 1)
-        elif isinstance(module, LinearMean):
-            batched = module.weights.shape[:-2] == (count,)
-        for name, value in list(module.named_parameters(recurse=False)):
-            if batched and value.shape[:1] == (count,):
-                setattr(module, name, nn.Parameter(value[index], requires_grad=False))
-
-
-def _require_same_prior(model: Any, member: Any, index: int) -> None:
-    x = member.train_inputs[0][:8]
-    whole = model.forward(x.expand(model._num_outputs, -1, -1))
-    try:
-        part = member.forward(x)
-        pairs = (whole.mean, part.mean), (whole.covariance_matrix, part.covariance_matrix)
-        same = all(
-            a.shape[1:] == b.shape and torch.allclose(a[index], b, rtol=1e-4, atol=1e-6)
-            for a, b in pairs
-        )
-    except (RuntimeError, IndexError):
-        same = False
-    if not same:
-        raise TypeError(
-            f"The mean or kernel of this {type(model).__name__} cannot be split by output. Use "
-            "one single-output model for each, wrap them, and join them in a ModelListGP."
-        )

@@ -15,7 +15,9 @@ from ..regions import Box, Region, bounding_box, check_region
 from .result.conditional import Conditional
 from .result.posterior import Posterior
 from .routes.fixed_rank import build_fixed_rank
+from .routes.inducing import build_inducing
 from .shared.accuracy import SMALLEST_TOL
+from .shared.dead_ends import SLOW_SETUP, grows_quadratically
 from .shared.problem import Problem
 from .shared.user_code import guarded_kernel
 from .shared.workspace import Workspace
@@ -46,7 +48,9 @@ def condition(
         tol: The error allowed, in posterior standard deviations.
         rank: Condition on this many combinations Qᵀy, or on as many as there are distinct
             points if that is fewer. The report gives the error against the exact posterior, and
-            `tol` is not enforced. Points outside the region get the exact posterior.
+            `tol` is not enforced. Points outside the region get the exact posterior. Where the
+            solves for Q would take minutes, as in many dimensions, this many inducing points
+            serve instead, as in `botorch.CompressedModel`.
         data: Observations to use instead of the model's own, never held at once: (x, y) or
             (x, y, noise) as Dask arrays or memory maps, any iterable of such batches, or a
             function that returns one. The model supplies the prior, which needs an RBF kernel in
@@ -66,35 +70,60 @@ def condition(
         raise ValueError("extent bounds a stream; pass data= as well, or leave extent out.")
     if data is not None and rank is not None:
         raise ValueError("rank needs all of the data in the model; leave out rank or data.")
+    if data is None:
+        return condition_on_own_data(model, region, tol, rank, memory)
     with torch.inference_mode(False), torch.no_grad():
-        if data is not None:
-            parts, extra = condition_on_stream(model, data, region, extent, tol, memory)
-            return Conditional(*parts, time.perf_counter() - start, extra=extra)
-        (mean, covariance, x, y, noise), extra = read_model(model)
-        if region is not None:
-            check_region(region, x.shape[1])
-        require_memory(
-            x.nbytes + 2 * y.nbytes,
-            f"A copy of the {len(x)} observations",
-            "Raise memory=, or pass the data in batches.",
-            memory,
-        )
-        origin, residual = choose_origin(covariance, *bounding_box(x)), y.clone()
-        for rows in row_blocks(len(x), 1, 2**16):
-            residual[rows] -= mean(x[rows])
-        require_finite(residual, "The model's mean", "Set or fit its parameters again.")
-        covariance = guarded_kernel(covariance, x)
-        problem = Problem(covariance, x - origin, residual, noise.clone().expand(len(x)))
-        region = problem.extent if region is None else region._moved(-origin)
-        workspace = Workspace(problem, memory)
-        if rank is None:
-            posterior = Posterior.build(workspace, region, tol, tol)
-        else:
-            base = build_fixed_rank(workspace, region, rank, tol)
-            posterior = Posterior(base, region, tol, tol, workspace)
-        shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
-    seconds = time.perf_counter() - start
-    return Conditional(posterior, mean, origin, shared_noise, seconds, rank is not None, extra)
+        parts, extra = condition_on_stream(model, data, region, extent, tol, memory)
+    return Conditional(*parts, time.perf_counter() - start, extra=extra)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def condition_on_own_data(
+    model: Any,
+    region: Region | None,
+    tol: float,
+    rank: int | None,
+    memory: float | None = None,
+    inducing: bool = False,
+) -> Conditional:
+    """For checked options. With `inducing`, a rank always counts inducing points."""
+    start = time.perf_counter()
+    (mean, covariance, x, y, noise), extra = read_model(model)
+    if region is not None:
+        check_region(region, x.shape[1])
+    require_memory(
+        x.nbytes + 2 * y.nbytes,
+        f"A copy of the {len(x)} observations",
+        "Raise memory=, or pass the data in batches.",
+        memory,
+    )
+    origin, residual = choose_origin(covariance, *bounding_box(x)), y.clone()
+    for rows in row_blocks(len(x), 1, 2**16):
+        residual[rows] -= mean(x[rows])
+    require_finite(residual, "The model's mean", "Set or fit its parameters again.")
+    covariance = guarded_kernel(covariance, x)
+    problem = Problem(covariance, x - origin, residual, noise.clone().expand(len(x)))
+    region = problem.extent if region is None else region._moved(-origin)
+    posterior = _build(Workspace(problem, memory), region, tol, rank, inducing)
+    shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
+    fixed_rank, seconds = (
+        rank is not None and posterior.base.enforces_tol,
+        time.perf_counter() - start,
+    )
+    return Conditional(posterior, mean, origin, shared_noise, seconds, fixed_rank, extra)
+
+
+def _build(
+    workspace: Workspace, region: Region, tol: float, rank: int | None, inducing: bool
+) -> Posterior:
+    if rank is None:
+        return Posterior.build(workspace, region, tol, tol)
+    if inducing or (
+        grows_quadratically(workspace) and workspace.solve_seconds(4 * rank) > SLOW_SETUP
+    ):
+        return Posterior(build_inducing(workspace, region, rank), region, tol, tol, workspace)
+    return Posterior(build_fixed_rank(workspace, region, rank, tol), region, tol, tol, workspace)
 
 
 def check_tolerance(tol: Any) -> float:

@@ -16,8 +16,14 @@ from ..numerics.likelihoods.compiled_blocks import (
     compiled_log_likelihood,
     runs_compiled,
 )
+from ..numerics.likelihoods.large_dense import large_dense_log_likelihood
 from ..numerics.likelihoods.repeats import Sites
-from ..numerics.likelihoods.vecchia import block_log_likelihood, conditional_variances
+from ..numerics.likelihoods.vecchia import (
+    EXACT_SIZE,
+    block_log_likelihood,
+    conditional_variances,
+    has_closed_gradient,
+)
 from ..numerics.priors.covariance import Covariance, metric_transform
 from ..numerics.smooth import GridStatistics, grid_sizes, log_likelihood, separable_frame
 from ..numerics.smooth.grid_likelihood import likelihood_basis
@@ -34,8 +40,7 @@ GRID_HEADROOM = 1.4
 class BlockLikelihood:
     """The sparse Cholesky likelihood of the distinct sites. With one block it is exact.
 
-    `rows` says which of the model's observations these are, if they are not all. A `guide` is a
-    sparse likelihood that lends its information to a dense one too large for the compiled loop.
+    `rows` says which of the model's observations these are, if they are not all.
     """
 
     sites: Sites
@@ -43,7 +48,6 @@ class BlockLikelihood:
     pattern: Pattern
     metric: Tensor
     rows: Tensor | None = None
-    guide: "BlockLikelihood | None" = None
 
     @staticmethod
     @torch.no_grad()
@@ -66,19 +70,19 @@ class BlockLikelihood:
 
     def has_information(self, prior: Prior) -> bool:
         compiled = runs_compiled(self.pattern, prior.covariance, self.sites.x)
-        return (compiled or self.guide is not None) and prior.mean.function is None
+        large = self.is_exact and len(self.sites) > EXACT_SIZE
+        closed = compiled or (large and has_closed_gradient(prior.covariance))
+        return closed and prior.mean.function is None
 
     def with_information(
         self, prior: Prior, noise: Tensor, parameters: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor, np.ndarray]:
         """The value, some quantities that depend on the parameters, and the information in them."""
         (mean, covariance), x = prior, self.sites.x
-        if self.guide is not None and not runs_compiled(self.pattern, covariance, x):
-            return self(prior, noise), *self.guide.with_information(prior, noise, parameters)[1:]
         metrics = [
             transform @ transform.T for transform, _ in (t.tensors() for t in covariance.terms)
         ]
-        coupled = sum(metric.detach().numpy() != 0 for metric in metrics)
+        coupled = sum(metric.detach().cpu().numpy() != 0 for metric in metrics)
         rotates = _can_rotate(covariance, parameters)
         pairs = np.ascontiguousarray(np.argwhere(np.triu(coupled + rotates)))
         a, b = torch.from_numpy(pairs).T
@@ -86,14 +90,20 @@ class BlockLikelihood:
         for term, metric in zip(covariance.terms, metrics, strict=True):
             quantities += [term.tensors()[1].log(), metric[a, b] * (1 + (a != b))]
         shift = sum(quantity.numel() for quantity in quantities)
-        quantities += [noise.flatten()[0], mean(x[:1])]
+        compiled, first = runs_compiled(self.pattern, covariance, x), self.sites.first
+        quantities += [noise.flatten()[0], mean((x if compiled else self.sites.distinct)[:1])]
         quantities += [] if mean.weights is None else [mean.weights]
         residual, merged, scatter = self._merge(self.y - mean(x), noise)
         slopes, in_scatter = self.sites.noise_slopes(self._own(noise))
         directions = Directions(pairs, slopes, mean.weights is not None)
-        value, information = compiled_log_likelihood(
-            self.pattern, covariance, x, residual, merged, directions
-        )
+        if compiled:
+            value, information = compiled_log_likelihood(
+                self.pattern, covariance, x, residual, merged, directions
+            )
+        else:
+            data = self.sites.distinct, residual[first], merged.expand(len(x))[first]
+            directions = directions._replace(noise_slopes=slopes[first.cpu().numpy()])
+            value, information = large_dense_log_likelihood(covariance, *data, directions)
         information[shift, shift] += in_scatter
         return scatter + value, torch.cat([part.flatten() for part in quantities]), information
 

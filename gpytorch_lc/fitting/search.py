@@ -21,6 +21,7 @@ from .starts import starting_points
 NOISE_FLOOR = 1e-9
 # A loss this much higher for each point is about five standard errors in the smallest sample.
 _CLEARLY_WORSE = 0.1
+_SAME = 1e-11  # What writing a point to the model and reading it back may change.
 _SHIFT = 1e-5  # For differences of gradients, in coordinates of order one.
 
 
@@ -52,6 +53,15 @@ class Search:
         self._given = [parameter.detach().clone() for parameter in self.coordinates.parameters]
         self._sample: tuple[Likelihood, int] | None = None
         self._last: tuple[Likelihood, float] | None = None
+        self._known: tuple[Likelihood, np.ndarray, Evaluation] | None = None
+
+    @property
+    def size(self) -> int:
+        return sum(parameter.numel() for parameter in self.coordinates.parameters)
+
+    @property
+    def has_few_parameters(self) -> bool:
+        return self.size <= NEWTON_SIZE
 
     def terms(self) -> tuple[Prior, Tensor]:
         prior = self.problem.prior()
@@ -64,6 +74,9 @@ class Search:
 
     def _evaluate(self, likelihood: Likelihood, point: np.ndarray) -> Evaluation:
         self.coordinates.write(point)
+        known = self._known
+        if known and known[0] is likelihood and np.allclose(known[1], point, 0, _SAME):
+            return known[2]
         self.tick()
         try:
             value, information = self._log_likelihood(likelihood, point)
@@ -107,10 +120,14 @@ class Search:
         return np.nan_to_num((slopes[1] - slopes[0]) / shift).clip(0)
 
     @torch.no_grad()
-    def start(self, likelihood_at: Callable[[Prior], Likelihood], count: int | None = None) -> None:
+    def start(self, likelihood_at: Callable[[Prior], Likelihood], count: int | None = None) -> bool:
         """Move to the best of the user's values and a grid at the data's scales.
 
-        `count` is the number of observations that the likelihood stands for, if not all.
+        Args:
+            count: The number of observations that the likelihood stands for, if not all.
+
+        Returns:
+            Whether the user's values are the best.
         """
         points = list(starting_points(self.problem, self.coordinates))
         bounds, limits = self.coordinates.bounds(), self.coordinates.limits()
@@ -119,22 +136,35 @@ class Search:
         likelihood = likelihood_at(self.problem.prior())
         self._sample = likelihood, count or len(self.problem.y)
         distinct = {point.tobytes(): point for point in points}.values()
-        self.coordinates.write(min(distinct, key=lambda p: self._evaluate(likelihood, p)[0]))
+        best = min(distinct, key=lambda point: self._evaluate(likelihood, point)[0])
+        self.coordinates.write(best)
+        return np.array_equal(best, points[-1])
+
+    def outlook(self, likelihood: Likelihood) -> Minimum | None:
+        """The loss where the model is, and what is `remaining`. A descent reuses the evaluation."""
+        bounds, limits = self.coordinates.bounds(), self.coordinates.limits()
+        point = allowed_point(self.coordinates.read(), bounds, limits)
+        self._known = likelihood, point, self._evaluate(likelihood, point)
+        return self._minimize(likelihood, 0.0, 0)
 
     def try_descent(self, likelihood: Likelihood, tolerance: float) -> Minimum | None:
         """Move to the likelihood's maximum. None if it cannot be evaluated where the model is."""
+        self._last = likelihood, tolerance
+        minimum, self._known = self._minimize(likelihood, tolerance, self.max_iterations), None
+        return minimum
+
+    def _minimize(self, likelihood: Likelihood, tolerance: float, steps: int) -> Minimum | None:
         start = self.coordinates.read()
         minimum = minimize(
             partial(self._evaluate, likelihood),
             start,
             self.coordinates.bounds(),
             tolerance=tolerance,
-            max_iterations=self.max_iterations,
+            max_iterations=steps,
             hessian=self.hessian,
             limits=self.coordinates.limits(),
             plateaus=self.coordinates.plateaus(),
         )
-        self._last = likelihood, tolerance
         self.coordinates.write(start if minimum is None else minimum.point)
         self.hessian = None if minimum is None else minimum.hessian
         return minimum
@@ -148,13 +178,19 @@ class Search:
             "model's priors allow its present hyperparameters, and that its forward is finite."
         )
 
+    @torch.no_grad()
+    def restore(self) -> None:
+        """Move back to the values that the model came with."""
+        for parameter, value in zip(self.coordinates.parameters, self._given, strict=True):
+            parameter.copy_(value)
+
     def rescale_noise(self, unexplained: float) -> None:
         """Make the noise's coordinate linear where it is small beside this variance.
 
         A logarithm would creep towards zero noise, and could not see its way back from there.
         """
         if self.noise is not None and self.noise.positive:
-            self.noise.offset, self.hessian = 0.1 * unexplained, None
+            self.noise.offset, self.hessian, self._known = 0.1 * unexplained, None, None
             lowest = self.noise.lower.clamp_min(1e-9 * unexplained)
             self.noise.lower = lowest.minimum(self.noise.upper)
 
@@ -173,9 +209,9 @@ class Search:
     @torch.no_grad()
     def _move_to_given_if_better(self, likelihood: Likelihood, minimum: Minimum) -> bool:
         """The search ranks its starts on a sample, and climbs other likelihoods on its way."""
-        assert self._sample is not None
-        for parameter, value in zip(self.coordinates.parameters, self._given, strict=True):
-            parameter.copy_(value)
+        if self._sample is None:  # There was no search for a start.
+            return False
+        self.restore()
         given = self.coordinates.read()
         sample, count = self._sample
         losses = [self._evaluate(sample, point)[0] for point in (given, minimum.point)]

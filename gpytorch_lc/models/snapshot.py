@@ -136,8 +136,8 @@ def read_observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
         raise ValueError("model has no training data; call model.set_train_data(x, y) first.")
     if len(model.train_inputs) > 1 or model.train_inputs[0].ndim > 2:
         raise ValueError(
-            "model has several inputs, several outputs or a batch shape; pass one model with "
-            "x of shape (n, d), or wrap a BoTorch model in gpytorch_lc.botorch.CompressedModel."
+            "model has several inputs, several outputs or a batch shape; pass one model with x of "
+            "shape (n, d). To predict a SingleTaskGP's outputs, use botorch.CompressedModel."
         )
     noise = read_noise(model.likelihood, len(model.train_inputs[0]))
     if missing := int(model.train_targets.isnan().sum()):

@@ -23,6 +23,15 @@ class CovarianceSource(Protocol):
     def variance(self, x: Tensor) -> Tensor: ...
 
 
+class SharedRows(Protocol):
+    """Declares the first `count` points of all batch members equal. They are read as constants."""
+
+    count: int
+
+    def noted(self, value: Tensor, first_row: int | None) -> Tensor:
+        """Is shown what was so computed: the mean, or the covariance from `first_row` on."""
+
+
 def semidefinite_cholesky(matrix: Tensor, tol: float) -> Tensor:
     """A triangular root of a covariance that may be singular, as it is at repeated points.
 
@@ -95,8 +104,8 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
     """Cov(f(x1), f(x2) | Qᵀy), computed only where it is read, and differentiable in the points.
 
     The points stay in float64 whatever `answer_dtype` is. Both have the operator's batch shape.
-    If x2 is x1, its first `shared` points may be declared equal in all batch members and free of
-    gradients. The rows below them then cost those points' work once, not once for each member.
+    If x2 is x1, it may have `shared` points. The rows below them then cost those points' work once,
+    not once for each member.
     """
 
     def __init__(
@@ -106,7 +115,7 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         source: CovarianceSource,
         tol: float,
         answer_dtype: torch.dtype = torch.float64,
-        shared: int = 0,
+        shared: SharedRows | None = None,
     ) -> None:
         super().__init__(x1, x2, source=source, tol=tol, answer_dtype=answer_dtype, shared=shared)
         self.x1, self.x2, self.source, self.tol = x1, x2, source, tol
@@ -116,7 +125,8 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         """With `change` applied to both sets of points, which stay one object if they were."""
         x1 = change(self.x1)
         x2 = x1 if self.x2 is self.x1 else change(self.x2)
-        return ConditionalCovarianceOperator(x1, x2, **self._kwargs | options)
+        shared = self.shared if x1.numel() == self.x1.numel() else None
+        return ConditionalCovarianceOperator(x1, x2, **self._kwargs | {"shared": shared} | options)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -142,7 +152,7 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         return self._mapped(lambda x: x.unsqueeze(dim))
 
     def _permute_batch(self, *dims: int) -> LinearOperator:
-        return self._mapped(lambda x: x.permute(*dims, -2, -1))
+        return self._mapped(lambda x: x.permute(*dims, -2, -1), shared=None)
 
     def _dense64(self) -> Tensor:
         if self.shape.numel() > 2**24:
@@ -184,15 +194,18 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         selected = self._mapped(lambda x: x[(*batch_indices, ...)])
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return selected._mapped(lambda x: x[..., row_index, :], shared=0)
+            return selected._mapped(lambda x: x[..., row_index, :], shared=None)
         if self.x2 is self.x1 and isinstance(row_index, slice) and isinstance(col_index, slice):
             every = range(self.shape[-1])
             rows = every[row_index]
             to_the_end = len(rows) > 0 and rows == every[rows.start :] and every[col_index] == every
-            if to_the_end and 0 < rows.start <= self.shared:
-                return DenseLinearOperator(selected._rows_from(rows.start).to(self.dtype))
+            in_order = all(isinstance(index, slice | int) for index in batch_indices)
+            shared = selected.shared if to_the_end and in_order else None
+            if shared is not None and 0 < rows.start <= shared.count:
+                values = selected._rows_from(rows.start).to(self.dtype)
+                return DenseLinearOperator(shared.noted(values, rows.start))
         x1, x2 = selected.x1[..., row_index, :], selected.x2[..., col_index, :]
-        return ConditionalCovarianceOperator(x1, x2, **self._kwargs | {"shared": 0})
+        return ConditionalCovarianceOperator(x1, x2, **self._kwargs | {"shared": None})
 
     def _rows_from(self, start: int) -> Tensor:
         """Reads them from joint covariances of the shared points and many members' own."""

@@ -29,6 +29,7 @@ from ...operators.conditional import (
     ConditionalCovarianceOperator,
     CovarianceSource,
     DenseCovarianceOperator,
+    SharedRows,
 )
 from ...operators.distribution import PosteriorNormal
 from ...regions import Region, check_region
@@ -97,6 +98,7 @@ class Conditional:
             predictor.checked,
             tiles,
             self._posterior.reasons,
+            base.enforces_tol and not self._fixed_rank,
         )
 
     def __call__(self, x: Any) -> PosteriorNormal:
@@ -106,19 +108,22 @@ class Conditional:
         """
         query = self._query(x)
         self._warn_if_outside(self._posterior.levels(self._centred(query)))
-        return self._distribution(query, 0, answer_dtype(query))
+        return self._distribution(query, answer_dtype(query))
 
-    def _distribution(self, query: Tensor, shared: int, dtype: torch.dtype) -> PosteriorNormal:
-        """The first `shared` points are equal in all batch members, and need no gradient."""
-        points = self._centred(query)
-        if shared and not self.batch_shape:
-            common = points[(0,) * (points.ndim - 2)][:shared].detach()
-            own = self._posterior.evaluate("mean", points[..., shared:, :])[0]
-            mean = self._posterior.evaluate("mean", common)[0].expand(*own.shape[:-1], -1)
-            mean = torch.cat([mean, own], dim=-1)
+    def _distribution(
+        self, query: Tensor, dtype: torch.dtype, shared: SharedRows | None = None
+    ) -> PosteriorNormal:
+        def mean_at(x: Tensor) -> Tensor:
+            return self._posterior.evaluate("mean", self._centred(x))[0] + self._prior_mean(x)
+
+        if shared is None:
+            mean = mean_at(query).to(query.device, dtype)
         else:
-            mean = self._posterior.evaluate("mean", points)[0]
-        mean = mean + self._prior_mean(query)
+            common = mean_at(query[(0,) * (query.ndim - 2)][: shared.count].detach())
+            own = mean_at(query[..., shared.count :, :])
+            mean = torch.cat([common.expand(*own.shape[:-1], -1), own], dim=-1)
+            mean = shared.noted(mean.to(query.device, dtype), None)
+        points = self._centred(query)
         tol = self._posterior.tol
         covariance: LinearOperator
         source: CovarianceSource = self._posterior
@@ -132,7 +137,7 @@ class Conditional:
             covariance = ConditionalCovarianceOperator(
                 points, points, source=source, tol=tol, answer_dtype=dtype, shared=shared
             )
-        return PosteriorNormal(mean.to(query.device, dtype), covariance)
+        return PosteriorNormal(mean, covariance)
 
     def predict(self, x: Any, *, observation_noise: Any = False) -> tuple[Tensor, Tensor]:
         """The mean and variance of f at x (..., m, d), each (..., m), for any number of points.

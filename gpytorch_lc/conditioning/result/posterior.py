@@ -14,6 +14,7 @@ from ...numerics.runtime.memo import Memo
 from ...regions import Region
 from ..routes.chooser import choose_route
 from ..routes.direct import build_direct
+from ..routes.inducing import InducingPredictor
 from ..routes.smooth.features import SmoothPredictor
 from ..shared import costs
 from ..shared.accuracy import SMALLEST_TOL, VARIANCE_ROUNDING
@@ -89,6 +90,8 @@ class Posterior:
 
     def levels(self, x: Tensor) -> Tensor | None:
         """Each point's level, or None if all are in the region."""
+        if self.base.everywhere:
+            return None
         inside = self.region.contains(x.detach())
         if bool(inside.all()):
             return None
@@ -262,6 +265,14 @@ class Posterior:
                 return replace(self, base=absorbed, workspace=workspace, pending=None)
             return result._rebuilt()
         most = _MOST_PENDING.get(self.base.route, _MOST_PENDING_OTHERWISE)
+        if isinstance(self.base, InducingPredictor):
+            if not plain or len(pending.y) <= most:
+                result.predictor()  # Raises now if rounding has ruined the update.
+                return result
+            workspace = self.workspace and self.workspace.joined(pending)
+            return replace(
+                self, base=self.base.absorbing(pending), workspace=workspace, pending=None
+            )
         if plain and self.workspace is not None and len(pending.y) > most:
             return result._rebuilt()
         while (reached := result._error_with_pending()) > self.tol:
@@ -350,6 +361,8 @@ class Posterior:
 
     def moved_to(self, region: Region) -> "Posterior":
         base = self.base
+        if isinstance(base, InducingPredictor):
+            return replace(self, base=base.moved_to(region), region=region)
         moved = base.moved_to(region) if isinstance(base, SmoothPredictor) else None
         if moved is not None and self.pending is None:
             return replace(self, base=moved, region=region)

@@ -10,7 +10,7 @@ class Report:
     On tiles each query is checked by itself, and `sd_error` is the limit that each must meet.
 
     Attributes:
-        route: "smooth", "region", "tiles" or "direct".
+        route: "smooth", "region", "tiles", "direct" or, with a rank, "inducing".
         rank: The most linear combinations of the data that any point is conditioned on.
         mean_error: The error of the mean.
         sd_error: The error of the standard deviation.
@@ -20,6 +20,7 @@ class Report:
         checked: Whether the errors were "measured", "bounded" or "estimated".
         tiles: How many tiles have been built. The rank covers the queries so far.
         reasons: A line on each route that was considered: why it was passed over, or its cost.
+        enforced: Whether the errors are held within `tol`. With `rank=` they are not.
     """
 
     route: str
@@ -32,12 +33,13 @@ class Report:
     checked: str
     tiles: int = 0
     reasons: tuple[str, ...] = field(default=(), compare=False)
+    enforced: bool = True
 
     def __str__(self) -> str:
         rows = {
             "route": self.route + (f" ({self.tiles} built)" if self.tiles else ""),
             "rank": self.rank,
-            "tol": f"{self.tol:g} sd",
+            "tol": f"{self.tol:g} sd" + ("" if self.enforced else ", not enforced"),
             "mean error": f"{self.mean_error:.1e} sd, {self.checked}",
             "sd error": f"{self.sd_error:.1e} sd, {self.checked}",
             "constant time": "yes" if self.constant_time else "no",

@@ -1,5 +1,6 @@
 """Posterior draws as functions, for maps too large for a joint covariance."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor
 
 from ...errors import ToleranceError
 from ...inputs import answer_dtype, as_points, as_tensor
-from ...numerics.dense.cholesky import solve_upper
+from ...numerics.dense.cholesky import solve_lower, solve_upper
+from ...numerics.priors.kernel_blocks import kernel_block
 from ...numerics.priors.mean import MeanFunction
 from ...numerics.priors.random_features import (
     FEATURES,
@@ -18,12 +20,14 @@ from ...numerics.priors.random_features import (
 from ...numerics.runtime.memory import require_memory
 from ...numerics.runtime.randomness import Random
 from ...regions import hull
+from ..routes.inducing import InducingPredictor
 from ..routes.smooth.features import SmoothPredictor
 from ..shared.accuracy import SD_FLOOR, unreachable, worst
 from ..shared.problem import Observations
 from ..shared.self_checking import SelfChecking
 from ..shared.workspace import Workspace
 from .posterior import Posterior
+from .updating import UpdatedPredictor
 
 # Above this many kernel entries, planning a fast product pays.
 _LARGEST_DIRECT_SUM = 2**25
@@ -56,7 +60,7 @@ class SamplePaths:
         return values.reshape(self.count, *query.shape[:-1]).to(given.device, answer_dtype(given))
 
 
-def _draw(posterior: Posterior, count: int, random: Random) -> "_FeatureDraws | _CorrectedDraws":
+def _draw(posterior: Posterior, count: int, random: Random) -> Callable[[Tensor], Tensor]:
     pending = posterior.pending and Observations(*(part.detach() for part in posterior.pending))
     if isinstance(posterior.base, SmoothPredictor):
         smooth = posterior.base.absorbing(pending) if pending else posterior.base
@@ -66,6 +70,8 @@ def _draw(posterior: Posterior, count: int, random: Random) -> "_FeatureDraws | 
                 smooth = smooth.moved_to(everywhere) or smooth
             return _FeatureDraws(smooth, count, random)
     require_spectrum(posterior.base.covariance)
+    if isinstance(posterior.base, InducingPredictor):
+        return _InducingDraws(posterior.base, pending, count, random)
     workspace = posterior.data("Drawing sample paths on this route")
     if pending:
         workspace = posterior._memo.get("workspace", lambda: workspace.joined(pending))
@@ -97,6 +103,42 @@ class _FeatureDraws:
                     "post(x).rsample()."
                 )
         return in_blocks(lambda part: self.basis(part).T @ self.weights, x, *self.weights.shape)
+
+
+class _InducingDraws:
+    """Draws of the features' weights, plus what the features miss of prior draws.
+
+    Pending updates enter by Matheron's rule, as they keep their full covariance.
+    """
+
+    def __init__(
+        self, base: InducingPredictor, pending: Observations | None, count: int, random: Random
+    ) -> None:
+        size = 8.0 * count * (6 * base.rank + FEATURES * len(base.covariance.terms))
+        require_memory(size, f"Drawing {count} paths", _FEWER)
+        self.base, self.count = base, count
+        self.updated: UpdatedPredictor | None = None
+        least = 1 / float(base.precision.diagonal().max())
+        self.prior = PriorPaths(base.covariance, base.points, count, least, random)
+        whitened = solve_lower(base.precision_factor, base.shift) + random.normal(base.rank, count)
+        of_prior = solve_lower(base.factor, in_blocks(self.prior, base.points, FEATURES, count))
+        weights = solve_upper(base.precision_factor, whitened) - of_prior
+        self.weights = solve_upper(base.factor, weights)
+        if pending is not None:
+            noise = pending.noise.sqrt()[:, None] * random.normal(len(pending.y), count)
+            misfit = pending.y[:, None] - self(pending.x) - noise
+            self.updated = UpdatedPredictor(base, pending)
+            self.misfit = solve_lower(self.updated.factor, misfit)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        def values(part: Tensor) -> Tensor:
+            cross = kernel_block(self.base.covariance, part, self.base.points)
+            found = self.prior(part) + cross @ self.weights
+            if self.updated is None:
+                return found
+            return found + self.updated.news(part, self.base.embed(part)) @ self.misfit
+
+        return in_blocks(values, x, FEATURES + self.base.rank, self.count)
 
 
 class _CorrectedDraws:

@@ -35,6 +35,8 @@ class UpdatedPredictor(Predictor):
 
     @property
     def errors(self) -> Errors:  # type: ignore[override]
+        if not self.base.enforces_tol:  # Bounds on errors that are not small would say nothing.
+            return self.base.errors
         mean, sd = self.base.errors
         spread = 2 * self.gain - 1
         return Errors(spread * (mean + 2 * sd * self.pull), spread**2 * sd)
@@ -53,24 +55,24 @@ class UpdatedPredictor(Predictor):
     def constant_time(self) -> bool:  # type: ignore[override]
         return self.base.constant_time
 
-    def _news(self, x: Tensor, embedded: Tensor) -> Tensor:
+    def news(self, x: Tensor, embedded: Tensor) -> Tensor:
         """(..., m, q): the whitened covariance with the new observations."""
         return solve_lower(self.factor, self.base.cross(x, embedded, self.x, self.embedded).mT).mT
 
     def mean(self, x: Tensor) -> Tensor:
-        return self.base.mean(x) + (self._news(x, self.base.embed(x)) @ self.whitened).squeeze(-1)
+        return self.base.mean(x) + (self.news(x, self.base.embed(x)) @ self.whitened).squeeze(-1)
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, variance), news = self.base.moments(x), self._news(x, self.base.embed(x))
+        (mean, variance), news = self.base.moments(x), self.news(x, self.base.embed(x))
         mean = mean + (news @ self.whitened).squeeze(-1)
         return mean, (variance - news.square().sum(-1)).expand(mean.shape)
 
     def variance(self, x: Tensor) -> Tensor:
-        return self.base.variance(x) - self._news(x, self.base.embed(x)).square().sum(-1)
+        return self.base.variance(x) - self.news(x, self.base.embed(x)).square().sum(-1)
 
     def embed(self, x: Tensor) -> Tensor:
         embedded = self.base.embed(x)
-        news = self._news(x, embedded)
+        news = self.news(x, embedded)
         return torch.cat([news, embedded.expand(*news.shape[:-1], -1)], dim=-1)
 
     def cross(self, x1: Tensor, embedded1: Tensor, x2: Tensor, embedded2: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from ..shared.workspace import Workspace
 from .direct import build_direct, forecast_direct
 from .region.separated import build_separated, forecast_separated
 from .region.skeleton import build_skeleton, forecast_skeleton
+from .region.solved import build_solved, forecast_solved
 from .smooth.building import build_nystrom, build_separable, forecast_nystrom, forecast_separable
 from .tiles.tiling import build_tiles, forecast_tiles
 
@@ -18,6 +19,7 @@ ROUTES = (
     Route("smooth (Nyström features)", forecast_nystrom, build_nystrom),
     Route("region (tables)", forecast_separated, build_separated),
     Route("region (skeleton)", forecast_skeleton, build_skeleton),
+    Route("region (iterative skeleton)", forecast_solved, build_solved),
     Route("tiles", forecast_tiles, build_tiles),
     Route("direct", forecast_direct, build_direct),
 )

@@ -11,6 +11,7 @@ from ...numerics.solvers.solver import CholeskySolver
 from ...regions import Region
 from ..shared import costs
 from ..shared.accuracy import Errors, floored_sd, relative_errors, unreachable, worst
+from ..shared.dead_ends import warn_if_slow
 from ..shared.predictor import Predictor, pointwise
 from ..shared.user_code import INDEFINITE, require_semidefinite
 from ..shared.workspace import Workspace
@@ -124,6 +125,8 @@ def forecast_direct(workspace: Workspace, region: Region) -> float:
 
 
 def build_direct(workspace: Workspace, region: Region, tol: float) -> Predictor:
+    each = 0.0 if workspace.dense_fits else workspace.solve_seconds(1)
+    warn_if_slow(workspace, forecast_direct(workspace, region), each)
     if large := large_terms(workspace):
         return _within(tol, LargeTrendPredictor(workspace, large, region))
     if workspace.dense_fits:

@@ -8,17 +8,16 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...numerics.dense.cholesky import cholesky, solve_lower, solve_upper
-from ...numerics.dense.pivoted import pivoted_cholesky, pivoted_steps
+from ...numerics.dense.cholesky import cholesky, solve_lower
+from ...numerics.dense.pivoted import pivoted_cholesky
 from ...numerics.geometry.box_tree import Cell
 from ...numerics.interpolation import chebyshev
 from ...numerics.priors.covariance import Covariance, General
-from ...numerics.runtime.memory import memory_budget, row_blocks
+from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.kriging_svd import kriging_factors
 from ...numerics.solvers.solver import Solver, build_solver
@@ -27,6 +26,7 @@ from ..shared.accuracy import Errors, floored_sd, relative_errors
 from ..shared.predictor import Predictor
 from ..shared.user_code import Undefined, usable_points
 from ..shared.workspace import Workspace
+from .region.interpolating import Measured, on_skeleton
 from .region.separated import Cover, cover_region, tabulate
 from .region.skeleton import SkeletonPredictor
 from .smooth.building import may_be_smooth
@@ -37,17 +37,6 @@ _PROBES, _SOLVED_PROBES, _PROBE_SECONDS = 1024, (32, 256), 0.5
 _TIGHTEST, _TIGHTEST_SKELETON = 1e-9, 1e-5
 # In lengthscales: cells of a smooth ψ are cut down to this half-width.
 _CELL_HALF_WIDTH, _MOST_CELLS = 2.5, 512
-_LARGEST_SKELETON = 4000
-
-
-class _Measured(NamedTuple):
-    """The rank-r conditional's errors against the exact posterior, and its values at probes."""
-
-    errors: Errors
-    probes: Tensor
-    values: Tensor  # the mean, then ψ
-    variance: Tensor
-    prior: Tensor
 
 
 def choose_nodes(
@@ -134,7 +123,7 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
         predictor = _tabulated(workspace, region, evaluate, measured, allowed, tol)
         if predictor is None:
             allowed = allowed.maximum(Errors(*[min(tol, _TIGHTEST_SKELETON)] * 2))
-            predictor = _on_skeleton(workspace, region, evaluate, measured, allowed)
+            predictor = on_skeleton(workspace, region, evaluate, measured, allowed)
     if predictor is None:
         mean = weights[:, 0].clone()  # ψ is too rough to interpolate: sum it over the data.
         return SkeletonPredictor(covariance, sites.x, mean, roots, measured.errors, False)
@@ -147,7 +136,7 @@ def _measure(
     region: Region,
     roots: Tensor,
     evaluate: Callable[[Tensor], Tensor],
-) -> _Measured:
+) -> Measured:
     """What Q leaves of k(X, x) is a residual e, and the variance's excess is eᵀΣ⁻¹e."""
     sites = workspace.sites
     inside = sites.some_points[region.contains(sites.some_points)]
@@ -170,14 +159,14 @@ def _measure(
         excess[part] = (residual * solver.approximate(residual, 1e-6)[0]).sum(0)
     mean, first_order = relative_errors(gaps[rows], excess, variance[rows] - excess, prior[rows])
     errors = Errors(mean, math.expm1(math.log1p(2 * first_order) / 2))
-    return _Measured(errors, probes, values, variance, prior)
+    return Measured(errors, probes, values, variance, prior)
 
 
 def _tabulated(
     workspace: Workspace,
     region: Region,
     evaluate: Callable[[Tensor], Tensor],
-    measured: _Measured,
+    measured: Measured,
     allowed: Errors,
     tol: float,
 ) -> Predictor | None:
@@ -213,47 +202,3 @@ def _smooth_cover(workspace: Workspace, region: Region) -> Cover | None:
             return None
     # A Gaussian's series converges about as if it had a pole two lengthscales off.
     return Cover(region, columns, root, [(cell, 2.0 / widths) for cell in cells])
-
-
-def _on_skeleton(
-    workspace: Workspace,
-    region: Region,
-    evaluate: Callable[[Tensor], Tensor],
-    measured: _Measured,
-    allowed: Errors,
-) -> Predictor | None:
-    """Kernel interpolation of the mean and ψ, on a skeleton that grows while it may yet succeed."""
-    sites = workspace.sites
-    covariance, by_memory = sites.covariance, math.sqrt(memory_budget(workspace.memory) / 80)
-    if not may_be_smooth(covariance) and bool(region.contains(sites.x).any()):
-        return None
-    limit = int(min(_LARGEST_SKELETON, by_memory, max(1000, len(sites) // 2)))
-    candidates = region._sample(3 * limit, Random(15, sites.x.device))
-    smallest, next_check, previous = 4e-15 * sites.prior_variance, limit / 16, math.inf
-    known = measured.values[:0]
-    for step in pivoted_steps(covariance, candidates, tol=smallest, max_rank=limit):
-        size = len(step.pivots)
-        if size < min(next_check, limit) and float(step.residual.max()) > smallest:
-            continue
-        points, factor = candidates[step.pivots], step.factor[step.pivots]
-        known = torch.cat([known, evaluate(points[len(known) :])])
-        weights = solve_upper(factor, solve_lower(factor, known))
-        found = covariance.matrix(measured.probes, points) @ weights
-        variance = measured.prior - found[:, 1:].square().sum(1)
-        errors = relative_errors(
-            found[:, 0] - measured.values[:, 0],
-            variance - measured.variance,
-            measured.variance,
-            measured.prior,
-        )
-        # Few probes cannot find the worst place, so they must pass with room to spare.
-        miss = 2 * max(errors.mean / allowed.mean, errors.sd / allowed.sd)
-        if miss == math.inf:
-            break
-        if miss <= 1:
-            mean_weights, root_weights = weights[:, 0].clone(), weights[:, 1:].clone()
-            return SkeletonPredictor(covariance, points, mean_weights, root_weights, errors)
-        if math.log(miss) > 2 * math.log2(limit / size) * math.log(max(previous / miss, 2)):
-            break
-        next_check, previous = 2 * size, miss
-    return None

@@ -23,7 +23,7 @@ from .accuracy import floored_sd, sd_errors, worst
 from .witnesses import Witnesses
 from .workspace import Workspace
 
-_MOST_COMBINATIONS = 3000
+MOST_COMBINATIONS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +168,7 @@ def _grow(
     weights = images = x.new_zeros(len(x), 0)
     roots = x.new_zeros(len(targets), 0)
     error, stalls = worst(probes.errors), 0
-    most = min(_MOST_COMBINATIONS, int(memory_budget(workspace.memory) / (48 * len(x))))
+    most = min(MOST_COMBINATIONS, int(memory_budget(workspace.memory) / (48 * len(x))))
     with progress("Combinations") as bar:
         while error > tol and stalls < (3 if patient else 1) and weights.shape[1] < most:
             block = max(12, weights.shape[1] // 2)

@@ -34,6 +34,10 @@ MOST_FEATURES, MOST_NYSTROM_FEATURES = 14_000, 4000
 FEW_FEATURES, FEATURES_PER_SITE = 600, 0.4
 # Points of a skeleton, whose factor and candidates take 5 GB at this size.
 LARGEST_SKELETON = 8000
+# Points that take a tenth of a second at any n: for the mean, and for the variance.
+FEW_SKELETON, FEW_SKELETON_ROOTS = 1000, 400
+# The solves of a typical trust region.
+REGION_COLUMNS = 500
 # Sites of a tile, at which selecting them takes seconds.
 LARGEST_TILE = 4096
 # The near sites that one selected site stands for, in many dimensions: 2.2 on UCI protein.
@@ -94,4 +98,4 @@ def separable_seconds(count: int) -> float:
 
 def features_seconds(count: int, features: int) -> float:
     """Of evaluating Nyström features at the data, and regressing on them."""
-    return 3 * SECONDS_PER_FLOP * count * features**2
+    return 2 * SECONDS_PER_FLOP * count * features**2

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -15,10 +16,12 @@ class Predictor(ABC):
     """All methods take float64 points (..., m, d) in the region, and are differentiable in them.
 
     Attributes:
-        route: "smooth", "region", "tiles" or "direct".
+        route: Its name in the report.
         rank: The most linear combinations of the data that any point is conditioned on.
         errors: What the route's own check found.
         constant_time: Whether a query's cost is bounded whatever n is.
+        everywhere: Whether it serves points outside the region as well.
+        enforces_tol: Whether its errors must stay within the tolerance.
         chunk: How many points one call to `moments` should get.
     """
 
@@ -28,6 +31,8 @@ class Predictor(ABC):
     covariance: Covariance
     constant_time: bool = True
     checked: str = "measured"
+    everywhere: ClassVar[bool] = False
+    enforces_tol: ClassVar[bool] = True
     chunk: int = 2**16
 
     @abstractmethod

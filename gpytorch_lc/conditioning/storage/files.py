@@ -3,8 +3,8 @@
 Every later release must open every format. Change what is written only with a new format number
 and a migration in `read_file`.
 
-Format 2 adds `extra_noise`. A posterior without any is written as format 1, which older releases
-read correctly.
+Format 2 adds `extra_noise`. Format 3 adds the "inducing" predictor. A posterior is written in the
+oldest format that holds it, so that older releases read it correctly.
 """
 
 import os
@@ -18,14 +18,14 @@ from torch import Tensor
 
 from .archive import read_archive
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "gpytorch_lc.Conditional"
 
 State = dict[str, Any]
 
 
 def write_file(state: State, path: str | os.PathLike[str]) -> None:
-    state = {"kind": _KIND, "format": FORMAT if any(state["extra_noise"]) else 1, **state}
+    state = {"kind": _KIND, "format": _oldest_format(state), **state}
     # A view would drag its whole storage into the file.
     state, path = _mapped(state, lambda tensor: tensor.detach().cpu().clone()), Path(path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
@@ -37,6 +37,12 @@ def write_file(state: State, path: str | os.PathLike[str]) -> None:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _oldest_format(state: State) -> int:
+    if state["predictor"]["type"] == "inducing":
+        return 3
+    return 2 if any(state["extra_noise"]) else 1
 
 
 def read_file(path: str | os.PathLike[str], device: torch.device | str) -> State:

@@ -16,6 +16,7 @@ from ...numerics.smooth import SeparableBasis
 from ...numerics.smooth.nystrom_basis import NystromBasis
 from ...numerics.smooth.weight_space import Regression
 from ...regions import Ball, Box, PointSet, Region
+from ..routes.inducing import InducingPredictor
 from ..routes.region.separated import TabulatedPredictor
 from ..routes.region.skeleton import SkeletonPredictor
 from ..routes.smooth.features import SmoothPredictor
@@ -56,6 +57,9 @@ def predictor_state(predictor: Predictor) -> State | None:
             "regression": _fields(predictor.regression, "factor whitened"),
             "rest": _fields(predictor, "probes tol gram_precision precision"),
         }
+    if isinstance(predictor, InducingPredictor):
+        rest = _fields(predictor, "points factor precision shift")
+        return {"type": "inducing", "errors": predictor.errors, "rest": rest}
     if isinstance(predictor, SkeletonPredictor):
         rest = _fields(predictor, "points mean_weights root_weights constant_time")
         return {"type": "skeleton", "errors": predictor.errors, "rest": rest}
@@ -71,6 +75,8 @@ def predictor_state(predictor: Predictor) -> State | None:
 
 def predictor_from(state: State, covariance: Covariance, region: Region) -> Predictor:
     kind, rest = state["type"], state["rest"]
+    if kind == "inducing":
+        return InducingPredictor(covariance, region=region, data=Errors(*state["errors"]), **rest)
     if kind == "skeleton":
         return SkeletonPredictor(covariance, errors=Errors(*state["errors"]), **rest)
     if kind == "tables":

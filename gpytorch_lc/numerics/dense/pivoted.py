@@ -9,12 +9,15 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from ..priors.covariance import Covariance
+from ..priors.kernel_blocks import kernel_block
 from ..runtime.memory import row_blocks
 from ..runtime.randomness import Random
 from .cholesky import solve_lower
 
 # A pivot may be this much smaller than the largest residual. Less would amplify rounding.
 _PIVOT_RATIO = 0.05
+# A drawn pivot is dropped if the others of its block leave it this share of a typical residual.
+_SAMPLED_RATIO = 0.3
 
 
 class Pivoted(NamedTuple):
@@ -43,10 +46,28 @@ def _finite(values: Tensor) -> Tensor:
     return values
 
 
+def _trial_pivots(
+    residual: Tensor, count: int, tol: float, sampled: bool, random: Random
+) -> tuple[Tensor, float]:
+    """Candidates for the next pivots, and the least residual that one may have."""
+    if sampled:
+        totals = residual.where(residual > tol, 0.0).cumsum(0)
+        drawn = torch.searchsorted(totals, (1 - random.uniform(count)) * totals[-1])
+        return drawn.unique(), max(tol, _SAMPLED_RATIO * float(residual[drawn].median()))
+    threshold = max(tol, _PIVOT_RATIO * float(residual.max()))
+    eligible = (residual > threshold).nonzero()[:, 0]
+    drawn = eligible[random.integers(len(eligible), count)]
+    return torch.cat([residual.argmax().reshape(1), drawn]).unique(), threshold
+
+
 def pivoted_steps(
-    covariance: Covariance, x: Tensor, *, tol: float, max_rank: int
+    covariance: Covariance, x: Tensor, *, tol: float, max_rank: int, sampled: bool = False
 ) -> Iterator[Pivoted]:
     """Ever better factors, each extending the last, for callers with their own stopping rule.
+
+    Args:
+        sampled: Draw pivots in proportion to their residuals (Chen, Epperly, Tropp and Webber,
+            2022). That lowers the sum of the residuals, and so follows the points' density.
 
     Raises:
         ValueError: If the kernel gives NaN or infinite values.
@@ -57,11 +78,8 @@ def pivoted_steps(
     rows = x.new_empty(max_rank, count)  # Pages that are never written take no memory.
     pivots = torch.empty(0, dtype=torch.long, device=x.device)
     yield Pivoted(rows[:0].T, pivots, residual)
-    while (rank := len(pivots)) < max_rank and (largest := float(residual.max())) > tol:
-        threshold = max(tol, _PIVOT_RATIO * largest)
-        eligible = (residual > threshold).nonzero()[:, 0]
-        drawn = eligible[random.integers(len(eligible), min(max(64, rank), 384))]
-        trial = torch.cat([residual.argmax().reshape(1), drawn]).unique()
+    while (rank := len(pivots)) < max_rank and float(residual.max()) > tol:
+        trial, threshold = _trial_pivots(residual, min(max(64, rank), 384), tol, sampled, random)
         known = rows[:rank, trial]
         block = _finite(covariance.matrix(x[trial], x[trial]).addmm_(known.T, known, alpha=-1))
         if float(block.diagonal().max()) <= threshold:  # The running residual was rounding.
@@ -72,7 +90,7 @@ def pivoted_steps(
         chosen, triangle, known = trial[kept], root[kept, : len(kept)], known[:, kept].T
         new = rows[rank : rank + len(kept)]
         for columns in row_blocks(count, len(kept), 2**20):
-            part = covariance.matrix(x[chosen], x[columns])
+            part = kernel_block(covariance, x[chosen], x[columns])
             part = solve_lower(triangle, part.addmm_(known, rows[:rank, columns], alpha=-1))
             new[:, columns] = part
             residual[columns] -= part.square_().sum(0)

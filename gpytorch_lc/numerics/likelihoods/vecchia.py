@@ -202,8 +202,10 @@ class _StationaryBlocks(torch.autograd.Function):
         matrix, profiles = points.new_zeros(len(points), size, size), []
         for term, scaled in terms:
             for rows in pieces:
-                profiles.append(_profile(term, scaled, rows) if len(pieces) == 1 else None)
-                values = (profiles[-1] or _profile(term, scaled, rows))[0]
+                profiles.append(
+                    profile(term, scaled[:, rows], scaled) if len(pieces) == 1 else None
+                )
+                values = (profiles[-1] or profile(term, scaled[:, rows], scaled))[0]
                 matrix[:, rows].addcmul_(values, term.tensors()[1])
         factor = _factor_in_place(matrix, noise)
         del matrix
@@ -213,7 +215,7 @@ class _StationaryBlocks(torch.autograd.Function):
         for term, scaled in terms:
             by_transform, by_variance = (torch.zeros_like(t) for t in term.tensors())
             for rows in pieces:
-                values, slopes = next(kept) or _profile(term, scaled, rows)
+                values, slopes = next(kept) or profile(term, scaled[:, rows], scaled)
                 by_variance += values.flatten() @ weights[:, rows].flatten()
                 slopes.mul_(weights[:, rows])
                 pull = slopes.sum(-1, keepdim=True) * scaled[:, rows] - slopes @ scaled
@@ -227,9 +229,9 @@ class _StationaryBlocks(torch.autograd.Function):
         return None, None, None, *(grad * gradient for gradient in ctx.gradients)
 
 
-def _profile(term: Any, scaled: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-    """φ and dφ/d(r²) between some rows of the blocks and all of their columns."""
-    nu, squared = term.nu, squared_distances(scaled[:, rows], scaled)
+def profile(term: Any, scaled1: Tensor, scaled2: Tensor) -> tuple[Tensor, Tensor]:
+    """A stationary term's φ and dφ/d(r²), between points that have its transform applied."""
+    nu, squared = term.nu, squared_distances(scaled1, scaled2)
     if nu == math.inf:
         values = radial(nu, squared)
         return values, -0.5 * values

@@ -7,6 +7,7 @@ so their values at Z fix them. Z grows until they match the dense posterior at p
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch import Tensor
 from ....numerics.dense.cholesky import solve_factored, solve_lower, solve_upper
 from ....numerics.dense.pivoted import pivoted_root, pivoted_steps
 from ....numerics.priors.covariance import Covariance, Stationary
+from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.products.direct_sums import DirectProduct
 from ....numerics.runtime.memory import memory_budget, row_blocks
 from ....numerics.runtime.progress import progress
@@ -29,6 +31,7 @@ from ...shared.accuracy import (
     sd_errors,
     worst,
 )
+from ...shared.dead_ends import warn_if_slow
 from ...shared.predictor import Predictor, pointwise
 from ...shared.route import Unsuitable
 from ...shared.self_checking import SelfChecking, stepping_aside
@@ -68,7 +71,9 @@ class SkeletonPredictor(Predictor):
 
     def _expand(self, x: Tensor, weights: Tensor) -> Tensor:
         points = self.points[: len(weights)]
-        return pointwise(lambda part: self.covariance(part, points) @ weights, x, len(points))
+        return pointwise(
+            lambda part: kernel_block(self.covariance, part, points) @ weights, x, len(points)
+        )
 
     def mean(self, x: Tensor) -> Tensor:
         return self._expand(x, self.mean_weights)
@@ -78,7 +83,7 @@ class SkeletonPredictor(Predictor):
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         def both(part: Tensor) -> Tensor:
-            cross = self.covariance(part, self.points)
+            cross = kernel_block(self.covariance, part, self.points)
             explained = (cross[:, : len(self.root_weights)] @ self.root_weights).square().sum(-1)
             return torch.stack([cross @ self.mean_weights, explained], dim=-1)
 
@@ -158,14 +163,31 @@ class _Trial:
         )
 
 
-def forecast_skeleton(workspace: Workspace, region: Region) -> float:
+class Size(NamedTuple):
+    """How large a skeleton to allow, or 0 for none.
+
+    Attributes:
+        roots: The part that the variance is forecast to need.
+        backed: Whether the kernel's spectrum backs the forecast.
+    """
+
+    limit: int
+    roots: int
+    backed: bool
+
+
+def require_small_region(workspace: Workspace, region: Region) -> None:
     if workspace.is_spatial:
         raise Unsuitable("tables and tiles serve up to 3 dimensions better")
-    if not workspace.dense_fits:
-        raise Unsuitable("it starts from a dense factor, which does not fit")
     if region is workspace.problem.extent:
         raise Unsuitable("it pays on a chosen region, and this one holds all of the data")
     decline_large_terms(workspace)
+
+
+def forecast_skeleton(workspace: Workspace, region: Region) -> float:
+    require_small_region(workspace, region)
+    if not workspace.dense_fits:
+        raise Unsuitable("it starts from a dense factor, which does not fit")
     return 2 * costs.dense_seconds(len(workspace.sites))
 
 
@@ -174,13 +196,21 @@ def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predicto
     """None if no skeleton that is worth its cost meets `tol`."""
     covariance, count, goal = workspace.sites.covariance, len(workspace.sites), tol / _MARGIN
     by_memory = int(math.sqrt(memory_budget(workspace.memory) / 80))
-    most = min(costs.LARGEST_SKELETON, by_memory, max(2000, count // 2))
-    if _forecast(covariance, workspace.sites.prior_variance, region, goal, most)[0] == 0:
-        raise Unsuitable("the region spans too many lengthscales")
+    most = min(costs.LARGEST_SKELETON, by_memory, max(costs.FEW_SKELETON, count // 2))
+
+    def paying(variance: float) -> Size:
+        size = forecast_size(covariance, variance, region, tol, most)
+        if size.limit == 0:
+            raise Unsuitable("the region spans too many lengthscales")
+        # A query by the skeleton costs roots², and one by the dense factor half of n².
+        if size.backed and size.roots > max(costs.FEW_SKELETON_ROOTS, count / 3):
+            raise Unsuitable(f"it would need {size.roots} points, which saves less than it costs")
+        return size
+
+    paying(workspace.sites.prior_variance)
+    warn_if_slow(workspace, forecast_skeleton(workspace, region))
     dense, random = build_dense(workspace, region, tol), Random(9, region.lower.device)
-    limit, forecast = _forecast(covariance, dense.typical_variance, region, goal, most)
-    if limit == 0:
-        return None
+    limit, _, forecast = paying(dense.typical_variance)
     trial, candidates = (
         _Trial(dense, _probes(dense, region, _PROBES, random)),
         region._sample(3 * limit, random),
@@ -222,29 +252,28 @@ def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predicto
     return None
 
 
-def _forecast(
-    kernel: Covariance, variance: float, region: Region, goal: float, most: int
-) -> tuple[int, bool]:
-    """How large a skeleton to allow, 0 for none, and whether the kernel's spectrum backs that.
+def forecast_size(
+    kernel: Covariance, variance: float, region: Region, tol: float, most: int
+) -> Size:
+    """From a typical posterior variance.
 
-    `variance` is a typical posterior one. With the largest eigenvalue left out being λ, the sd's
-    error is a few times √λ / sd, and the mean's up to a thousand times.
+    With the largest eigenvalue left out being λ, the sd's error is a few times √λ / sd, and the
+    mean's up to a thousand times.
     """
     if not isinstance(kernel, Stationary) or not isinstance(region, Box):
-        return most, False
+        return Size(most, most, False)
     widths = (region.upper - region.lower) / 2 @ kernel.transform.abs()
-    share = variance / float(kernel.variance)
+    share, goal = variance / float(kernel.variance), tol / _MARGIN
     if kernel.nu == math.inf:
         energies = leading_energies(widths, most)
-        if len(energies) == most and 9 * float(energies[-1]) > goal**2 * share:
-            return 0, True
-        return min(most, 100 + int((1e7 * energies > goal**2 * share).sum())), True
+        roots, limit = (int((gain * energies > goal**2 * share).sum()) for gain in (9, 1e7))
+        return Size(0, 0, True) if roots == most else Size(min(most, 100 + limit), 1 + roots, True)
     # A rough kernel leaves a variance of about spacing^2ν between the skeleton's points.
     descending = widths[widths > 0].sort(descending=True).values
     counts = torch.arange(1, len(descending) + 1, device=widths.device)
     spacing = float((2 * ((descending.log().cumsum(0) - math.log(most)) / counts).exp()).max())
-    hopeless = 0.01 * spacing ** (2 * kernel.nu) > goal * share
-    return (0 if hopeless else most), False
+    size = 0 if 0.01 * spacing ** (2 * kernel.nu) > goal * share else most
+    return Size(size, size, False)
 
 
 def _is_hopeless(history: list[tuple[int, float]], goal: float, limit: int) -> bool:

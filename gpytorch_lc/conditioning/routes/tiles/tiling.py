@@ -22,6 +22,7 @@ from ....numerics.runtime.randomness import Random
 from ....regions import Region, hull
 from ...shared import costs
 from ...shared.accuracy import SD_FLOOR, Errors, worst
+from ...shared.dead_ends import warn_if_slow
 from ...shared.predictor import Predictor
 from ...shared.route import Unsuitable
 from ...shared.witnesses import QUERY_RISK
@@ -202,6 +203,11 @@ def build_tiles(workspace: Workspace, region: Region, tol: float) -> Predictor |
         raise Unsuitable("the data leave wide gaps, in which a dense factor is quicker")
     if not workspace.is_spatial and need > costs.SELECTION_GAIN * most_sites(workspace):
         raise Unsuitable(f"near points do not screen: a query needs {need:.0f} or more")
+    # A query that needs more sites than a tile holds pays for the largest selection.
+    most = most_sites(workspace)
+    selects = need > most / 2 and not workspace.is_spatial
+    each = costs.SELECTION_SECONDS * most**3 if selects else 0.0
+    warn_if_slow(workspace, workspace.solve_seconds(costs.TILE_COLUMNS), each)
     tiled = TiledPredictor(workspace, region, screening, tol)
     return None if workspace.dense_fits and not tiled.ladder.constant_time else tiled
 

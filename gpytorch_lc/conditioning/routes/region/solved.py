@@ -1,0 +1,100 @@
+"""A small region above three dimensions, among more data than a dense factor can take.
+
+Iterative solves find the combinations Qᵀy that predict the region, as they do for a hole in the
+data. The mean and ψ are then interpolated on a skeleton, if one of a fair size will do.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ....numerics.dense.cholesky import kernel_cholesky, solve_lower
+from ....numerics.dense.pivoted import pivoted_cholesky
+from ....numerics.priors.kernel_blocks import kernel_block
+from ....numerics.runtime.randomness import Random
+from ....regions import Region
+from ...shared import costs
+from ...shared.accuracy import Errors
+from ...shared.combinations import MOST_COMBINATIONS, Probes, find_combinations
+from ...shared.dead_ends import warn_if_slow
+from ...shared.predictor import Predictor
+from ...shared.route import Unsuitable
+from ...shared.user_code import has_user_code
+from ...shared.workspace import Workspace
+from .interpolating import Measured, on_skeleton
+from .skeleton import SkeletonPredictor, forecast_size, require_small_region
+
+_PROBES = 1024
+# The data nearest to the region, from which its posterior variance is forecast.
+_NEAREST = 1500
+# Combinations for each point of the skeleton that the variance is forecast to need.
+_COMBINATION_SHARE = 0.5
+# The shares of the tolerance for the combinations, and for interpolation. Probes cannot find the
+# worst place in many dimensions, so they must pass with room to spare.
+_COMBINING, _INTERPOLATING = 0.3, 0.4
+
+
+def forecast_solved(workspace: Workspace, region: Region) -> float:
+    require_small_region(workspace, region)
+    if workspace.dense_fits:
+        raise Unsuitable("a dense factor fits")
+    if has_user_code(workspace.problem.covariance):
+        raise Unsuitable("probes cannot vouch for this kernel")
+    return workspace.solve_seconds(costs.REGION_COLUMNS)
+
+
+def build_solved(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
+    """None if the combinations that memory allows do not meet `tol`."""
+    sites, random = workspace.sites, Random(22, region.lower.device)
+    covariance, most = sites.covariance, int(MOST_COMBINATIONS / _COMBINATION_SHARE)
+    size = forecast_size(covariance, _central_variance(workspace, region), region, tol, most).roots
+    if size == 0:
+        raise Unsuitable("the region spans too many lengthscales")
+    columns = max(1, int(_COMBINATION_SHARE * size))
+    warn_if_slow(workspace, workspace.solve_seconds(columns))
+    workspace.solver(tol, columns)  # The first call decides how much a preconditioner is worth.
+    weights, witnesses = workspace.weights(tol), workspace.witnesses(tol, hard=True)
+    least = 4e-15 * sites.prior_variance
+    candidates = region._sample(3 * size, random)
+    targets = candidates[pivoted_cholesky(covariance, candidates, tol=least, max_rank=size).pivots]
+    inside = sites.x[region.contains(sites.x)]
+    inside = inside[random.permutation(len(inside))[: _PROBES // 4]]
+    checks = torch.cat([region._sample(_PROBES - len(inside), random), inside])
+    everything = torch.arange(len(sites), device=checks.device)
+    found = find_combinations(
+        workspace,
+        targets,
+        Probes.start(workspace, checks, witnesses, workspace.field(checks, witnesses.weights, tol)),
+        lambda _: everything,
+        _COMBINING * tol,
+        near=everything[:0],
+        factor=checks.new_empty(0, 0),
+        first_support=len(sites),
+        columns=columns,
+    )
+    if found.error > _COMBINING * tol:
+        return None
+    both, errors = (
+        torch.cat([weights.alpha[:, None], found.weights], 1),
+        Errors(weights.error, found.error),
+    )
+
+    def evaluate(points: Tensor) -> Tensor:
+        return workspace.field(points, both, tol)
+
+    values, prior = evaluate(checks), covariance.diagonal(checks)
+    measured = Measured(errors, checks, values, prior - values[:, 1:].square().sum(1), prior)
+    allowed = Errors(_INTERPOLATING * tol, _INTERPOLATING * tol)
+    if (predictor := on_skeleton(workspace, region, evaluate, measured, allowed)) is None:
+        return SkeletonPredictor(covariance, sites.x, weights.alpha, found.weights, errors, False)
+    return replace(predictor, errors=predictor.errors.plus(errors))  # type: ignore[type-var]
+
+
+def _central_variance(workspace: Workspace, region: Region) -> float:
+    sites, centre = workspace.sites, (region.lower + region.upper)[None] / 2
+    cross = kernel_block(sites.covariance, centre, sites.x)[0]
+    near = cross.topk(min(_NEAREST, len(sites))).indices
+    noise = sites.noise[near].clamp_min(1e-10 * sites.prior_variance)
+    root = solve_lower(kernel_cholesky(sites.covariance, sites.x[near], noise), cross[near, None])
+    return float(sites.covariance.diagonal(centre) - root.square().sum())

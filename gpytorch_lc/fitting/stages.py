@@ -1,0 +1,245 @@
+"""Which likelihoods a search climbs, from a cheap sample up to the most accurate in reach."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..errors import ToleranceError
+from ..numerics.likelihoods.large_dense import DRAWS, large_dense_bytes, large_dense_seconds
+from ..numerics.likelihoods.repeats import Sites
+from ..numerics.likelihoods.vecchia import (
+    EXACT_SIZE,
+    dense_bytes,
+    evaluation_seconds,
+    has_closed_gradient,
+)
+from ..numerics.runtime.memory import memory_budget
+from ..numerics.runtime.randomness import Random
+from .likelihoods import BlockLikelihood, Likelihood, SmoothLikelihood
+from .live_model import Problem
+from .optimize import Minimum
+from .search import Search
+from .streamed import StreamProblem
+
+_FIRST_NEIGHBORS, _GROWTH = 48, 3
+_SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
+# More neighbours are tried while one evaluation is estimated to take less than this many seconds.
+_BUDGET, _BUDGET_IF_SCREENED = 8.0, 1.0
+# In many dimensions no number of neighbours is sure to do, so the dense likelihood gets more.
+_DENSE_BUDGET = 11.0
+# Its tolerance, over the p/s at which its drawn gradient's error is twice the expected one.
+_DRAWN = 2.0
+# In units of log likelihood: for a start, and for the gain that calls for more neighbours.
+_ROUGH, _SETTLED = 0.05, 0.05
+# A large dense likelihood is approached with an eighth of the points as neighbours, which costs a
+# few times less and has nearly the same optimum.
+_LEAST_APPROACH, _APPROACH_SHARE = 1000, 8
+# Times a sample's weight. Its own optimum is off by about half of that weight for each parameter.
+_SAMPLE_TOLERANCE = 0.25
+# Neighbours are chosen again once the ratio between two lengthscales has changed by this factor.
+_DISTORTION = 2.0
+# In many columns of equal weight the search for neighbours is quadratic, and more points are hardly
+# nearer. So the start is chosen on a few, which also shows what columns matter.
+_FEW_COLUMNS, _WIDE_START_POINTS = 6, 4096
+# In log likelihood for each point, on a sample: the most that warm values leave to gain, and the
+# least by which they beat white noise, where the likelihood is flat however poor the kernel is.
+_WARM_GAIN, _WARM_SIGNAL = 0.1, 0.05
+# On all of the data, for each parameter: values that leave less need not beat the grid of starts.
+_AT_THE_OPTIMUM = 2.0
+
+
+def climb(search: Search, neighbors: int | None) -> Minimum:
+    minimum = None if neighbors else _fit_smooth(search)
+    return search.finish(minimum or _fit_blocks(search, neighbors))
+
+
+class _Blocks:
+    """The block likelihoods of all the data, or of some random rows, built as they are needed."""
+
+    def __init__(self, problem: Problem, most_rows: int | None = None) -> None:
+        x, self.y, self.rows = problem.x, problem.y, None
+        if most_rows is not None and most_rows < len(x):
+            self.rows = Random(device=x.device).permutation(len(x))[:most_rows].clone()
+            x, self.y = x[self.rows], self.y[self.rows]
+        self.problem, self.sites = problem, Sites(x, problem.prior().covariance)
+        self._last: tuple[int | None, BlockLikelihood] | None = None
+
+    def at_present(self, neighbors: int | None) -> BlockLikelihood:
+        """With neighbours that suit the model's present lengthscales."""
+        covariance, last = self.problem.prior().covariance, self._last
+        if last is None or last[0] != neighbors or last[1].distortion(covariance) > _DISTORTION:
+            built = BlockLikelihood.build(self.sites, self.y, covariance, neighbors)
+            self._last = last = neighbors, replace(built, rows=self.rows)
+        return last[1]
+
+
+def _starting_blocks(search: Search, blocks: _Blocks, neighbors: int | None) -> _Blocks:
+    wide = blocks.sites.x.shape[1] > _FEW_COLUMNS and len(blocks.y) > _WIDE_START_POINTS
+    return _Blocks(search.problem, _WIDE_START_POINTS) if neighbors and wide else blocks
+
+
+def _if_warm(
+    search: Search, blocks: _Blocks, neighbors: int | None, last: Callable[[], Likelihood | None]
+) -> Likelihood | None:
+    """The `last` likelihood, if the model's own values are near enough to climb it at once."""
+    scatter = float(blocks.y.var(correction=0))
+    if not search.has_few_parameters or not scatter > 0:
+        return None
+    try:
+        sample = blocks.at_present(neighbors).sample(_SAMPLE_POINTS)
+    except ValueError:  # Neighbours cannot be chosen at these values.
+        return None
+    rough, count, search.hessian = search.outlook(sample), len(blocks.y), None
+    if rough is None or rough.remaining > _WARM_GAIN * count:
+        return None
+    loss = rough.value + float(search.problem.log_prior().detach())
+    if loss > count * (math.log(2 * math.pi * math.e * scatter) / 2 - _WARM_SIGNAL):
+        return None
+    try:
+        likelihood = last()
+    except ToleranceError:
+        return None
+    search.hessian = (
+        None if rough.hessian is None else rough.hessian * len(search.problem.y) / count
+    )
+    close = None if likelihood is None else search.outlook(likelihood)
+    if close is None:
+        return None
+    if close.remaining < _AT_THE_OPTIMUM * search.size or search.start(lambda _: sample, count):
+        return likelihood
+    search.restore()
+    return None
+
+
+def _approach(search: Search, first: _Blocks, blocks: _Blocks, neighbors: int | None) -> None:
+    """Come near the optimum, and learn the curvature there, on a weighted sample of the blocks."""
+    search.hessian = None
+    search.start(lambda _: first.at_present(neighbors).sample(_SAMPLE_POINTS), len(first.y))
+    if not search.has_few_parameters:  # A network would learn the sample by heart.
+        return
+    _descend_sample(search, first.at_present(neighbors).sample(_SAMPLE_POINTS))
+    sample = blocks.at_present(neighbors).sample(_SAMPLE_POINTS)
+    prior, noise = search.terms()
+    search.rescale_noise(sample.unexplained(prior.covariance, noise)[0])
+    _descend_sample(search, sample)
+
+
+def _descend_sample(search: Search, sample: BlockLikelihood) -> None:
+    search.descend(sample, _SAMPLE_TOLERANCE * max(level.weight for level in sample.pattern))
+
+
+def _fit_smooth(search: Search) -> Minimum | None:
+    """None if the kernel is not smooth enough, or the data are few enough for a dense factor."""
+    problem, parameters = search.problem, search.coordinates.parameters
+    x, y = problem.x, problem.y
+    if isinstance(problem, StreamProblem):
+        return _fit_stream(search, problem)
+    if len(x) <= EXACT_SIZE or SmoothLikelihood.frame_for(*search.terms(), parameters) is None:
+        return None
+
+    def build() -> Likelihood | None:
+        return SmoothLikelihood.build(x, y, *search.terms(), parameters)
+
+    blocks = _Blocks(problem, _SMOOTH_START_POINTS)
+    if (likelihood := _if_warm(search, blocks, _FIRST_NEIGHBORS, build)) is None:
+        _approach(search, blocks, blocks, _FIRST_NEIGHBORS)
+        likelihood, search.hessian = build(), None
+    minimum = None if likelihood is None else search.try_descent(likelihood, 1e-3)
+    return minimum if minimum is not None and minimum.converged else None
+
+
+def _fit_stream(search: Search, problem: StreamProblem) -> Minimum:
+    blocks = _Blocks(problem)
+    _approach(search, blocks, blocks, _FIRST_NEIGHBORS)
+    search.hessian = search.failure = None
+    # The value is a sum over the points, and rounds in proportion to their number.
+    minimum = search.descend(problem.log_likelihood, max(1e-3, 1e-10 * problem.count))
+    if not minimum.converged and search.failure is not None:
+        raise search.failure
+    return minimum
+
+
+def _fit_blocks(search: Search, neighbors: int | None) -> Minimum:
+    blocks = _Blocks(search.problem)
+    first = neighbors or (_FIRST_NEIGHBORS if len(blocks.sites) > 400 else None)
+    starting, ladder = _starting_blocks(search, blocks, first), [first]
+
+    def last_rung() -> Likelihood:
+        if not neighbors and first:
+            rungs = _ladder(search, blocks, starting.at_present(first))
+            # In a few dimensions, a fit from afar mostly settles on the second rung.
+            spatial = starting.at_present(first).metric.shape[1] < 4 and len(rungs) > 1
+            ladder[:] = rungs[1:] if spatial else rungs[-1:]
+        return blocks.at_present(ladder[0])
+
+    if _if_warm(search, starting, first, last_rung) is not None:
+        return _up_the_ladder(search, blocks, ladder, warm=True)
+    _approach(search, starting, blocks, first)
+    likelihood = blocks.at_present(first)
+    ladder = [first] if neighbors or first is None else _ladder(search, blocks, likelihood)
+    points = 10 * _SAMPLE_POINTS
+    while search.has_few_parameters and points < len(blocks.sites) / 8:
+        _descend_sample(search, likelihood.sample(points))
+        points *= 10
+    return _up_the_ladder(search, blocks, ladder, warm=False)
+
+
+def _up_the_ladder(
+    search: Search, blocks: _Blocks, ladder: list[int | None], warm: bool
+) -> Minimum:
+    minimum, size = None, len(blocks.sites)
+    for rung, count in enumerate(ladder):
+        seconds = _seconds(search, blocks, count)
+        # From afar, the first rung's gain is over a sample, and says nothing about the neighbours.
+        if (warm or rung > 1) and minimum and minimum.gained < _SETTLED * max(1.0, seconds):
+            break
+        tolerance = min(max(0.02 * seconds, 1e-5), _ROUGH)
+        if count is None and size > _LEAST_APPROACH and _is_scored(search):
+            if size > EXACT_SIZE:
+                tolerance = max(_ROUGH, _DRAWN * search.size / DRAWS)
+            elif not warm:
+                search.descend(blocks.at_present(size // _APPROACH_SHARE), _ROUGH)
+        minimum = search.descend(blocks.at_present(count), max(tolerance, warm * _ROUGH))
+    assert minimum is not None
+    return minimum
+
+
+def _is_scored(search: Search) -> bool:
+    """Whether a dense likelihood comes with its information."""
+    mean, covariance = search.problem.prior()
+    return search.has_few_parameters and has_closed_gradient(covariance) and mean.function is None
+
+
+def _seconds(search: Search, blocks: _Blocks, neighbors: int | None) -> float:
+    """A forecast for one evaluation, which is infinite if that does not fit in memory."""
+    covariance, x = search.problem.prior().covariance, blocks.sites.distinct
+    if neighbors is not None or len(x) <= EXACT_SIZE:
+        return evaluation_seconds(covariance, x, neighbors)
+    if _is_scored(search):
+        seconds, size = large_dense_seconds(covariance, len(x)), large_dense_bytes(len(x))
+    else:
+        seconds, size = evaluation_seconds(covariance, x, None), dense_bytes(covariance, x)
+    return seconds if size < memory_budget() else math.inf
+
+
+def _ladder(search: Search, blocks: _Blocks, likelihood: BlockLikelihood) -> list[int | None]:
+    """The numbers of neighbours to fit with, in turn. None stands for all of them."""
+    (_, covariance), noise = search.terms()
+    if len(blocks.sites) <= EXACT_SIZE:
+        return [_FIRST_NEIGHBORS, None] if search.has_few_parameters else [None]
+    # Near points screen off far ones unless they are noisy, or the dimensions are many.
+    spatial = likelihood.metric.shape[1] < 4
+    screened = spatial and likelihood.unexplained(covariance, noise)[1] < 0.5
+    neighbors = _FIRST_NEIGHBORS * (1 if screened else _GROWTH)
+    ladder: list[int | None] = [neighbors]
+    dense = _seconds(search, blocks, None)
+    while search.has_few_parameters:
+        neighbors *= _GROWTH
+        seconds = _seconds(search, blocks, neighbors)
+        budget = _BUDGET_IF_SCREENED if screened and len(ladder) == 1 else _BUDGET
+        if dense < min(budget if spatial else _DENSE_BUDGET, _GROWTH * seconds):
+            return [*ladder, None]
+        if seconds > budget or neighbors > len(blocks.sites) / 2:
+            break
+        ladder.append(neighbors)
+    return ladder
