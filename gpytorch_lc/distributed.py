@@ -72,7 +72,7 @@ def predict(
     results = flat.new_empty(2, len(flat), dtype=answer_dtype(query))
     for rows, answer in zip(groups, answers, strict=True):
         results[:, rows] = torch.tensor(answer.T, dtype=results.dtype, device=results.device)
-    mean, variance = results.reshape(2, *query.shape[:-1])
+    mean, variance = conditional._frame.by_output(results.reshape(2, *query.shape[:-1]), x)
     return mean, variance
 
 
@@ -89,7 +89,7 @@ def _threads(client: Any) -> int:
 def _groups(conditional: Conditional, query: Tensor, count: int) -> list[Tensor]:
     """The rows of each task: runs of neighbouring tiles, or of rows where there are no tiles."""
     points, posterior = conditional._centred(query), conditional._posterior
-    conditional._warn_if_outside(posterior.levels(points), stacklevel=4)
+    conditional._warn_if_outside(posterior.levels(points), query, stacklevel=4)
     if not isinstance(posterior.base, TiledPredictor) or len(points) == 0:
         groups = list(torch.arange(len(points), device=query.device).tensor_split(count))
         return [rows for rows in groups if len(rows)]

@@ -20,7 +20,7 @@ from .inputs import as_count, as_points, as_positive, as_tensor, as_tolerance, r
 from .models.snapshot import take_snapshot
 from .numerics.dense.cholesky import cholesky, solve_factored, solve_lower
 from .numerics.interpolation import chebyshev
-from .numerics.priors.covariance import metric_transform
+from .numerics.priors.metric import metric_transform
 from .numerics.products import plan_product
 from .numerics.runtime.memory import require_memory
 from .numerics.solvers.kriging_svd import kriging_factors

@@ -26,6 +26,14 @@ class CompressedPath(SamplePath):
         """There is no ensemble."""
 
     def forward(self, x: Tensor) -> Tensor:
+        tasks = self._source.tasks
+        if tasks is not None and x.shape[-1] < self._source.inputs.shape[-1]:
+            values = self.forward(tasks.added(x, tasks.outputs))
+            return (
+                values
+                if len(tasks.outputs) == 1
+                else values.unflatten(-1, (len(tasks.outputs), -1))
+            )
         points, count = self._source.warped(x), len(self._paths)
         each = [points] * count
         if count > 1 and x.ndim > 2:

@@ -39,7 +39,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     computes in float64, and answers in the query's dtype.
 
     Args:
-        model: A `SingleTaskGP` with one or several outputs, another single-task `ExactGP`, or a
+        model: A `SingleTaskGP` with one or several outputs, a `MultiTaskGP`, another `ExactGP`, or a
             `ClusteredGP`. For a `ModelListGP`, wrap each member.
         bounds: (2, d), in raw units: where queries must be fast. Others are answered by a slower
             path, with one warning. The default covers the data with a margin.
@@ -61,7 +61,8 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     @property
     def num_outputs(self) -> int:
-        return len(self._state.outputs)
+        tasks = self._state.source.tasks
+        return len(self._state.outputs if tasks is None else tasks.outputs)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -84,14 +85,14 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     @property
     def train_inputs(self) -> tuple[Tensor]:
         """The observed points in raw units, without any fantasies: (n, d), or (m, n, d)."""
-        inputs, count = self._state.inputs, self.num_outputs
+        inputs, count = self._state.inputs, len(self._state.outputs)
         return (inputs if count == 1 else inputs.expand(count, -1, -1),)
 
     @property
     def train_targets(self) -> Tensor:
         """In the units of the source's transformed outcomes: (..., n), or (..., m, n)."""
         targets = self._state.targets
-        return targets[..., 0] if self.num_outputs == 1 else targets.mT
+        return targets[..., 0] if targets.shape[-1] == 1 else targets.mT
 
     @property
     def input_transform(self) -> AnchoredTransform:
@@ -109,7 +110,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     def forward(self, X: Tensor) -> PosteriorNormal:
         """As for the source in eval mode: f at transformed points, in transformed outcomes."""
         state, X = self._state, self._points(X)
-        if self.num_outputs > 1:
+        if len(state.outputs) > 1:
             raise ValueError("Calling a CompressedModel takes one output; use posterior.")
         points, transform = X.to(state.noise), state.source.input_transform
         if transform is not None and state.source.warp is None:
@@ -146,14 +147,12 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         transformed outcomes, and `True` adds the inferred noise, or the mean of the fixed noise.
         Noise that the likelihood learns on top of a fixed one is added once, in either case.
         """
-        state, X = self._state, self._points(X)
-        indices = self._indices(output_indices, "output_indices")
-        normals = [self._latent(state.conditionals[i], X) for i in indices]
-        if observation_noise is not False and observation_noise is not None:
-            noise = self._added_noise(observation_noise, indices).unbind(-1)
-            normals = [_with_noise(*pair) for pair in zip(normals, noise, strict=True)]
-        several = len(normals) > 1
-        joint = MultitaskPosteriorNormal.from_independent_mvns(normals) if several else normals[0]
+        state, X = self._state, as_tensor(X, "X")
+        if state.source.tasks is None:
+            X, indices = self._points(X), self._indices(output_indices, "output_indices")
+            joint = self._by_output(X, indices, observation_noise)
+        else:
+            joint, indices = self._by_task(X, output_indices, observation_noise), [0]
         posterior: Posterior = GPyTorchPosterior(joint)
         if (link := state.link(indices)) is not None:
             posterior = copy.deepcopy(link).to(joint.loc).untransform_posterior(posterior, X=X)
@@ -171,10 +170,10 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         """
         X, state = self._points(X), self._state
         Y = as_tensor(Y, "Y").to(state.noise)
-        if Y.shape[-2:] != (X.shape[-2], self.num_outputs):
+        if Y.shape[-2:] != (X.shape[-2], len(state.outputs)):
             raise ValueError(
                 f"Y has shape {tuple(Y.shape)} but X has shape {tuple(X.shape)}; "
-                f"reshape Y to (..., {X.shape[-2]}, {self.num_outputs})."
+                f"reshape Y to (..., {X.shape[-2]}, {len(state.outputs)})."
             )
         if (link := state.link()) is not None:
             Y = link(Y, X=X)[0]
@@ -185,7 +184,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
     ) -> "CompressedModel":
         """What `ModelListGP.condition_on_observations` calls, with its noise in raw units."""
-        if self.num_outputs > 1:
+        if len(self._state.outputs) > 1:
             raise ValueError("get_fantasy_model takes one output; call condition_on_observations.")
         state = self._state
         if noise is not None:
@@ -196,8 +195,10 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> "CompressedModel":
         """The batch of models that have seen `sampler`'s draws at X."""
+        tasks = self._state.source.tasks
+        X = X if tasks is None else self._points(X)
         if observation_noise is None and self._state.source.has_fixed_noise:
-            observation_noise = self._state.noise
+            observation_noise = self._state.noise if tasks is None else tasks.noise_at(X)
         kwargs.pop("propagate_grads", None)  # Gradients always propagate.
         return super().fantasize(X, sampler, observation_noise, **kwargs)
 
@@ -211,6 +212,10 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     def subset_output(self, idcs: list[int]) -> "CompressedModel":
         state, idcs = self._state, self._indices(idcs, "idcs")
+        if state.source.tasks is not None:
+            raise ValueError(
+                "The tasks of a MultiTaskGP cannot be taken apart; set its output_tasks."
+            )
         return self._successor(
             replace(
                 state,
@@ -285,15 +290,18 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     def _observed(self, x: Tensor, y: Tensor, noise: Tensor | None) -> "CompressedModel":
         if noise is not None:
-            noise = self._noise_tensor(noise, "noise", self.num_outputs)
+            noise = self._noise_tensor(noise, "noise", len(self._state.outputs))
             noise = noise.expand(*noise.shape[:-2], *y.shape[-2:])
         elif self._state.source.has_fixed_noise:
             raise ValueError("noise is needed, since the model's noise is fixed; pass noise=.")
         return self._successor(self._state.observed(x, y, noise))
 
     def _points(self, x: Any) -> Tensor:
-        dim = len(self._state.conditionals[0]._origin)
-        x = shape_points(as_tensor(x, "X"), "X", dim, batched=True)
+        dim = self._state.conditionals[0]._frame.dim
+        x, tasks = as_tensor(x, "X"), self._state.source.tasks
+        if tasks is not None and len(tasks.outputs) == 1 and x.ndim > 1 and x.shape[-1] == dim - 1:
+            x = tasks.added(x, tasks.outputs)
+        x = shape_points(x, "X", dim, batched=True)
         require_coordinates(x, "X")
         return x
 
@@ -316,12 +324,44 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     def _added_noise(self, given: bool | Tensor, indices: list[int]) -> Tensor:
         """(..., q or 1, len(indices)), in the posterior's units."""
-        noise, count = self._state.noise, self.num_outputs
+        noise, count = self._state.noise, len(self._state.outputs)
         if given is not True:
             noise = self._noise_tensor(given, "observation_noise", count, len(indices))
         chosen = noise[..., indices] if noise.shape[-1] == count else noise
         learned = self._state.source.learned[self._state.outputs]
         return (chosen + learned[indices]) * self._state.noise_scale[indices]
+
+    def _by_output(self, X: Tensor, indices: list[int], given: bool | Tensor) -> PosteriorNormal:
+        normals = [self._latent(self._state.conditionals[i], X) for i in indices]
+        if given is not False and given is not None:
+            noise = self._added_noise(given, indices).unbind(-1)
+            normals = [_with_noise(*pair) for pair in zip(normals, noise, strict=True)]
+        several = len(normals) > 1
+        return MultitaskPosteriorNormal.from_independent_mvns(normals) if several else normals[0]
+
+    def _by_task(
+        self, X: Tensor, wanted: list[int] | None, given: bool | Tensor
+    ) -> PosteriorNormal:
+        """As in BoTorch, X may hold the task, and `wanted` lists tasks by their own numbers."""
+        tasks, count = self._state.source.tasks, 1
+        assert tasks is not None
+        if X.ndim > 1 and X.shape[-1] == self._state.inputs.shape[-1] - 1:
+            X, count = tasks.added(X, wanted or tasks.outputs), len(wanted or tasks.outputs)
+        elif wanted is not None:
+            raise ValueError("X holds the task, so leave out output_indices.")
+        X = self._points(X)
+        noise, normal = tasks.noise_at(X), self._latent(self._state.conditionals[0], X)
+        if isinstance(given, Tensor):
+            noise = self._noise_tensor(given, "observation_noise", count)
+            noise = noise.expand(*noise.shape[:-2], X.shape[-2] // count, count).mT.flatten(-2)[
+                ..., None
+            ]
+        if given is not False and given is not None:
+            normal = _with_noise(normal, self._added_noise(noise, [0])[..., 0])
+        if count == 1:
+            return normal
+        mean = normal.mean.unflatten(-1, (count, -1)).mT
+        return MultitaskPosteriorNormal(mean, normal.lazy_covariance_matrix, interleaved=False)
 
     def _latent(self, conditional: Conditional, X: Tensor) -> PosteriorNormal:
         warped, pending = self._state.source.warped, conditional._posterior.pending or ()
@@ -347,7 +387,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             normal = PosteriorNormal(mean.to(like.device, dtype), covariance)
         else:
             levels = None if warned[0] else posterior.levels(conditional._centred(points))
-            outside = conditional._warn_if_outside(levels, stacklevel=5)
+            outside = conditional._warn_if_outside(levels, points, stacklevel=6)
             normal = conditional._distribution(points.to(like.device), dtype, shared)
         warned[0] |= outside
         return normal

@@ -57,8 +57,10 @@ def _contenders(conditional: Conditional, x: Tensor) -> Tensor:
     """The indices of the points whose upper limit reaches the highest lower limit."""
     posterior, points = conditional._posterior, conditional._centred(x)
     blocks = [points[rows] for rows in row_blocks(len(x), 1, 2**16)]
-    mean = torch.cat([posterior.evaluate("mean", b)[0] for b in blocks]) + conditional._mean(x)
-    cheap = posterior.base.route in ("smooth", "inducing")
+    mean = torch.cat([posterior.evaluate("mean", b)[0] for b in blocks]) + conditional._prior_mean(
+        x
+    )
+    cheap = posterior.base.route in ("smooth", "inducing", "state-space")
     variances = [posterior.variance(b) for b in blocks] if cheap else [_bound(conditional, points)]
     upper = mean + _SDS * torch.cat(variances).sqrt()
     leaders = mean.topk(32).indices

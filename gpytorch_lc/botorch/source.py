@@ -5,12 +5,17 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel, GPyTorchModel
+from botorch.models.gpytorch import (
+    BatchedMultiOutputGPyTorchModel,
+    GPyTorchModel,
+    MultiTaskGPyTorchModel,
+)
 from botorch.models.model import ModelList
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ..inputs import as_tensor, require_coordinates
+from ..models.multitask import joint_outputs
 from ..models.noise import learned_noise
 from ..models.outputs import batched_outputs, keep_output, require_same_prior
 from ..models.prior import read_noise
@@ -22,8 +27,14 @@ from ..models.snapshot import (
     read_observations,
 )
 from ..regions import Box, around, bounding_box, hull
+from .tasks import TaskColumn
 
-_PLAIN_POSTERIORS = (None, GPyTorchModel.posterior, BatchedMultiOutputGPyTorchModel.posterior)
+_PLAIN_POSTERIORS = (
+    None,
+    GPyTorchModel.posterior,
+    BatchedMultiOutputGPyTorchModel.posterior,
+    MultiTaskGPyTorchModel.posterior,
+)
 _POINTWISE_OUTCOMES = {"Standardize", "Log", "Power", "Bilog"}
 
 
@@ -45,6 +56,8 @@ class Source:
         self.model = model = private_copy(model, share_data=False).requires_grad_(False)
         self.num_outputs: int = batched_outputs(model)
         self.warp = self.link = None
+        several = isinstance(model, MultiTaskGPyTorchModel)
+        self.tasks = TaskColumn.of(model, self.inputs) if several else None
         if hasattr(model, "input_transform") and not is_affine(model.input_transform):
             self.warp = copy.deepcopy(model.input_transform).double()
         if hasattr(model, "outcome_transform") and not _is_affine_outcome(model.outcome_transform):
@@ -103,6 +116,8 @@ class Source:
                 return None
             return hull(around(*bounding_box(self.inputs.double())), Box(*declared))
         bounds = as_tensor(bounds, "bounds").detach()
+        if self.tasks is not None and bounds.shape == (2, dim - 1):
+            bounds = self.tasks.widened(bounds)
         require_coordinates(bounds, "bounds", "Pass finite bounds, or None.")
         if bounds.shape != (2, dim) or bool((bounds[0] > bounds[1]).any()):
             raise ValueError(
@@ -119,7 +134,7 @@ class Source:
         return Box(*corners.aminmax(dim=0))
 
     def _own_noise(self, likelihood: Any) -> Tensor:
-        total = read_noise(likelihood, len(self.inputs))
+        total = read_noise(likelihood, len(self.inputs), self.inputs)
         return (likelihood.noise_covar.noise.double() if self.has_fixed_noise else total).mean()
 
     def _member(self, index: int) -> Any:
@@ -143,10 +158,14 @@ def _require_plain(model: Any) -> None:
             f"model is a {name}; wrap each member instead: "
             f"{name}(*(CompressedModel(m, bounds=bounds) for m in model.models))."
         )
+    if joint_outputs(model):
+        raise TypeError(
+            f"model is a {name} with joint outputs; use a MultiTaskGP, or lc.condition."
+        )
     if getattr(type(model), "posterior", None) not in _PLAIN_POSTERIORS:
         raise TypeError(
             f"model is a {name}, which has a posterior of its own that cannot be served. "
-            "Pass a SingleTaskGP, another single-task ExactGP, or an lc.ClusteredGP."
+            "Pass a SingleTaskGP, a MultiTaskGP, another ExactGP, or an lc.ClusteredGP."
         )
     if isinstance(model, GPyTorchModel) and len(model.batch_shape):
         raise ValueError(

@@ -86,7 +86,8 @@ class State:
         count, mean_noise = self.count + y.shape[-2], self.noise
         if noise is not None and self.source.has_fixed_noise:
             mean_noise = (self.count * mean_noise + noise.detach().sum(-2, keepdim=True)) / count
-        raw_noise = (self.noise if noise is None else noise) * self.noise_scale
+        default = self.noise if self.source.tasks is None else self.source.tasks.noise_at(x)
+        raw_noise = (default if noise is None else noise) * self.noise_scale
         # With as many dimensions each, no batch dimension can be mistaken for the points'.
         parts = self.source.warped(x), y, raw_noise.expand(*raw_noise.shape[:-2], *y.shape[-2:])
         ndim = max(part.ndim for part in parts)

@@ -1,6 +1,7 @@
 """`condition`: from a model to its posterior."""
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,17 +10,20 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import read_model
-from ..numerics.priors.covariance import Covariance, Stationary
+from ..numerics.priors.composed import factors_of
+from ..numerics.priors.covariance import Covariance, Mapped
+from ..numerics.priors.metric import unshifting_columns
 from ..numerics.runtime.memory import require_memory, row_blocks
-from ..regions import Box, Region, bounding_box, check_region
+from ..regions import Box, Region, around, bounding_box
 from .result.conditional import Conditional
+from .result.frame import Frame
 from .result.posterior import Posterior
 from .routes.fixed_rank import build_fixed_rank
 from .routes.inducing import build_inducing
 from .shared.accuracy import SMALLEST_TOL
 from .shared.dead_ends import SLOW_SETUP, grows_quadratically
 from .shared.problem import Problem
-from .shared.user_code import guarded_kernel
+from .shared.user_code import guarded_call, guarded_kernel
 from .shared.workspace import Workspace
 from .streaming import condition_on_stream
 
@@ -89,29 +93,34 @@ def condition_on_own_data(
 ) -> Conditional:
     """For checked options. With `inducing`, a rank always counts inducing points."""
     start = time.perf_counter()
-    (mean, covariance, x, y, noise), extra = read_model(model)
-    if region is not None:
-        check_region(region, x.shape[1])
+    (mean, outer, x, y, noise), extra, task_noise, outputs = read_model(model)
+    frame = Frame(mean, outer, x.new_zeros(x.shape[1]), x.shape[1], outputs=outputs)
+    region = None if region is None else frame.checked(region)
     require_memory(
         x.nbytes + 2 * y.nbytes,
         f"A copy of the {len(x)} observations",
         "Raise memory=, or pass the data in batches.",
         memory,
     )
-    origin, residual = choose_origin(covariance, *bounding_box(x)), y.clone()
+    residual = y.clone()
     for rows in row_blocks(len(x), 1, 2**16):
         residual[rows] -= mean(x[rows])
     require_finite(residual, "The model's mean", "Set or fit its parameters again.")
-    covariance = guarded_kernel(covariance, x)
-    problem = Problem(covariance, x - origin, residual, noise.clone().expand(len(x)))
-    region = problem.extent if region is None else region._moved(-origin)
+    if isinstance(outer, Mapped):
+        frame = replace(frame, region=region or around(*bounding_box(x)))
+        covariance, x = outer.inner.scaled(outer.variance), guarded_call(outer.mapping, x)
+        covariance = guarded_kernel(covariance, x)
+    else:
+        frame = replace(frame, covariance=(covariance := guarded_kernel(outer, x)))
+    frame = replace(frame, origin=choose_origin(covariance, *bounding_box(x)))
+    problem = Problem(covariance, x - frame.origin, residual, noise.clone().expand(len(x)))
+    region = problem.extent if region is None else frame.inward(region, problem.some_points)
     posterior = _build(Workspace(problem, memory), region, tol, rank, inducing)
-    shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
-    fixed_rank, seconds = (
-        rank is not None and posterior.base.enforces_tol,
-        time.perf_counter() - start,
+    shared_noise = task_noise or (noise.min() if bool(noise.min() == noise.max()) else None)
+    fixed_rank = rank is not None and posterior.base.enforces_tol
+    return Conditional(
+        posterior, frame, shared_noise, time.perf_counter() - start, fixed_rank, extra
     )
-    return Conditional(posterior, mean, origin, shared_noise, seconds, fixed_rank, extra)
 
 
 def _build(
@@ -138,5 +147,6 @@ def check_tolerance(tol: Any) -> float:
 
 def choose_origin(covariance: Covariance, lower: Tensor, upper: Tensor) -> Tensor:
     """Stationary kernels work in centred coordinates, where a large offset costs no digits."""
-    stationary = all(isinstance(term, Stationary) for term in covariance.terms)
-    return (lower + upper) / 2 if stationary else torch.zeros_like(lower)
+    if any(factors_of(term) is None for term in covariance.terms):
+        return torch.zeros_like(lower)
+    return ((lower + upper) / 2).masked_fill(unshifting_columns(covariance, lower), 0.0)

@@ -6,8 +6,10 @@ from typing import Any
 import torch
 
 from ..models.noise import ExtraNoise
-from ..models.stored_prior import prior_from_state
+from ..models.stored_prior import prior_from_state, task_values_from
+from ..numerics.priors.covariance import Mapped, unmapped
 from .result.conditional import Conditional
+from .result.frame import Frame
 from .result.posterior import Posterior
 from .shared.problem import Observations, Problem
 from .shared.user_code import guarded_kernel
@@ -26,7 +28,7 @@ def load(
     """Open a file written by `Conditional.save`. Nothing in the file is executed.
 
     Args:
-        kernel: Needed if the model's kernel was not a sum of scaled RBF and Matérn kernels:
+        kernel: Needed if the model's kernel holds code that is not recognised, or a function:
             an instance built like it, or its class if that takes no arguments. The saved
             parameters are loaded into a copy. If the model's `forward` did more than call a
             kernel, pass a model built like it.
@@ -46,8 +48,18 @@ def load(
 
 
 def _conditional_from(state: State, kernel: Any, mean: Any) -> Conditional:
-    mean_function, covariance = prior_from_state(state["prior"], kernel, mean)
-    covariance = guarded_kernel(covariance, state["prior"]["checks"])
+    prior, checks, later = (
+        prior_from_state(state["prior"], kernel, mean),
+        state["prior"]["checks"],
+        state["frame"],
+    )
+    mapped = isinstance(prior.covariance, Mapped)
+    covariance = guarded_kernel(*unmapped(prior.covariance, checks))
+    own_region = region_from(later["own_region"]) if "own_region" in later else None
+    outer = prior.covariance if mapped else covariance
+    frame = Frame(
+        prior.mean, outer, state["origin"], checks.shape[1], own_region, later.get("outputs", 0)
+    )
     region, stored, tol = region_from(state["region"]), state["predictor"], state["tol"]
     if stored["type"] == "data":
         workspace = Workspace(Problem(covariance, stored["x"], stored["y"], stored["noise"]))
@@ -56,12 +68,6 @@ def _conditional_from(state: State, kernel: Any, mean: Any) -> Conditional:
         base = predictor_from(stored, covariance, region)
         posterior = Posterior(base, region, tol, state["base_tol"], None)
     posterior = posterior.restored(state["pending"] and Observations(*state["pending"]))
-    return Conditional(
-        posterior,
-        mean_function,
-        state["origin"],
-        state["noise"],
-        state["seconds"],
-        state["fixed_rank"],
-        ExtraNoise(*state["extra_noise"]),
-    )
+    noise = task_values_from(later["task_noise"]) if "task_noise" in later else state["noise"]
+    extra = ExtraNoise(*state["extra_noise"])
+    return Conditional(posterior, frame, noise, state["seconds"], state["fixed_rank"], extra)

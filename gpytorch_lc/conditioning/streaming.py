@@ -10,13 +10,13 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..models.noise import ExtraNoise
 from ..models.snapshot import read_model
-from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..numerics.runtime.progress import progress
 from ..numerics.smooth import SeparableBasis, grid_sizes
 from ..numerics.smooth.weight_space import Regression
 from ..regions import Region, around, check_region, hull
 from ..streams.summaries import Reader, StreamedData, require_separable
+from .result.frame import Frame
 from .result.posterior import Posterior
 from .routes.smooth.building import feature_limit, from_statistics
 from .routes.smooth.features import Basis, choose_probes
@@ -27,10 +27,10 @@ _PROBE_SAMPLE = 256
 
 def condition_on_stream(
     model: Any, data: Any, region: Region | None, extent: Any, tol: float, memory: float | None
-) -> tuple[tuple[Posterior, MeanFunction, Tensor, Tensor | None], ExtraNoise]:
-    """The posterior, the prior mean, the origin, and the model's noise if that is one number."""
+) -> tuple[tuple[Posterior, Frame, Tensor | None], ExtraNoise]:
+    """The posterior, its frame, and the model's noise if that is one number."""
     source = StreamedData(model, data, extent, region)
-    (mean, covariance, x, _, noise), extra = read_model(source.model)
+    (mean, covariance, x, _, noise), extra, *_ = read_model(source.model)
     if extra.nugget:
         raise ValueError("With data=, the kernel cannot add a nugget; make it part of the noise.")
     frame = require_separable(covariance)
@@ -70,7 +70,8 @@ def condition_on_stream(
         cause = "of rounding in float64" + ("" if rounded else f" or the limit of {limit} features")
         hint = " (data that can be read twice keep more digits)" if source.stream.once else ""
         raise unreachable(tol, reached, cause + hint)
-    return (Posterior(predictor, region, tol, tol, None), mean, reader.origin, shared_noise), extra
+    posterior = Posterior(predictor, region, tol, tol, None)
+    return (posterior, Frame(mean, covariance, reader.origin, x.shape[1]), shared_noise), extra
 
 
 def _reread(source: StreamedData, reader: Reader, basis: Basis) -> Regression:

@@ -105,7 +105,7 @@ def _warn_unless_converged(minimum: Minimum | None) -> None:
 def _check_noise_bound(search: Search) -> None:
     variance = float(search.problem.y.var(correction=0))
     constraint = getattr(search.noise and search.noise.module, "raw_noise_constraint", None)
-    bound = 0.0 if constraint is None else float(constraint.lower_bound)
+    bound = 0.0 if constraint is None else float(constraint.lower_bound.min())
     if 0 < variance < bound:
         warnings.warn(
             f"The noise variance is constrained to be at least {bound:.2g}, but the variance of "

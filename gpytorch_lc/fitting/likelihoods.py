@@ -24,7 +24,8 @@ from ..numerics.likelihoods.vecchia import (
     conditional_variances,
     has_closed_gradient,
 )
-from ..numerics.priors.covariance import Covariance, metric_transform
+from ..numerics.priors.covariance import Covariance, Mapped, unmapped
+from ..numerics.priors.metric import metric_coordinates, metric_transform
 from ..numerics.smooth import GridStatistics, grid_sizes, log_likelihood, separable_frame
 from ..numerics.smooth.grid_likelihood import likelihood_basis
 
@@ -34,6 +35,7 @@ Likelihood = Callable[[Prior, Tensor], Tensor]
 MOST_FEATURES, MOST_GRID_CELLS, LONGEST_GRID_SIDE = 2000, 2**22, 1500
 # The grid leaves room for the lengthscales to shrink by this factor.
 GRID_HEADROOM = 1.4
+_STEPS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,7 @@ class BlockLikelihood:
     pattern: Pattern
     metric: Tensor
     rows: Tensor | None = None
+    steps: Tensor | None = None  # For mapped points, as `_steps` gave them with these neighbours.
 
     @staticmethod
     @torch.no_grad()
@@ -55,13 +58,15 @@ class BlockLikelihood:
         sites: Sites, y: Tensor, covariance: Covariance, neighbors: int | None
     ) -> "BlockLikelihood":
         """`neighbors=None` conditions on everything."""
-        x, metric = sites.distinct, metric_transform(covariance, sites.distinct)
+        inner, x = unmapped(covariance, sites.distinct)
+        metric = metric_transform(inner, x)
         if neighbors is None:
             pattern = dense_pattern(len(x), x.device)
         else:
             pattern = block_pattern((x - x[0]) @ metric, neighbors)
         numbers = np.append(sites.first.cpu().numpy(), -1)
-        return BlockLikelihood(sites, y, tuple(p.renumbered(numbers) for p in pattern), metric)
+        pattern, steps = tuple(p.renumbered(numbers) for p in pattern), _steps(covariance, sites)
+        return BlockLikelihood(sites, y, pattern, metric, steps=steps)
 
     def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
         x = self.sites.x
@@ -71,8 +76,11 @@ class BlockLikelihood:
     def has_information(self, prior: Prior) -> bool:
         compiled = runs_compiled(self.pattern, prior.covariance, self.sites.x)
         large = self.is_exact and len(self.sites) > EXACT_SIZE
-        closed = compiled or (large and has_closed_gradient(prior.covariance))
-        return closed and prior.mean.function is None
+        return (
+            (compiled or large)
+            and has_closed_gradient(prior.covariance)
+            and prior.mean.function is None
+        )
 
     def with_information(
         self, prior: Prior, noise: Tensor, parameters: Sequence[Tensor]
@@ -97,7 +105,7 @@ class BlockLikelihood:
         slopes, in_scatter = self.sites.noise_slopes(self._own(noise))
         directions = Directions(pairs, slopes, mean.weights is not None)
         if compiled:
-            value, information = compiled_log_likelihood(
+            value, information, _ = compiled_log_likelihood(
                 self.pattern, covariance, x, residual, merged, directions
             )
         else:
@@ -133,6 +141,9 @@ class BlockLikelihood:
     @torch.no_grad()
     def distortion(self, covariance: Covariance) -> float:
         """How far the kernel's ellipses have been stretched since the neighbours were chosen."""
+        if self.steps is not None:
+            ratios = (_steps(covariance, self.sites) + 1e-9) / (self.steps + 1e-9)  # type: ignore[operator]
+            return 1.0 if self.is_exact else float(ratios.quantile(0.9) / ratios.quantile(0.1))
         scales = self.metric.norm(dim=1, keepdim=True).clamp_min(1e-300)
         metric = metric_transform(covariance, self.sites.distinct)
         change = torch.linalg.pinv(self.metric / scales) @ (metric / scales)
@@ -144,6 +155,15 @@ class BlockLikelihood:
         noise = self._merge(self.y, noise)[1]
         total, noise = conditional_variances(self.pattern, covariance, self.sites.x, noise)
         return float(total.median()), float((noise / total).median())
+
+
+def _steps(covariance: Covariance, sites: Sites) -> Tensor | None:
+    """The lengths between some sites, in the metric of their images, if they are mapped."""
+    if not isinstance(covariance, Mapped):
+        return None
+    some = sites.distinct[:: 1 + len(sites) // _STEPS]
+    places = metric_coordinates(*unmapped(covariance, some))
+    return (places - places.roll(1, 0)).norm(dim=1)
 
 
 class SmoothLikelihood:

@@ -4,9 +4,10 @@ from typing import Any
 
 import torch
 from gpytorch.models import ExactGP
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..models.prior import Prior, forward_prior, model_dtype, read_noise, read_prior
+from ..models.multitask import joint_outputs
+from ..models.prior import Prior, mapped_prior, model_dtype, read_noise, read_prior
 from ..models.snapshot import read_observations
 from ..numerics.runtime.randomness import Random
 from .batch_layers import BatchLayers
@@ -35,7 +36,8 @@ class Problem:
 
     Attributes:
         sample: Some random rows of x and y.
-        raw_noise: The parameter behind a noise variance that all points share, if there is one.
+        raw_noise: The parameter behind the noise of all points, or of each task, if there is one.
+        raw_noises: That, and any other that is added to it.
     """
 
     def __init__(self, model: ExactGP, layers: BatchLayers | None = None) -> None:
@@ -52,22 +54,31 @@ class Problem:
         if len(y) > _SAMPLE_SIZE:
             rows = Random(device=x.device).integers(len(y), _SAMPLE_SIZE)
             self.sample = self.x[rows], self.y[rows]
-        noise_model = getattr(model.likelihood, "second_noise_covar", model.likelihood.noise_covar)
-        self.raw_noise = getattr(noise_model, "raw_noise", None)
+        likelihood = model.likelihood
+        owner = getattr(
+            likelihood, "second_noise_covar", getattr(likelihood, "noise_covar", likelihood)
+        )
+        self.raw_noises = [
+            p for name, p in (owner or nn.Module()).named_parameters() if "noise" in name
+        ][:2]
+        self.raw_noise = self.raw_noises[0] if self.raw_noises else None
 
     def inputs(self) -> Tensor:
         """All that `forward` is given in training, in the model's present dtype."""
         x = self.x.to(model_dtype(self.model, self.x))
+        x = x[:, :-1] if joint_outputs(self.model) else x
         return x if self.transform is None else self.transform(x)
 
     def prior(self) -> Prior:
         if self.layers is not None:
             self.layers.measure(self.inputs)
-        if self.transform is not None:
-            return forward_prior(self.model, self.x, self.transform)
         # Every evaluation reads the prior, and torch would share a pass over many rows out.
-        x = self.sample[0]
-        return read_prior(self.model, x[:: 1 + len(x) // _READ_ROWS])
+        x = self.sample[0][:: 1 + len(self.sample[0]) // _READ_ROWS]
+        if self.transform is None:
+            return read_prior(self.model, x)
+        return mapped_prior(
+            self.model, x, self.transform, read_prior(self.model, self.transform(x).detach())
+        )
 
     @torch.no_grad()
     def require_finite_prior(self) -> None:
@@ -82,7 +93,7 @@ class Problem:
                 )
 
     def noise(self) -> Tensor:
-        return read_noise(self.model.likelihood, len(self.x)).to(self.x)
+        return read_noise(self.model.likelihood, len(self.x), self.x).to(self.x)
 
     def log_prior(self) -> Tensor:
         """The log density of the hyperparameters."""

@@ -7,7 +7,8 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from ..inputs import as_count, as_values, require_finite
+from ..inputs import as_count, as_tensor, as_values, require_finite
+from ..models.multitask import joint_outputs
 from ..models.prior import Prior
 from ..models.snapshot import require_fittable
 from ..numerics.likelihoods.repeats import Sites
@@ -16,6 +17,7 @@ from .batch_layers import BatchLayers
 from .likelihoods import BlockLikelihood, Likelihood, SmoothLikelihood
 from .live_model import Problem, require_exact
 from .model_state import evaluating
+from .series import SeriesLikelihood
 
 _NEIGHBORS, _LARGEST_DISTORTION = 96, 3.0
 
@@ -46,6 +48,7 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
         self._data: tuple[Tensor, ...] = ()
         self._blocks: BlockLikelihood | None = None
         self._smooth: SmoothLikelihood | None = None
+        self._series: SeriesLikelihood | None = None
 
     def forward(self, function_dist: MultivariateNormal, target: Any, *params: Any) -> Tensor:
         """The value for each datum, as a scalar in the dtype of `function_dist`."""
@@ -63,11 +66,13 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
         ):
             problem = Problem(self.model, layers)
             x = problem.x
-            if getattr(function_dist, "event_shape", None) != (len(x),):
+            if getattr(function_dist, "event_shape", None) != self.model.train_targets.shape:
                 raise ValueError(
                     f"function_dist is not the prior at the model's {len(x)} training inputs; "
                     "pass model(*model.train_inputs)."
                 )
+            if joint_outputs(self.model):
+                target = as_tensor(target, "target")[~self.model.train_targets.isnan()]
             y = as_values(target, len(x), "target", x.device).detach()
             require_finite(y, "target")
             prior, noise = problem.prior(), problem.noise()
@@ -88,8 +93,12 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
         kept = self._data
         if not (kept and kept[0].device == x.device and all(map(torch.equal, kept, (x, y)))):
             self._data, self._blocks, self._smooth = (x.clone(), y.clone()), None, None
+            self._series = None
         (x, y), covariance = self._data, prior.covariance
         if self.neighbors is None and len(x) > EXACT_SIZE:
+            self._series = self._series or SeriesLikelihood.build(x, y, prior)
+            if self._series is not None:
+                return self._series
             frame = SmoothLikelihood.frame_for(prior, noise, parameters)
             if frame is not None:
                 self._smooth = self._smooth or SmoothLikelihood(x, y, prior, noise, frame)

@@ -97,7 +97,8 @@ class Search:
     ) -> tuple[Tensor, np.ndarray | None]:
         """With the information in the coordinates, if the likelihood has it and steps need it."""
         prior, noise = self.terms()
-        wanted = torch.is_grad_enabled() and len(point) <= NEWTON_SIZE
+        one_noise = self.noise is None or self.noise.raw.numel() == 1
+        wanted = torch.is_grad_enabled() and len(point) <= NEWTON_SIZE and one_noise
         if wanted and isinstance(likelihood, BlockLikelihood) and likelihood.has_information(prior):
             parameters = self.coordinates.parameters
             value, quantities, information = likelihood.with_information(prior, noise, parameters)

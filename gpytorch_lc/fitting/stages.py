@@ -13,16 +13,22 @@ from ..numerics.likelihoods.vecchia import (
     evaluation_seconds,
     has_closed_gradient,
 )
+from ..numerics.priors.covariance import Mapped
 from ..numerics.runtime.memory import memory_budget
 from ..numerics.runtime.randomness import Random
 from .likelihoods import BlockLikelihood, Likelihood, SmoothLikelihood
 from .live_model import Problem
 from .optimize import Minimum
 from .search import Search
+from .series import SeriesLikelihood
 from .streamed import StreamProblem
 
 _FIRST_NEIGHBORS, _GROWTH = 48, 3
 _SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
+# Up to so many points, every evaluation is dense.
+_FEW_POINTS = 400
+# The first sample of a series, and how much larger each next one is.
+_SERIES_POINTS, _SERIES_GROWTH = 4096, 20
 # More neighbours are tried while one evaluation is estimated to take less than this many seconds.
 _BUDGET, _BUDGET_IF_SCREENED = 8.0, 1.0
 # In many dimensions no number of neighbours is sure to do, so the dense likelihood gets more.
@@ -49,7 +55,7 @@ _AT_THE_OPTIMUM = 2.0
 
 
 def climb(search: Search, neighbors: int | None) -> Minimum:
-    minimum = None if neighbors else _fit_smooth(search)
+    minimum = None if neighbors else _fit_series(search) or _fit_smooth(search)
     return search.finish(minimum or _fit_blocks(search, neighbors))
 
 
@@ -128,6 +134,26 @@ def _descend_sample(search: Search, sample: BlockLikelihood) -> None:
     search.descend(sample, _SAMPLE_TOLERANCE * max(level.weight for level in sample.pattern))
 
 
+def _fit_series(search: Search) -> Minimum | None:
+    """None if the kernel has no state-space form, or the data are few enough for a dense factor."""
+    problem = search.problem
+    if (
+        isinstance(problem, StreamProblem)
+        or len(problem.x) <= _FEW_POINTS
+        or not search.has_few_parameters
+    ):
+        return None
+    if (whole := SeriesLikelihood.build(problem.x, problem.y, problem.prior())) is None:
+        return None
+    points = _SERIES_POINTS
+    search.start(lambda _: whole.sample(points))
+    while (sample := whole.sample(points)) is not whole:
+        search.try_descent(sample, _SAMPLE_TOLERANCE * sample.weight)
+        points *= _SERIES_GROWTH
+    minimum = search.try_descent(whole, min(max(1e-7 * len(problem.x), 1e-4), _ROUGH))
+    return minimum if minimum is not None and minimum.converged else None
+
+
 def _fit_smooth(search: Search) -> Minimum | None:
     """None if the kernel is not smooth enough, or the data are few enough for a dense factor."""
     problem, parameters = search.problem, search.coordinates.parameters
@@ -161,7 +187,7 @@ def _fit_stream(search: Search, problem: StreamProblem) -> Minimum:
 
 def _fit_blocks(search: Search, neighbors: int | None) -> Minimum:
     blocks = _Blocks(search.problem)
-    first = neighbors or (_FIRST_NEIGHBORS if len(blocks.sites) > 400 else None)
+    first = neighbors or (_FIRST_NEIGHBORS if len(blocks.sites) > _FEW_POINTS else None)
     starting, ladder = _starting_blocks(search, blocks, first), [first]
 
     def last_rung() -> Likelihood:
@@ -232,6 +258,8 @@ def _ladder(search: Search, blocks: _Blocks, likelihood: BlockLikelihood) -> lis
     screened = spatial and likelihood.unexplained(covariance, noise)[1] < 0.5
     neighbors = _FIRST_NEIGHBORS * (1 if screened else _GROWTH)
     ladder: list[int | None] = [neighbors]
+    if isinstance(covariance, Mapped) and not search.has_few_parameters:
+        return 2 * ladder  # The second time, with the neighbours of the features that were learned.
     dense = _seconds(search, blocks, None)
     while search.has_few_parameters:
         neighbors *= _GROWTH

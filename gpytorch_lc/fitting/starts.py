@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from gpytorch import kernels
-from gpytorch.means import ConstantMean
+from gpytorch.means import ConstantMean, MultitaskMean
 from torch import Tensor
 
 from ..kernels import AnisotropicKernel
+from ..numerics.priors.composed import factors_of
+from ..numerics.priors.factors import Tasks, task_numbers
 from .coordinates import Coordinates, Hyperparameter
 from .live_model import Problem
 
@@ -22,10 +24,11 @@ _PERIODIC = (kernels.PeriodicKernel, kernels.CosineKernel)
 
 def starting_points(problem: Problem, coordinates: Coordinates) -> Iterator[np.ndarray]:
     """The user's values, then a grid of lengthscales and noise levels. Changes the parameters."""
-    given = coordinates.read()
-    coordinates.write(given)
+    coordinates.write(coordinates.read())
+    given = [parameter.detach().clone() for parameter in coordinates.parameters]
     x, y = problem.sample
     _start_mean(coordinates, x, y)
+    spreads = _start_tasks(problem, coordinates)
     residual = y - problem.prior().mean(x)
     fallback = float(y.square().mean()) or 1.0
     scatter = float(residual.var(correction=0))
@@ -39,10 +42,15 @@ def starting_points(problem: Problem, coordinates: Coordinates) -> Iterator[np.n
             _start_lengthscales(coordinates, fraction)
         for share in _NOISE_SHARES:
             _start_variance(problem, coordinates, variance - share * scatter)
-            if (noise := coordinates.find(problem.raw_noise)) is not None:
-                noise.assign(y.new_tensor(share * scatter))
+            for turn, noise in enumerate(filter(None, map(coordinates.find, problem.raw_noises))):
+                by_task = spreads is not None and noise.raw.numel() == len(spreads)
+                least = scatter if spreads is None else float(spreads.min()) ** 2
+                level = spreads.square() if by_task else y.new_tensor(least if turn else scatter)  # type: ignore[union-attr]
+                noise.assign(share * level / (1 + 9 * turn))
             yield coordinates.read()
-    yield given
+    for parameter, value in zip(coordinates.parameters, given, strict=True):
+        parameter.detach().copy_(value)
+    yield coordinates.read()
 
 
 def _start_mean(coordinates: Coordinates, x: Tensor, y: Tensor) -> None:
@@ -54,6 +62,39 @@ def _start_mean(coordinates: Coordinates, x: Tensor, y: Tensor) -> None:
         slopes = torch.linalg.pinv(standard, rtol=1e-7) @ (y - y.mean()) / coordinates.spread
         weights.assign(slopes[:, None])
         bias.assign(y.mean() - coordinates.centre @ weights.value)
+
+
+def _start_tasks(problem: Problem, coordinates: Coordinates) -> Tensor | None:
+    """Each task's mean and variance from its own data, and half of that shared. Gives their sds."""
+    (x, y), covariance = problem.sample, problem.prior().covariance
+    factors = [
+        f for term in covariance.terms for f in factors_of(term) or () if isinstance(f, Tasks)
+    ]
+    if not factors:
+        return None
+    count = len(factors[0].root)
+    groups = [y[task_numbers(x, factors[0].column, count) == task] for task in range(count)]
+    groups = [group if len(group) > 1 and group.std() > 0 else y for group in groups]
+    spreads = y.new_tensor([float(group.std(correction=0)) or 1.0 for group in groups])
+    for module in problem.model.modules():
+        if isinstance(module, MultitaskMean) and len(module.base_means) == count:
+            for mean, group, spread in zip(module.base_means, groups, spreads, strict=True):
+                if item := coordinates.find(getattr(mean, "raw_constant", None)):
+                    item.assign(group.mean())
+                    item.scale = spread
+        elif isinstance(module, kernels.IndexKernel) and len(module.raw_var) == count:
+            root = coordinates.find(getattr(module, "raw_covar_factor", module.covar_factor))
+            if root is not None:
+                columns = torch.arange(root.raw.shape[1]).to(y)
+                # Equal columns would sit on a saddle.
+                pattern = (1.5 + (torch.arange(count).to(y).outer(columns) * 2).cos()) / (
+                    1 + columns
+                )
+                root.assign(spreads[:, None] * pattern / pattern.norm(dim=1, keepdim=True) * 0.7)
+                root.scale = spreads[:, None]
+            if own := coordinates.find(module.raw_var):
+                own.assign(spreads.square() / 2)
+    return spreads
 
 
 def _start_lengthscales(coordinates: Coordinates, fraction: float) -> None:

@@ -4,7 +4,9 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from ..numerics.priors.composed import Composed, outer_features
 from ..numerics.priors.covariance import Covariance, General
+from ..numerics.priors.factors import Shifting
 from .calls import KernelCall
 from .structure import behaves_as
 
@@ -14,13 +16,15 @@ _MOST_FEATURES = 512
 
 def explicit_features(term: Covariance, x: Tensor) -> Tensor | None:
     """φ (..., m, r) at points (..., m, d), or None if the term is not of a known finite rank."""
+    if isinstance(term, Composed) and not any(isinstance(f, Shifting) for f in term.factors):
+        return term.variance.sqrt() * outer_features([f.features(x, x) for f in term.factors], x)
     if not isinstance(term, General) or not isinstance(call := term.function.function, KernelCall):
         return None
     kernel, x = call.kernel, x[..., call.columns]
     if call.through_call and kernel.active_dims is not None:
         x = x[..., kernel.active_dims.reshape(-1)]
     scale = term.variance.sqrt().expand(*x.shape[:-1], 1)
-    if behaves_as(kernel, kernels.LinearKernel):
+    if behaves_as(kernel, kernels.LinearKernel):  # These two are general only in old files.
         return scale * x * kernel.variance.reshape(-1).sqrt()
     if behaves_as(kernel, kernels.ConstantKernel):
         return scale * kernel.constant.reshape(()).sqrt()

@@ -4,12 +4,16 @@ import math
 from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..inputs import as_positive, as_tensor, require_finite
 from ..numerics.priors.covariance import squared_distances
 from ..numerics.priors.radial import radial
+
+# Rougher kernels are next to white noise, and data cannot tell smoother ones from the RBF.
+_LEARNED_NU = (0.05, 20.0)
 
 
 def as_smoothness(nu: Any) -> float:
@@ -24,13 +28,38 @@ class GeneralMaternKernel(Kernel):
     """GPyTorch's `MaternKernel` for any `nu` > 0; `nu=math.inf` is the RBF kernel.
 
     Takes GPyTorch's usual options, such as `ard_num_dims` and `active_dims`.
+
+    Args:
+        learn_nu: Make the smoothness a hyperparameter, which starts at `nu` and stays between
+            0.05 and 20. The attribute `nu` is then a tensor.
     """
 
     has_lengthscale = True
 
-    def __init__(self, nu: float, **kwargs: Any) -> None:
+    def __init__(self, nu: float, *, learn_nu: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.nu = as_smoothness(nu)
+        if learn_nu:
+            self.register_parameter("raw_nu", torch.nn.Parameter(torch.zeros(())))
+            self.register_constraint("raw_nu", Interval(*_LEARNED_NU))
+        self.nu = nu
+
+    @property
+    def nu(self) -> Any:
+        if "raw_nu" in self._parameters:
+            return self.raw_nu_constraint.transform(self.raw_nu)
+        return vars(self)["nu"]
+
+    @nu.setter
+    def nu(self, value: Any) -> None:
+        nu, (lowest, highest) = as_smoothness(value), _LEARNED_NU
+        if "raw_nu" not in self._parameters:
+            vars(self)["nu"] = nu
+        elif lowest < nu < highest:
+            self.initialize(
+                raw_nu=self.raw_nu_constraint.inverse_transform(self.raw_nu.new_tensor(nu))
+            )
+        else:
+            raise ValueError(f"nu is {nu}; to learn it, start between {lowest} and {highest}.")
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         origin = x1.detach()[..., :1, :]

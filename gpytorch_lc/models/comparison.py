@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import RFFKernel
 from torch import Tensor
 
-from ..numerics.priors.covariance import Covariance, General, Nonstationary, Sum
+from ..numerics.priors.covariance import Covariance, General, Mapped, Nonstationary, Sum
 from ..numerics.priors.functions import UserFunction
 from ..numerics.priors.mean import MeanFunction
 from .noise import ExtraNoise
@@ -75,6 +75,8 @@ def without_nugget(covariance: Covariance) -> Covariance:
 
 
 def _kept_apart(term: General) -> General:
+    if isinstance(term, Mapped):  # Its kernel is recognised, and has no nugget.
+        return term
     call: Any = term.function.function
     return replace(term, function=UserFunction(call.kept_apart(), term.function.parameters))
 

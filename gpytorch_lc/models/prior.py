@@ -14,11 +14,14 @@ from torch import Tensor, nn
 from ..inputs import require_variance
 from ..kernels.calls import JOINT_BLOCK, CovarianceCall
 from ..kernels.structure import behaves_as, read_kernel
-from ..numerics.priors.covariance import Covariance, General
+from ..numerics.priors.covariance import Covariance, General, Mapped, Nonstationary
 from ..numerics.priors.functions import PointFunction, UserFunction
 from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.memory import row_blocks
+from .multitask import OutputMean, joint_covariance, joint_outputs, task_means, task_noise
 from .tracing import Trace
+
+_FEATURE_ROWS = 2**16
 
 
 class Prior(NamedTuple):
@@ -76,6 +79,38 @@ class ForwardCall(CovarianceCall):
         return joint.lazy_covariance_matrix[..., :split, split:].to_dense()
 
 
+class FeatureCall(ForwardCall):
+    """The points that a model's kernel is given, or with `to_kernel` off those that `forward` is."""
+
+    to_kernel = True
+
+    def forward(self, x1: Tensor, *others: Tensor | None) -> Tensor:
+        flat = x1.reshape(-1, x1.shape[-1])
+        if self.to_kernel:  # In blocks, as the mean may be costly. The covariance stays lazy.
+            images = torch.cat(
+                [self._prior(part).lazy_covariance_matrix.x1 for part in flat.split(_FEATURE_ROWS)]
+            )
+        else:
+            images = self.transform(flat)  # type: ignore[misc]
+        return images.double().reshape(*x1.shape[:-1], images.shape[-1])
+
+
+def mapped_prior(model: nn.Module, x: Tensor, transform: nn.Module, prior: Prior) -> Prior:
+    """The prior in raw points, from that of `forward`, which is given their `transform`."""
+    mean, whole = forward_prior(model, x, transform)
+    constant = prior.mean.weights is None and prior.mean.function is None
+    call, inner = FeatureCall(model, transform), prior.covariance
+    call.to_kernel, inner = (True, inner.inner) if isinstance(inner, Mapped) else (False, inner)
+    return Prior(prior.mean if constant else mean, _mapped(whole, call, inner))
+
+
+def _mapped(whole: Covariance, call: FeatureCall, inner: Covariance) -> Covariance:
+    assert isinstance(whole, General)
+    if any(isinstance(term, General | Nonstationary) for term in inner.terms):
+        return whole
+    return Mapped(whole.function, whole.variance, UserFunction(call), inner)
+
+
 def forward_prior(model: nn.Module, x: Tensor, transform: nn.Module | None = None) -> Prior:
     """The prior with no structure assumed: every evaluation goes through `forward`."""
     function = UserFunction(ForwardCall(model, transform))
@@ -94,33 +129,82 @@ def read_prior(model: Any, x: Tensor) -> Prior:
 
 def read_prior_and_kernel(model: Any, x: Tensor) -> tuple[Prior, Kernel | None]:
     """Also the kernel module, unless the covariance has to go through `forward`."""
-    grad = torch.is_grad_enabled()
+    grad, outputs = torch.is_grad_enabled(), joint_outputs(model)
+    if _is_plain_multitask(model):
+        return _multitask_prior(model, x), model.covar_module
     # Inference tensors keep no count of the changes made to them.
     with torch.inference_mode(False), torch.set_grad_enabled(grad):
-        sample = x[:: 1 + len(x) // 8].detach().to(model_dtype(model, x))
+        sample = x[:: 1 + len(x) // 8, : -1 if outputs else None].detach().to(model_dtype(model, x))
         distribution, mean_calls, trace = _traced_forward(model, sample.clone())
     if not isinstance(distribution, MultivariateNormal):
         raise TypeError(
             f"model.forward returned a {type(distribution).__name__}; make it return a "
             "gpytorch.distributions.MultivariateNormal."
         )
-    if isinstance(distribution, MultitaskMultivariateNormal) or len(distribution.batch_shape):
+    if isinstance(distribution, MultitaskMultivariateNormal) != bool(outputs) or len(
+        distribution.batch_shape
+    ):
         raise ValueError(
-            "model has several outputs or a batch shape; pass one single-output model at a time, "
-            "or wrap a BoTorch model in gpytorch_lc.botorch.CompressedModel."
+            "model has a batch shape, or several outputs without a MultitaskGaussianLikelihood. "
+            "Pass one single-output model at a time, or use that with a MultitaskKernel."
         )
+    lazy, zero = distribution.lazy_covariance_matrix, x.new_zeros((), dtype=torch.float64)
+    if outputs:
+        own = [
+            m
+            for m, given, returned in mean_calls
+            if trace.untouched(given, sample) and torch.equal(returned, distribution.mean)
+        ]
+        means = task_means(own[-1], x.shape[1] - 1, x) if own else None
+        untouched = all(trace.untouched(getattr(lazy, side, None), sample) for side in ("x1", "x2"))
+        mean = MeanFunction(zero, function=means or PointFunction(OutputMean(model)))
+        return Prior(mean, joint_covariance(lazy, untouched, x)), lazy.kernel
     mean, covariance = forward_prior(model, x)
     for module, given, returned in mean_calls:
-        if trace.untouched(given, sample) and returned.data_ptr() == distribution.mean.data_ptr():
+        is_the_mean = returned.data_ptr() == distribution.mean.data_ptr()
+        if is_the_mean and trace.untouched(given, sample):
             mean = read_mean(module, x)
-    lazy = distribution.lazy_covariance_matrix
+        elif is_the_mean and behaves_as(module, ConstantMean, ZeroMean) and not trace.branched:
+            mean = read_mean(module, x)  # Whatever it is given.
     if isinstance(lazy, LazyEvaluatedKernelTensor):
         active = lazy.kernel.active_dims
         expected = sample if active is None else sample[:, active.reshape(-1)]
         plain = not lazy.last_dim_is_batch and not lazy.params
         if plain and trace.untouched(lazy.x1, expected) and trace.untouched(lazy.x2, expected):
             return Prior(mean, read_kernel(lazy.kernel, x)), lazy.kernel
+        images = lazy.x1.detach().double()
+        if (
+            plain
+            and images.shape[:-1] == sample.shape[:-1]
+            and not trace.branched
+            and torch.equal(lazy.x1, lazy.x2)
+        ):
+            inner = read_kernel(lazy.kernel, images, through_call=False)
+            covariance = _mapped(covariance, FeatureCall(model), inner)
     return Prior(mean, covariance), None
+
+
+def _is_plain_multitask(model: Any) -> bool:
+    """BoTorch's, whose `forward` only checks the tasks. It is known by name, as it is not imported."""
+    cls, tasks = type(model), getattr(model, "_task_mapper", True)
+    return (cls.__module__, cls.__name__, tasks is None) == (
+        "botorch.models.multitask",
+        "MultiTaskGP",
+        True,
+    ) and not model.training
+
+
+def _multitask_prior(model: Any, x: Tensor) -> Prior:
+    module, zero = model.mean_module, x.new_zeros((), dtype=torch.float64)
+    if (means := task_means(module, model._task_feature, x)) is not None:
+        mean = MeanFunction(zero, function=means)
+    else:
+        mean = (
+            read_mean(module, x)
+            if behaves_as(module, ConstantMean, ZeroMean)
+            else forward_prior(model, x).mean
+        )
+    return Prior(mean, read_kernel(model.covar_module, x))
 
 
 def model_dtype(model: nn.Module, x: Tensor) -> torch.dtype:
@@ -170,8 +254,19 @@ def read_mean(module: Any, x: Tensor) -> MeanFunction:
     return MeanFunction(zero, function=PointFunction(module))
 
 
-def read_noise(likelihood: Any, count: int) -> Tensor:
-    """The float64 noise variance, of shape () or (count,), differentiable in its parameters."""
+def read_noise(likelihood: Any, count: int, x: Tensor | None = None) -> Tensor:
+    """The float64 noise variance, of shape () or (count,), differentiable in its parameters.
+
+    A noise for each task needs the points x.
+    """
+    if x is not None and (by_task := task_noise(likelihood, x.shape[1])) is not None:
+        tasks = x[:, by_task.column]
+        if not 0 <= float(tasks.min()) <= float(tasks.max()) < len(by_task.values):
+            raise ValueError(
+                f"model.likelihood has a noise for tasks 0 to {len(by_task.values) - 1}, but x has "
+                f"tasks from {float(tasks.min()):g} to {float(tasks.max()):g}; number them from 0."
+            )
+        return by_task(x)
     noise_model = getattr(likelihood, "noise_covar", None)
     if isinstance(likelihood, GaussianLikelihood) and isinstance(noise_model, HomoskedasticNoise):
         noise = likelihood.noise.double()

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,13 +9,17 @@ from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor
 
 from ..inputs import as_observations
-from ..numerics.priors.covariance import Covariance, Stationary, Sum
+from ..numerics.priors.composed import moved
+from ..numerics.priors.covariance import Covariance, Mapped, sum_of
+from ..numerics.priors.factors import TaskValues
 from ..numerics.priors.mean import MeanFunction
 from .comparison import compare_with_model, without_nugget
 from .grids import settle_grids
+from .multitask import joint_outputs, task_noise, with_outputs
 from .noise import ExtraNoise, learned_noise, require_same_noise
 from .overrides import require_plain_call, require_plain_prediction
-from .prior import Prior, forward_prior, model_dtype, read_noise
+from .prior import Prior, mapped_prior, model_dtype, read_noise
+from .warps import plain_warps
 
 # BoTorch's classes are known by name, because importing it changes GPyTorch's settings.
 _AFFINE_INPUTS = {"Normalize", "InputStandardize", "AffineInputTransform"}
@@ -40,6 +43,8 @@ class Reading(NamedTuple):
 
     snapshot: Snapshot
     extra: ExtraNoise
+    task_noise: TaskValues | None = None  # With `extra.observed`, as the snapshot's is.
+    outputs: int = 0  # As `joint_outputs` gives them.
 
 
 def take_snapshot(model: Any) -> Snapshot:
@@ -66,12 +71,16 @@ def read_private(model: Any) -> Reading:
         if extra.nugget:
             covariance = without_nugget(covariance)
         prior = Prior(mean.frozen(), covariance.frozen())
-    mean, covariance = prior
+    (mean, covariance), scale = prior, 1.0
     if hasattr(model, "outcome_transform"):
         scale, shift = outcome_scaling(model.outcome_transform)
         mean, covariance = mean.rescaled(scale, shift), covariance.scaled(x.new_tensor(scale**2))
         y, noise, extra = scale * y + shift, scale**2 * noise, extra.scaled(scale**2)
-    return Reading(Snapshot(mean, covariance, x, y, noise), extra)
+    by_task = task_noise(getattr(model, "likelihood", None), x.shape[1])
+    if by_task is not None:
+        by_task = TaskValues(by_task.column, scale**2 * by_task.values + extra.nugget)
+        by_task = by_task if torch.allclose(by_task(x), noise, rtol=1e-12, atol=0) else None
+    return Reading(Snapshot(mean, covariance, x, y, noise), extra, by_task, joint_outputs(model))
 
 
 def require_fittable(model: Any) -> None:
@@ -97,10 +106,11 @@ def require_fittable(model: Any) -> None:
 def _checked_prior(model: Any, x: Tensor, noise: Tensor, fitting: bool) -> tuple[Prior, ExtraNoise]:
     require_plain_prediction(model)
     dtype = model_dtype(model, x)
-    require_plain_call(model, x[:: 1 + len(x) // 8].to(dtype), fitting)
-    if isinstance(model, ExactGP):
+    own = x[:, :-1] if joint_outputs(model) else x
+    require_plain_call(model, own[:: 1 + len(x) // 8].to(dtype), fitting)
+    if isinstance(model, ExactGP) and task_noise(model.likelihood, x.shape[1]) is None:
         require_same_noise(model.likelihood, model.train_inputs[0], noise)  # type: ignore[index]
-    settle_grids(model, lambda: model.forward(x.to(dtype)).lazy_covariance_matrix.diagonal())
+    settle_grids(model, lambda: model.forward(own.to(dtype)).lazy_covariance_matrix.diagonal())
     return compare_with_model(model, x, fitting)
 
 
@@ -139,7 +149,16 @@ def read_observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
             "model has several inputs, several outputs or a batch shape; pass one model with x of "
             "shape (n, d). To predict a SingleTaskGP's outputs, use botorch.CompressedModel."
         )
-    noise = read_noise(model.likelihood, len(model.train_inputs[0]))
+    if outputs := joint_outputs(model):
+        if model.train_targets.shape != (len(model.train_inputs[0]), outputs):
+            raise ValueError(
+                f"model.train_targets has shape {tuple(model.train_targets.shape)}; pass one "
+                f"column for each of the {outputs} outputs, with NaN where one is not observed."
+            )
+        both = with_outputs(model.train_inputs[0], outputs), model.train_targets.flatten()
+        x, y, _ = as_observations(*both, drop_missing=True)
+        return x, y, read_noise(model.likelihood, len(x), x)
+    noise = read_noise(model.likelihood, len(model.train_inputs[0]), model.train_inputs[0])
     if missing := int(model.train_targets.isnan().sum()):
         raise ValueError(
             f"model.train_targets (y) has {missing} NaN values. Remove those rows, or build "
@@ -178,27 +197,37 @@ def _undo_input_transform(model: Any, x: Tensor, prior: Prior) -> tuple[Tensor, 
     if any(t.dtype == torch.float32 for t in (*transform.parameters(), *transform.buffers())):
         transform = copy.deepcopy(transform).double()
     steps = list(_input_steps(transform))
-    mean, covariance = forward_prior(model, x, transform)
-    if prior.mean.weights is None and prior.mean.function is None:
-        mean = prior.mean
+    (mean, covariance), raw = mapped_prior(model, x, transform, prior), transform.untransform(x)
     if is_affine(transform):
-        slope = torch.ones_like(x[0])
+        slope, shift = torch.ones_like(x[0]), transform(torch.zeros_like(x[:1]))[0]
         for step in steps:
             columns = getattr(step, "indices", slice(None))
             slope[columns] *= step.coefficient.reshape(-1) ** (1 if step.reverse else -1)
         if prior.mean.weights is not None:
-            at_origin = prior.mean(transform(torch.zeros_like(x[:1])))[0]
-            mean = MeanFunction(at_origin, slope * prior.mean.weights)
-        terms = [term for term in prior.covariance.terms if isinstance(term, Stationary)]
-        if len(terms) == len(prior.covariance.terms):
-            terms = [replace(term, transform=slope[:, None] * term.transform) for term in terms]
-            covariance = terms[0] if len(terms) == 1 else Sum(tuple(terms))
-    return transform.untransform(x), Prior(mean, covariance)
+            mean = MeanFunction(prior.mean(shift[None])[0], slope * prior.mean.weights)
+        if isinstance(by_task := prior.mean.function, TaskValues):
+            mean = prior.mean if (slope[by_task.column], shift[by_task.column]) == (1, 0) else mean
+        terms = [moved(term, slope, shift) for term in prior.covariance.terms]
+        if all(terms):
+            return raw, Prior(mean, sum_of(terms))  # type: ignore[arg-type]
+    if isinstance(covariance, Mapped) and not isinstance(prior.covariance, Mapped):
+        warps = plain_warps(steps, transform, raw[:: 1 + len(raw) // 64])
+        covariance = (
+            covariance
+            if warps is None
+            else Mapped(warps, covariance.variance, warps, covariance.inner)
+        )
+    return raw, Prior(mean, covariance)
 
 
 def outcome_scaling(transform: Any) -> tuple[float, float]:
     """(scale, shift) such that the user's y = scale · the model's y + shift."""
     name = botorch_name(transform)
+    if name == "Standardize" and transform.stdvs.numel() > 1:
+        raise ValueError(
+            "model standardises several outputs; standardise y yourself, or wrap a SingleTaskGP "
+            "in gpytorch_lc.botorch.CompressedModel."
+        )
     if name == "Standardize":
         return float(transform.stdvs), float(transform.means)
     if name == "ChainedOutcomeTransform":

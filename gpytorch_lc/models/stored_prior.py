@@ -8,13 +8,34 @@ from torch import Tensor, nn
 
 from ..kernels.calls import CovarianceCall
 from ..kernels.structure import read_kernel
-from ..numerics.priors.covariance import Covariance, General, Nonstationary, Stationary, Sum
+from ..numerics.priors.composed import Composed
+from ..numerics.priors.covariance import (
+    Covariance,
+    General,
+    Mapped,
+    Nonstationary,
+    Stationary,
+    sum_of,
+)
+from ..numerics.priors.factors import (
+    Cosine,
+    Linear,
+    Matern,
+    Periodic,
+    RationalQuadratic,
+    Tasks,
+    TaskValues,
+)
 from ..numerics.priors.functions import PointFunction, UserFunction
 from ..numerics.priors.mean import MeanFunction
 from .grids import settle_grids
-from .prior import ForwardCall, Prior
+from .prior import FeatureCall, ForwardCall, Prior
+from .warps import Warps
 
 State = dict[str, Any]
+_FACTORS = {
+    cls.__name__: cls for cls in (Matern, RationalQuadratic, Periodic, Cosine, Linear, Tasks)
+}
 
 
 def prior_state(mean: MeanFunction, covariance: Covariance, checks: Tensor) -> State:
@@ -26,14 +47,25 @@ def prior_state(mean: MeanFunction, covariance: Covariance, checks: Tensor) -> S
         "function": _function_state(mean.function),
         "terms": [_term_state(term) for term in covariance.terms],
         "checks": checks,
+        "composed": True,  # How `read_kernel` finds the terms that need their code.
         "mean_values": mean(checks),
         "kernel_values": covariance(checks, checks),
     }
 
 
+def task_values_state(values: TaskValues) -> State:
+    return {"type": "tasks", "column": values.column, "values": values.values}
+
+
+def task_values_from(state: State) -> TaskValues:
+    return TaskValues(state["column"], state["values"])
+
+
 def _function_state(function: UserFunction | None) -> State | None:
     if function is None:
         return None
+    if isinstance(function, TaskValues):
+        return task_values_state(function)
     inner = function.function
     state = dict(inner.state_dict()) if isinstance(inner, nn.Module) else {}
     forward = isinstance(inner, ForwardCall)
@@ -54,6 +86,19 @@ def _term_state(term: Covariance) -> State:
     if isinstance(term, Nonstationary):
         functions = [_function_state(term.lengthscale), _function_state(term.amplitude)]
         return {"type": "nonstationary", "variance": term.variance, "functions": functions}
+    if isinstance(term, Composed):
+        factors = [{"type": type(factor).__name__, **vars(factor)} for factor in term.factors]
+        return {"type": "composed", "variance": term.variance, "factors": factors}
+    if isinstance(term, Mapped):
+        call, plain = term.mapping.function, isinstance(term.mapping, Warps)
+        return {
+            "type": "mapped",
+            "variance": term.variance,
+            "terms": [_term_state(inner) for inner in term.inner.terms],
+            "warps": term.mapping.steps if plain else None,  # type: ignore[attr-defined]
+            "functions": [] if plain else [_function_state(term.function)],
+            "to_kernel": getattr(call, "to_kernel", False),
+        }
     assert isinstance(term, General)
     return {
         "type": "general",
@@ -63,15 +108,18 @@ def _term_state(term: Covariance) -> State:
 
 
 def prior_from_state(state: State, kernel: Any, mean: Any) -> Prior:
-    checks, stored, function = state["checks"], state["terms"], None
-    if state["function"] is not None:
+    checks, stored = state["checks"], state["terms"]
+    function: UserFunction | None = None
+    if (state["function"] or {}).get("type") == "tasks":
+        function = task_values_from(state["function"])
+    elif state["function"] is not None:
         given = kernel if mean is None and isinstance(kernel, GP) else mean
         function = _restored(
             _instance(given, "mean", state["function"]["name"]), state["function"], checks, "mean"
         )
     mean_function = MeanFunction(state["constant"], state["weights"], function, state["scale"])
-    terms = [_term_from(index, stored, kernel, checks) for index in range(len(stored))]
-    covariance = terms[0] if len(terms) == 1 else Sum(tuple(terms))
+    reading = kernel, checks, state.get("composed", False)
+    covariance = sum_of([_term_from(index, stored, *reading) for index in range(len(stored))])
     for name, found in (("mean", mean_function(checks)), ("kernel", covariance(checks, checks))):
         expected = state[f"{name}_values"]
         # A region may reach where the model is not defined.
@@ -94,19 +142,26 @@ def _instance(given: Any, name: str, saved_class: str) -> Any:
     return given() if isinstance(given, type) else copy.deepcopy(given)
 
 
-def _term_from(index: int, stored: list[State], kernel: Any, checks: Tensor) -> Covariance:
+def _term_from(
+    index: int, stored: list[State], kernel: Any, checks: Tensor, composed: bool
+) -> Covariance:
     state = stored[index]
     if state["type"] == "stationary":
         return Stationary(state["nu"], state["transform"], state["variance"])
+    if state["type"] == "composed":
+        factors = (_FACTORS[each.pop("type")](**each) for each in map(dict, state["factors"]))
+        return Composed(tuple(factors), state["variance"])
+    if state["type"] == "mapped":
+        return _mapped_from(state, kernel, checks)
     first, *others = state["functions"]
     general = state["type"] == "general"
     kernel = _instance(kernel, "kernel", first["name"] if general else "NonstationaryMaternKernel")
     if first["forward"]:
         return General(_restored(kernel, first, checks, "kernel"), state["variance"])
     # The whole kernel may be given, or only the parts of it whose code is missing.
-    terms = read_kernel(kernel, checks).terms
-    own = [term for term in terms if not isinstance(term, Stationary)]
-    position = sum(other["type"] != "stationary" for other in stored[:index])
+    terms = read_kernel(kernel, checks, composed=composed).terms
+    own = [term for term in terms if isinstance(term, General | Nonstationary)]
+    position = sum("functions" in other for other in stored[:index])
     term = own[position] if position < len(own) else None
     if general and isinstance(term, General):
         return General(
@@ -121,6 +176,18 @@ def _term_from(index: int, stored: list[State], kernel: Any, checks: Tensor) -> 
     lengthscale = _restored(term.lengthscale.function, first, checks, "kernel")
     amplitude = term.amplitude and _restored(term.amplitude.function, others[0], checks, "kernel")
     return Nonstationary(term.nu, term.columns, lengthscale, amplitude, state["variance"])
+
+
+def _mapped_from(state: State, kernel: Any, checks: Tensor) -> Mapped:
+    stored = state["terms"]
+    inner = sum_of([_term_from(index, stored, None, checks, True) for index in range(len(stored))])
+    if state["warps"] is not None:
+        return Mapped(warps := Warps(state["warps"]), state["variance"], warps, inner)
+    (saved,) = state["functions"]
+    whole = _restored(_instance(kernel, "kernel", saved["name"]), saved, checks, "kernel")
+    call = FeatureCall(whole.function.model, whole.function.transform)  # type: ignore[attr-defined]
+    call.to_kernel = state["to_kernel"]
+    return Mapped(whole, state["variance"], UserFunction(call, {}), inner)
 
 
 def _restored(function: Any, state: State, like: Tensor, name: str) -> UserFunction:

@@ -35,11 +35,11 @@ class Trace(TorchFunctionMode):
         # Both hold the tensors, so that no id is reused.
         self._derived = {id(points): points}
         self._copies = {id(points): (points, points._version)}
-        self._branched = self._may_branch = False
+        self.branched = self._may_branch = False
 
     def untouched(self, tensor: Any, expected: Tensor, despite_branches: bool = False) -> bool:
         """Whether the tensor is `expected`, and would be so for any other points too."""
-        copied = (despite_branches or not self._branched) and self._is_copy(tensor)
+        copied = (despite_branches or not self.branched) and self._is_copy(tensor)
         return copied and torch.equal(tensor, expected.to(tensor))
 
     @contextmanager
@@ -63,7 +63,7 @@ class Trace(TorchFunctionMode):
             return result
         # Writing to `.data` changes a tensor without changing its version.
         if name in _EXITS or getattr(func, "__self__", None) is Tensor.data:
-            self._branched |= not self._may_branch
+            self.branched |= not self._may_branch
         for tensor in _tensors(result):
             fresh, self._derived[id(tensor)] = id(tensor) not in self._derived, tensor
             copied = name in _COPIES and len(sources) == 1 and self._is_copy(sources[0])

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..inputs import answer_dtype, as_count, as_noise, as_points, as_tensor, require_finite
 from ..kernels.structure import read_kernel
 from ..numerics.geometry.ordering import earlier_neighbors, leveled_order, maximin_order
-from ..numerics.priors.covariance import Covariance, metric_coordinates
+from ..numerics.priors.covariance import Covariance
+from ..numerics.priors.metric import metric_coordinates
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..numerics.sparse.afn import NystromTriangle
 from ..numerics.sparse.entries import DenseEntries, Entries, KernelEntries

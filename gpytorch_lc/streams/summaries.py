@@ -11,7 +11,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..inputs import require_finite
-from ..numerics.priors.covariance import Covariance, General, Nonstationary, Stationary
+from ..numerics.priors.covariance import Covariance, Nonstationary, Stationary
 from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.randomness import Random
 from ..numerics.smooth import GridStatistics, separable_frame
@@ -192,7 +192,7 @@ def require_separable(covariance: Covariance) -> Tensor:
             kind = f"a Matérn kernel with nu={term.nu:g}, which is rough"
         elif isinstance(term, Nonstationary):
             kind = "a NonstationaryMaternKernel"
-        elif isinstance(term, General):
+        elif not isinstance(term, Stationary):
             kind = "a kernel that is not recognised as an RBFKernel"
     raise ValueError(
         f"data= needs an RBF kernel, or a sum of them, in 1 to 3 dimensions, but the model has "

@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,11 @@ from ...inputs import (
     answer_dtype,
     as_count,
     as_tensor,
-    require_coordinates,
     require_finite,
     require_variance,
-    shape_points,
 )
 from ...models.noise import ExtraNoise
-from ...models.stored_prior import prior_state
-from ...numerics.priors.mean import MeanFunction
+from ...numerics.priors.factors import TaskValues
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.progress import progress
 from ...operators.conditional import (
@@ -31,17 +29,19 @@ from ...operators.conditional import (
     DenseCovarianceOperator,
     SharedRows,
 )
-from ...operators.distribution import PosteriorNormal
-from ...regions import Region, check_region
+from ...operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
+from ...regions import Region
 from ..routes.tiles import TiledPredictor
+from ..routes.trend import TrendPredictor
 from ..shared.problem import Observations
-from ..shared.user_code import as_written, guarded_mean
-from ..storage.files import State, write_file
-from ..storage.states import predictor_state, prior_checks, region_state
+from ..shared.user_code import guarded_mean
+from ..storage.files import write_file
+from .frame import Frame
 from .nugget import WithNugget, numbered
 from .posterior import Posterior
 from .report import Report
 from .sample_paths import SamplePaths
+from .saving import conditional_state
 from .updating import UpdatedPredictor
 
 
@@ -55,14 +55,13 @@ class Conditional:
     def __init__(
         self,
         posterior: Posterior,
-        mean: MeanFunction,
-        origin: Tensor,
-        noise: Tensor | None,
+        frame: Frame,
+        noise: Tensor | TaskValues | None,
         seconds: float,
         fixed_rank: bool = False,
         extra: ExtraNoise | None = None,
     ) -> None:
-        self._posterior, self._mean, self._origin = posterior, guarded_mean(mean), origin
+        self._posterior, self._frame = posterior, replace(frame, mean=guarded_mean(frame.mean))
         self._noise, self._seconds, self._fixed_rank = noise, seconds, fixed_rank
         # `noise` is an observation's whole variance, and so includes `extra.observed`.
         self._extra = extra or ExtraNoise()
@@ -76,7 +75,7 @@ class Conditional:
     @property
     def region(self) -> Region:
         """Where queries are fast."""
-        return self._posterior.region._moved(self._origin)
+        return self._frame.outward(self._posterior.region)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -87,6 +86,7 @@ class Conditional:
     def report(self) -> Report:
         predictor = self._posterior.predictor()
         base = predictor.base if isinstance(predictor, UpdatedPredictor) else predictor
+        base = base.base if isinstance(base, TrendPredictor) else base
         tiles = base.ladder.built if isinstance(base, TiledPredictor) else 0
         return Report(
             predictor.route,
@@ -107,8 +107,11 @@ class Conditional:
         The covariance is lazy: `.variance` costs O(m), and never builds the m × m matrix.
         """
         query = self._query(x)
-        self._warn_if_outside(self._posterior.levels(self._centred(query)))
-        return self._distribution(query, answer_dtype(query))
+        self._warn_if_outside(self._posterior.levels(self._centred(query)), query)
+        normal = self._distribution(query, answer_dtype(query))
+        if (mean := self._frame.by_output(normal.mean, x)) is normal.mean:
+            return normal
+        return MultitaskPosteriorNormal(mean, normal.lazy_covariance_matrix)
 
     def _distribution(
         self, query: Tensor, dtype: torch.dtype, shared: SharedRows | None = None
@@ -146,17 +149,18 @@ class Conditional:
 
         Args:
             observation_noise: Give the variance of a new observation instead. True adds the
-                model's noise, if that is one number. Otherwise pass variances, one for all points
+                model's noise, if that is one number or one for each task. Otherwise pass variances, one for all points
                 or one for each, to which any noise that the likelihood learns on top is added.
         """
         query = self._query(x)
         noise = self._observation_noise(observation_noise, query)
         mean, variance = self._in_chunks("moments", query)
-        return mean, variance if noise is None else variance + noise.to(variance)
+        variance = variance if noise is None else variance + noise.to(variance)
+        return self._frame.by_output(mean, x), self._frame.by_output(variance, x)
 
     def mean(self, x: Any) -> Tensor:
         """The mean of f at x (..., m, d), as (..., m), with none of the variance's work."""
-        return self._in_chunks("mean", self._query(x))[0]
+        return self._frame.by_output(self._in_chunks("mean", self._query(x))[0], x)
 
     def _observation_noise(self, given: Any, query: Tensor) -> Tensor | None:
         """What a new observation has beyond the variance of f, which includes any nugget."""
@@ -167,7 +171,11 @@ class Conditional:
                 "observation_noise is True, but the model has a noise for each of its points; "
                 "pass the new points' variances as observation_noise=."
             )
-        return self._noise - self._extra.nugget if given and self._noise is not None else None
+        return self._own_noise(query) - self._extra.nugget if given else None
+
+    def _own_noise(self, query: Tensor) -> Any:
+        noise = self._noise
+        return noise(query.to(self._origin)) if isinstance(noise, TaskValues) else noise
 
     def _variances(self, given: Any, query: Tensor, name: str) -> Tensor:
         noise = as_tensor(given, name)
@@ -218,7 +226,7 @@ class Conditional:
         if seed is None:
             seed = int(torch.randint(2**62, (), device="cpu"))
         seed = as_count(seed, "seed", minimum=0)
-        return SamplePaths(self._posterior, self._mean, self._origin, count, seed)
+        return SamplePaths(self._posterior, self._frame, count, seed)
 
     def update(self, x: Any, y: Any, *, noise: Any = None) -> "Conditional":
         """A new `Conditional` with observations y (..., q) at x (..., q, d) as well.
@@ -241,9 +249,15 @@ class Conditional:
             raise ValueError(
                 "noise is needed, since the model has one for each point; pass noise=."
             )
-        y = self._for_each_point(y, query, "y")
         added = 0.0 if noise is None else self._extra.observed
-        noise = self._variances(self._noise if noise is None else noise, query, "noise")
+        noise = self._variances(self._own_noise(query) if noise is None else noise, query, "noise")
+        if self._frame.outputs and (y := as_tensor(y, "y")).shape == (
+            len(query) // self._frame.outputs,
+            self._frame.outputs,
+        ):
+            seen = ~y.isnan().flatten()  # An output may be missing at a point.
+            query, y, noise = query[seen], y.flatten()[seen], noise[seen]
+        y = self._for_each_point(y, query, "y")
         if query.shape[-2] == 0:
             return self
         grad = torch.is_grad_enabled()
@@ -259,8 +273,11 @@ class Conditional:
             raise ValueError(
                 "A conditional made with rank= is tied to its region; call lc.condition."
             )
-        region = check_region(region, len(self._origin))._moved(-self._origin)
-        return self._successor(old.moved_to(region), start)
+        frame, region = self._frame, self._frame.checked(region)
+        data = old.workspace.problem.some_points if old.workspace else self._origin[None]
+        moved = self._successor(old.moved_to(frame.inward(region, data)), start)
+        moved._frame = replace(frame, region=frame.region and region)
+        return moved
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `lc.load`, atomically.
@@ -270,58 +287,38 @@ class Conditional:
         """
         if self.batch_shape:
             raise ValueError("A batched conditional cannot be saved; update with one batch member.")
-        write_file(self._state(), path)
-
-    def _state(self) -> State:
-        posterior, origin = self._posterior, self._origin
-        predictor = None if posterior.needs_data else predictor_state(posterior.base)
-        if predictor is None:
-            problem = posterior.data("Saving").problem
-            predictor = {"type": "data", "x": problem.x, "y": problem.y, "noise": problem.noise}
-        data = posterior.workspace.problem.some_points if posterior.workspace else None
-        checks = prior_checks(self._mean, posterior.base, posterior.region, origin, data)
-        return {
-            "prior": prior_state(self._mean, as_written(posterior.base.covariance), checks),
-            "origin": origin,
-            "noise": self._noise,
-            "extra_noise": self._extra,
-            "seconds": self._seconds,
-            "fixed_rank": self._fixed_rank,
-            "region": region_state(posterior.region),
-            "tol": posterior.tol,
-            "base_tol": posterior.base_tol,
-            "predictor": predictor,
-            "pending": posterior.pending,
-        }
+        write_file(conditional_state(self), path)
 
     def _successor(self, posterior: Posterior, start: float) -> "Conditional":
         seconds = time.perf_counter() - start
-        return Conditional(
-            posterior, self._mean, self._origin, self._noise, seconds, extra=self._extra
-        )
+        return Conditional(posterior, self._frame, self._noise, seconds, extra=self._extra)
+
+    @property
+    def _origin(self) -> Tensor:
+        return self._frame.origin
 
     def _query(self, x: Any) -> Tensor:
-        query = shape_points(as_tensor(x, "x"), "x", len(self._origin), batched=True)
-        require_coordinates(query, "x")
-        return query
+        return self._frame.query(x)
 
     def _centred(self, query: Tensor) -> Tensor:
-        return query.to(self._origin) - self._origin
+        return self._frame.centred(query)
 
     def _prior_mean(self, query: Tensor) -> Tensor:
-        return self._mean(query.to(self._origin))
+        return self._frame.prior_mean(query)
 
     def _evaluate(self, quantity: str, query: Tensor, warn: bool) -> tuple[list[Tensor], bool]:
         """The "mean", or the "moments", and whether a warning was given."""
         points = self._centred(query)
         levels = self._posterior.levels(points)
-        warned = warn and self._warn_if_outside(levels, stacklevel=5)
+        warned = warn and self._warn_if_outside(levels, query, stacklevel=5)
         mean, *rest = self._posterior.evaluate_at_levels(quantity, points, levels)
         variances = [variance.clamp_min(0) + self._extra.nugget for variance in rest]
         return [mean + self._prior_mean(query), *variances], warned
 
-    def _warn_if_outside(self, levels: Tensor | None, stacklevel: int = 3) -> bool:
-        outside = levels is not None
+    def _warn_if_outside(self, levels: Tensor | None, query: Tensor, stacklevel: int = 3) -> bool:
+        outside, own = levels is not None, self._frame.region
+        if outside and own is not None:
+            outside = not bool(own.contains(query.detach().to(own.lower)).all())
         if outside:
             warnings.warn(
                 "Some points lie outside the region, so they are answered by a slower path. "
@@ -333,7 +330,9 @@ class Conditional:
 
     def _for_each_point(self, value: Any, query: Tensor, name: str) -> Tensor:
         values, count = torch.atleast_1d(as_tensor(value, name).to(self._origin)), query.shape[-2]
-        if values.shape[-2:] == (count, 1) and (count > 1 or values.ndim == query.ndim):
+        if (outputs := self._frame.outputs) and values.shape[-2:] == (count // outputs, outputs):
+            values = values.flatten(-2)
+        elif values.shape[-2:] == (count, 1) and (count > 1 or values.ndim == query.ndim):
             values = values.squeeze(-1)
         try:
             torch.broadcast_shapes(values.shape[:-1], query.shape[:-2], self.batch_shape)

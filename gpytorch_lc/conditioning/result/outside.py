@@ -12,6 +12,7 @@ from ..routes.chooser import build_predictor
 from ..routes.direct import build_direct
 from ..routes.smooth.beyond import BeyondPredictor, rbf_reach
 from ..routes.smooth.building import build_separable
+from ..routes.trend import BASE_SHARE, trend_of
 from ..shared import costs
 from ..shared.predictor import Predictor
 from ..shared.workspace import Workspace
@@ -34,6 +35,9 @@ def predictor_at_level(
     workspace: Workspace, region: Region, level: int, tol: float, route: str
 ) -> Predictor:
     """`route` is the one that the region itself took."""
+    if (trend := trend_of(workspace)) is not None:
+        base = predictor_at_level(trend.rest, region, level, BASE_SHARE * tol, route)
+        return workspace.once(("trend", id(base)), lambda: trend.predictor(base, region, tol))
     problem, smooth = workspace.problem, route == "smooth"
     inner = hull(problem.extent, region)
     spill = (2 ** (level - 1) - 1) / 2 * (inner.upper - inner.lower)

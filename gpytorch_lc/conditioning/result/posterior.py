@@ -13,9 +13,10 @@ from ...errors import PerformanceWarning, ToleranceError
 from ...numerics.runtime.memo import Memo
 from ...regions import Region
 from ..routes.chooser import choose_route
-from ..routes.direct import build_direct
 from ..routes.inducing import InducingPredictor
+from ..routes.series import SeriesPredictor
 from ..routes.smooth.features import SmoothPredictor
+from ..routes.trend import BASE_SHARE, TrendPredictor
 from ..shared import costs
 from ..shared.accuracy import SMALLEST_TOL, VARIANCE_ROUNDING
 from ..shared.predictor import Predictor
@@ -29,6 +30,8 @@ from .updating import UpdatedPredictor
 # Updates wait beside the predictor until there are this many, then join the data.
 _MOST_PENDING = {"tiles": 256}
 _MOST_PENDING_OTHERWISE = 1024
+# Those at the end of a series join it sooner, since that is cheap.
+_BEFORE_FILTERING = 32
 _FAILED_CHECK = "The stored features miss tol at some of these points, and answering there"
 
 
@@ -114,6 +117,8 @@ class Posterior:
         growth = 1.0
         if isinstance(predictor, UpdatedPredictor):
             growth, predictor = predictor.amplification, predictor.base
+        if isinstance(predictor, TrendPredictor):
+            growth, predictor = growth / BASE_SHARE, predictor.base
         if not isinstance(predictor, SelfChecking):
             return x.new_zeros(x.shape[:-1], dtype=torch.bool)
         return ~(growth * predictor.judged(x)[2] <= self.tol)
@@ -264,6 +269,9 @@ class Posterior:
                 workspace = self.workspace and self.workspace.joined(pending)
                 return replace(self, base=absorbed, workspace=workspace, pending=None)
             return result._rebuilt()
+        if plain and isinstance(self.base, SeriesPredictor) and len(pending.y) > _BEFORE_FILTERING:
+            if (grown := self.base.absorbing(pending, self.tol)) is not None:
+                return replace(self, base=grown, workspace=grown.workspace, pending=None)
         most = _MOST_PENDING.get(self.base.route, _MOST_PENDING_OTHERWISE)
         if isinstance(self.base, InducingPredictor):
             if not plain or len(pending.y) <= most:
@@ -331,10 +339,10 @@ class Posterior:
             try:
                 with torch.no_grad():
                     if base_tol < 100 * SMALLEST_TOL:
-                        return (
-                            build_direct(workspace, region, self.tol)
-                            if workspace.dense_fits
-                            else None
+                        if not workspace.dense_fits:
+                            return None
+                        return predictor_at_level(
+                            workspace, region, EXACT_LEVEL, self.tol, "direct"
                         )
                     return choose_route(workspace, region, base_tol).predictor
             except ToleranceError:
@@ -361,6 +369,8 @@ class Posterior:
 
     def moved_to(self, region: Region) -> "Posterior":
         base = self.base
+        if isinstance(base, SeriesPredictor):
+            return replace(self, region=region)
         if isinstance(base, InducingPredictor):
             return replace(self, base=base.moved_to(region), region=region)
         moved = base.moved_to(region) if isinstance(base, SmoothPredictor) else None

@@ -1,16 +1,16 @@
 """Posterior draws as functions, for maps too large for a joint covariance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
-from ...inputs import answer_dtype, as_points, as_tensor
+from ...inputs import answer_dtype
 from ...numerics.dense.cholesky import solve_lower, solve_upper
 from ...numerics.priors.kernel_blocks import kernel_block
-from ...numerics.priors.mean import MeanFunction
 from ...numerics.priors.random_features import (
     FEATURES,
     PriorPaths,
@@ -19,13 +19,18 @@ from ...numerics.priors.random_features import (
 )
 from ...numerics.runtime.memory import require_memory
 from ...numerics.runtime.randomness import Random
+from ...numerics.statespace.model import StateSpace
 from ...regions import hull
 from ..routes.inducing import InducingPredictor
+from ..routes.series import SeriesPredictor, distinct, smoothed
 from ..routes.smooth.features import SmoothPredictor
+from ..routes.trend import TrendPredictor
 from ..shared.accuracy import SD_FLOOR, unreachable, worst
-from ..shared.problem import Observations
+from ..shared.predictor import pointwise
+from ..shared.problem import Observations, Problem
 from ..shared.self_checking import SelfChecking
 from ..shared.workspace import Workspace
+from .frame import Frame
 from .posterior import Posterior
 from .updating import UpdatedPredictor
 
@@ -37,31 +42,36 @@ _FEWER = "Draw fewer paths, or evaluate them at fewer points at a time."
 class SamplePaths:
     """Maps points (..., m, d) to values (count, ..., m): the same functions at every call."""
 
-    def __init__(
-        self, posterior: Posterior, mean: MeanFunction, origin: Tensor, count: int, seed: int
-    ) -> None:
+    def __init__(self, posterior: Posterior, frame: Frame, count: int, seed: int) -> None:
         if posterior.batch_shape:
             raise ValueError(
                 "A batched conditional has no sample paths; update with one batch member, "
                 "or draw at fixed points with rsample."
             )
-        self.count, self._mean, self._origin = count, mean, origin
+        self.count, self._frame = count, frame
         with torch.inference_mode(False), torch.no_grad():
-            self._draws = _draw(posterior, count, Random(seed, origin.device))
+            self._draws = _draw(posterior, count, Random(seed, frame.origin.device))
 
     def __call__(self, x: Any) -> Tensor:
-        given, origin = as_tensor(x, "x"), self._origin
-        query = as_points(
-            given, dim=len(origin), batched=True, allow_empty=True, device=origin.device
-        )
-        flat = query.reshape(-1, len(origin))
+        frame = self._frame
+        query = frame.query(x)
+        flat = query.reshape(-1, frame.dim)
         require_memory(24.0 * self.count * len(flat), "The values of the paths", _FEWER)
-        values = (self._draws(flat - origin) + self._mean(flat)[:, None]).T
-        return values.reshape(self.count, *query.shape[:-1]).to(given.device, answer_dtype(given))
+        values = (self._draws(frame.centred(flat)) + frame.prior_mean(flat)[:, None]).T
+        values = values.reshape(self.count, *query.shape[:-1])
+        return frame.by_output(values, x).to(query.device, answer_dtype(query))
 
 
 def _draw(posterior: Posterior, count: int, random: Random) -> Callable[[Tensor], Tensor]:
     pending = posterior.pending and Observations(*(part.detach() for part in posterior.pending))
+    if isinstance(posterior.base, TrendPredictor):
+        if pending:
+            return _draw(
+                posterior._memo.get("rebuilt", replace(posterior, pending=pending)._rebuilt),
+                count,
+                random,
+            )
+        return _TrendDraws(posterior, posterior.base, count, random)
     if isinstance(posterior.base, SmoothPredictor):
         smooth = posterior.base.absorbing(pending) if pending else posterior.base
         if smooth is not None:
@@ -75,6 +85,8 @@ def _draw(posterior: Posterior, count: int, random: Random) -> Callable[[Tensor]
     workspace = posterior.data("Drawing sample paths on this route")
     if pending:
         workspace = posterior._memo.get("workspace", lambda: workspace.joined(pending))
+    if isinstance(posterior.base, SeriesPredictor):
+        return _MarkovDraws(posterior.base.recent.model, distinct(workspace), count, random)
     typical = torch.cat([workspace.sites.some_points, posterior.region._sample(256, random)])
     return _CorrectedDraws(workspace, typical, posterior.tol, count, random)
 
@@ -103,6 +115,38 @@ class _FeatureDraws:
                     "post(x).rsample()."
                 )
         return in_blocks(lambda part: self.basis(part).T @ self.weights, x, *self.weights.shape)
+
+
+class _TrendDraws:
+    """Draws of the rest of the kernel, plus independent ones of the coefficients."""
+
+    def __init__(
+        self, posterior: Posterior, predictor: TrendPredictor, count: int, random: Random
+    ) -> None:
+        rest = replace(posterior, base=predictor.base, workspace=predictor.trend.rest)
+        self.rest = _draw(rest, count, random) if predictor.trend.has_process else None
+        self.predictor, self.weights = predictor, random.normal(len(predictor.trend.start), count)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        rest = 0.0 if self.rest is None else self.rest(x)
+        shift, root = self.predictor.linear_part(x)
+        return rest + shift[:, None] + root @ self.weights
+
+
+class _MarkovDraws:
+    """Matheron's rule, with exact prior paths and Kalman filters for the solves."""
+
+    def __init__(self, model: StateSpace, data: Problem, count: int, random: Random) -> None:
+        from ...numerics.statespace.paths import MarkovPaths
+
+        require_memory(8.0 * count * len(data) * (4 + model.size), f"Drawing {count} paths", _FEWER)
+        self.prior, self.room = MarkovPaths(model, count, random), count * model.size
+        misfit = data.y[:, None] - in_blocks(self.prior, data.x, self.room, count)
+        misfit -= data.noise.sqrt()[:, None] * random.normal(len(data), count)
+        self.smoother = smoothed(model, data, misfit)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return pointwise(self.prior, x, self.room) + self.smoother.moments(x)[0]
 
 
 class _InducingDraws:

@@ -10,11 +10,14 @@ from .direct import build_direct, forecast_direct
 from .region.separated import build_separated, forecast_separated
 from .region.skeleton import build_skeleton, forecast_skeleton
 from .region.solved import build_solved, forecast_solved
+from .series import build_series, forecast_series
 from .smooth.building import build_nystrom, build_separable, forecast_nystrom, forecast_separable
 from .tiles.tiling import build_tiles, forecast_tiles
+from .trend import BASE_SHARE, trend_of
 
 # From the cheapest queries to the dearest. The last route serves every problem.
 ROUTES = (
+    Route("state-space", forecast_series, build_series),
     Route("smooth (separable features)", forecast_separable, build_separable),
     Route("smooth (Nyström features)", forecast_nystrom, build_nystrom),
     Route("region (tables)", forecast_separated, build_separated),
@@ -33,13 +36,18 @@ class Choice(NamedTuple):
 
 
 def choose_route(workspace: Workspace, region: Region, tol: float) -> Choice:
-    reasons = []
+    if (trend := trend_of(workspace)) is not None:
+        base, why = (
+            choose_route(trend.rest, region, BASE_SHARE * tol) if trend.has_process else (None, ())
+        )
+        return Choice(trend.predictor(base, region, tol), why)
+    reasons: list[str] = []
     for name, forecast, build in ROUTES:
         try:
             seconds = forecast(workspace, region)
             predictor = build(workspace, region, tol)
-        except Unsuitable as why:
-            reasons.append(f"{name}: passed over, as {why}")
+        except Unsuitable as cause:
+            reasons.append(f"{name}: passed over, as {cause}")
             continue
         outcome = "tried, but missed tol within its limits" if predictor is None else "taken"
         reasons.append(f"{name}: {outcome} (set-up forecast: {seconds:.2g} s)")

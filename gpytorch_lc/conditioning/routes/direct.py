@@ -15,7 +15,6 @@ from ..shared.dead_ends import warn_if_slow
 from ..shared.predictor import Predictor, pointwise
 from ..shared.user_code import INDEFINITE, require_semidefinite
 from ..shared.workspace import Workspace
-from .large_trend import LargeTrendPredictor, large_terms
 from .rounding import PROBES, dense_rounding, rounding_probes
 
 P = TypeVar("P", bound=Predictor)
@@ -127,8 +126,6 @@ def forecast_direct(workspace: Workspace, region: Region) -> float:
 def build_direct(workspace: Workspace, region: Region, tol: float) -> Predictor:
     each = 0.0 if workspace.dense_fits else workspace.solve_seconds(1)
     warn_if_slow(workspace, forecast_direct(workspace, region), each)
-    if large := large_terms(workspace):
-        return _within(tol, LargeTrendPredictor(workspace, large, region))
     if workspace.dense_fits:
         return build_dense(workspace, region, tol)
     return IterativePredictor(workspace, tol)

@@ -16,6 +16,7 @@ from ...numerics.dense.cholesky import cholesky, solve_lower
 from ...numerics.dense.pivoted import pivoted_cholesky
 from ...numerics.geometry.box_tree import Cell
 from ...numerics.interpolation import chebyshev
+from ...numerics.priors.composed import Composed
 from ...numerics.priors.covariance import Covariance, General
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.randomness import Random
@@ -189,7 +190,7 @@ def _smooth_cover(workspace: Workspace, region: Region) -> Cover | None:
     """Cells a few lengthscales wide, on which ψ is smooth wherever the data lie."""
     covariance, scales = workspace.sites.covariance, workspace.metric.norm(dim=1)
     columns = scales.nonzero()[:, 0].tolist()
-    unknown = any(isinstance(term, General) for term in covariance.terms)
+    unknown = any(isinstance(term, General | Composed) for term in covariance.terms)
     if unknown or not 1 <= len(columns) <= 3 or not may_be_smooth(covariance):
         return None
     frame = torch.ones_like(scales).diag()[:, columns]

@@ -66,6 +66,8 @@ PLANNING_SECONDS, SOLVE_SECONDS = 0.1, 6e-6
 SOLVE_SLOWNESS, DIRECT_PRODUCTS = {1: 1, 2: 1, 3: 4}, 20
 # Seconds of the smooth route's set-up for RBF kernels, fixed and for each point.
 SEPARABLE_SECONDS, SEPARABLE_POINT_SECONDS = 0.03, 3e-7
+# Seconds of a Kalman filter for each site, fixed and for each entry of its covariance.
+FILTER_SECONDS, FILTER_ENTRY_SECONDS = 8e-8, 4e-9
 # Seconds to find a tile and its sites, and for each k³ of selecting k sites between tracks.
 TILE_SEARCH_SECONDS, SELECTION_SECONDS = 2e-5, 6e-11
 
@@ -90,6 +92,10 @@ def tile_seconds(sites: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Of a tile that reduces its sites to so many numbers."""
     entries, flops = sites**2 / 2, units**3 / 3
     return TILE_SEARCH_SECONDS + COMPILED_ENTRY_SECONDS * entries + COMPILED_FLOP_SECONDS * flops
+
+
+def filter_seconds(count: int, size: int) -> float:
+    return count * (FILTER_SECONDS + FILTER_ENTRY_SECONDS * size**2)
 
 
 def separable_seconds(count: int) -> float:

@@ -31,7 +31,7 @@ class Predictor(ABC):
     covariance: Covariance
     constant_time: bool = True
     checked: str = "measured"
-    everywhere: ClassVar[bool] = False
+    everywhere: bool = False
     enforces_tol: ClassVar[bool] = True
     chunk: int = 2**16
 

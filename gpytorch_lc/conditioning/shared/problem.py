@@ -1,9 +1,11 @@
 """The zero-mean problem that every route solves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +37,7 @@ class Problem:
     x: Tensor  # (n, d)
     y: Tensor  # (n,)
     noise: Tensor  # (n,), possibly an expanded view of one number
+    trend: Callable[[Tensor], Tensor] | None = None  # (..., p) features whose prior is flat
 
     def __len__(self) -> int:
         return len(self.x)
@@ -58,12 +61,12 @@ class Problem:
         return max(1.0, self.prior_variance * float(self.noise.reciprocal().sum()))
 
     def joined(self, more: Observations) -> "Problem":
-        return Problem(self.covariance, *Observations(self.x, self.y, self.noise).joined(more))
+        return replace(self, **Observations(self.x, self.y, self.noise).joined(more)._asdict())
 
     def without_repeats(self) -> "Problem":
         """The same posterior, from one precision-weighted observation at each distinct site."""
         scrambled = self.x @ (1 + Random(device=self.x.device).uniform(self.x.shape[1]))
-        if len(scrambled.unique()) == len(self):
+        if np.diff(np.sort(scrambled.cpu().numpy())).all():
             return self
         sites, site = self.x.unique(dim=0, return_inverse=True)
         least = self.y.new_zeros(len(sites))

@@ -100,8 +100,17 @@ def guarded_kernel(covariance: Covariance, x: Tensor) -> Covariance:
     return _each_term(covariance, guarded)
 
 
+def guarded_call(mapping: Callable[[Tensor], Tensor], x: Tensor, part: str = "kernel") -> Tensor:
+    with _blaming(part):
+        return _finite(mapping(x), part)
+
+
 def guarded_mean(mean: MeanFunction) -> MeanFunction:
-    return mean if mean.function is None else _GuardedMean(**vars(mean))
+    return (
+        mean
+        if mean.function is None or isinstance(mean, _GuardedMean)
+        else _GuardedMean(**vars(mean))
+    )
 
 
 def as_written(covariance: Covariance) -> Covariance:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...numerics.priors.covariance import metric_transform
+from ...numerics.priors.metric import metric_transform
 from ...numerics.products import plan_product
 from ...numerics.products.direct_sums import DirectProduct
 from ...numerics.runtime.memo import Memo
@@ -24,6 +24,10 @@ T = TypeVar("T")
 _TIGHTEST_PRODUCT = 1e-13
 # The share of the tolerance that the residual of the mean's solve may take.
 _RESIDUAL_SHARE = 0.25
+# A trend's share of the tolerance is this many times less, with room for a rough whitening.
+_COMPANION_MARGIN = 6.0
+# Combinations of companions that the data hardly see are set by their prior, and need no digits.
+_LEAST_SEEN = 1e-8
 
 
 class Weights(NamedTuple):
@@ -33,13 +37,31 @@ class Weights(NamedTuple):
     error: float
 
 
+class Solved(NamedTuple):
+    """Σ⁻¹[C, y] for companions C, and its residuals. `error` holds for the columns C @ mixing."""
+
+    weights: Tensor
+    residuals: Tensor
+    mixing: Tensor
+    error: float
+
+
 class Workspace:
-    """A problem and everything computed from it so far. Later observations join it lazily."""
+    """A problem and everything computed from it so far. Later observations join it lazily.
+
+    Attributes:
+        companions: (sites, p) further targets, which share the solve for the mean.
+    """
 
     def __init__(
-        self, problem: Problem, memory: float | None = None, later: Observations | None = None
+        self,
+        problem: Problem,
+        memory: float | None = None,
+        later: Observations | None = None,
+        companions: Tensor | None = None,
     ) -> None:
         self._earlier, self._later, self.memory = problem, later, memory
+        self.companions = companions
         self._memo = Memo()
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -152,21 +174,23 @@ class Workspace:
 
     def weights(self, tol: float) -> Weights:
         """Weights whose error is at most half of `tol`."""
+        solved = self.companion_weights(tol)
+        return Weights(solved.weights[:, -1].contiguous(), solved.error)
+
+    def companion_weights(self, tol: float) -> Solved:
         known = [self._memo.peek(key) for key in self._memo if key[0] == "weights"]
-        for weights in known:
-            if weights.error <= tol / 2:
-                return weights
+        for solved in known:
+            if solved.error <= tol / 2:
+                return solved
         return self.once(("weights", tol), lambda: self._checked_weights(tol))
 
-    def _checked_weights(self, tol: float) -> Weights:
-        weights = _solve_weights(self.sites, self.solver(tol), tol)
-        if weights.error > tol / 2 and self.dense_fits:
-            weights = _solve_weights(self.sites, self.dense_solver(), tol)
-        if weights.error > tol / 2:
-            raise unreachable(
-                tol, 2 * weights.error, "K + noise is too ill-conditioned for float64"
-            )
-        return weights
+    def _checked_weights(self, tol: float) -> Solved:
+        solved = _solve_together(self.sites, self.companions, self.solver(tol), tol)
+        if solved.error > tol / 2 and self.dense_fits:
+            solved = _solve_together(self.sites, self.companions, self.dense_solver(), tol)
+        if solved.error > tol / 2:
+            raise unreachable(tol, 2 * solved.error, "K + noise is too ill-conditioned for float64")
+        return solved
 
     def witnesses(self, tol: float, hard: bool = False) -> Witnesses:
         def draw() -> Witnesses:
@@ -176,17 +200,44 @@ class Workspace:
         return self.once(("witnesses", self.product_tol(tol)), draw)
 
 
-def _solve_weights(sites: Problem, solver: Solver, tol: float) -> Weights:
-    """A residual r moves the mean by λ(x)·r ≤ sd(x) |r / noise^½|, since |noise^½ λ| ≤ sd."""
+def _solve_together(
+    sites: Problem, companions: Tensor | None, solver: Solver, tol: float
+) -> Solved:
+    """The companions are mixed so that a trend of their span stays within its share of `tol`."""
     y = sites.y[:, None]
+    if companions is None:
+        weights, residuals, error = _solve_weights(sites, y, solver, tol)
+        return Solved(weights, residuals[:0], y.new_empty(0, 0), error)
+    products = companions.T @ solver.rough_inverse(torch.cat([companions, y], dim=1))
+    values, vectors = torch.linalg.eigh((products[:, :-1] + products[:, :-1].T) / 2)
+    whitening = (
+        vectors * values.clamp_min(_LEAST_SEEN * float(values.max())).clamp_min(1e-100).rsqrt()
+    )
+    pull = float((products[:, -1] @ whitening).norm())
+    mixing = whitening * _COMPANION_MARGIN * (math.sqrt(len(values)) + pull)
+    *both, error = _solve_weights(sites, torch.cat([companions @ mixing, y], dim=1), solver, tol)
+    unmixing = torch.block_diag(torch.linalg.inv(mixing), y.new_ones(1, 1))
+    return Solved(both[0] @ unmixing, both[1] @ unmixing, mixing, error)
+
+
+def _solve_weights(
+    sites: Problem, y: Tensor, solver: Solver, tol: float
+) -> tuple[Tensor, Tensor, float]:
+    """A residual r moves the mean by λ(x)·r ≤ sd(x) |r / noise^½|, since |noise^½ λ| ≤ sd."""
     noise_sd = sites.noise.clamp_min(SD_FLOOR**2 * sites.prior_variance).sqrt()[:, None]
+
+    def length(residual: Tensor) -> float:
+        return worst((residual / noise_sd).norm(dim=0))
+
     start = solver.start(Random(3, y.device))
-    alpha, residual = (0 * y, y) if start is None else (start, y - solver.matmul(start))
-    bound = float((residual / noise_sd).norm())
+    alpha, residual = (
+        (0 * y, y) if start is None else (start.expand_as(y), y - solver.matmul(start))
+    )
+    bound = length(residual)
     while bound > _RESIDUAL_SHARE * tol:
         share = max(_RESIDUAL_SHARE * tol / bound, 1e-14)
         step, left = solver.reduce(residual, noise_sd, share)
-        previous, reached = bound, float((left / noise_sd).norm())
+        previous, reached = bound, length(left)
         if reached < bound:
             alpha, residual, bound = alpha + step, left, reached
         if not reached < previous / 10:
@@ -196,4 +247,4 @@ def _solve_weights(sites: Problem, solver: Solver, tol: float) -> Weights:
     rows = Random(2, y.device).integers(len(sites), 32)
     direct = DirectProduct(sites.covariance, sites.x[rows], sites.x, compiled=True)(alpha)
     product_error = y[rows] - direct - sites.noise[rows, None] * alpha[rows] - residual[rows]
-    return Weights(alpha[:, 0], bound + 2 * worst((product_error / noise_sd[rows]).abs()))
+    return alpha, residual, bound + 2 * worst((product_error / noise_sd[rows]).abs())

@@ -3,8 +3,9 @@
 Every later release must open every format. Change what is written only with a new format number
 and a migration in `read_file`.
 
-Format 2 adds `extra_noise`. Format 3 adds the "inducing" predictor. A posterior is written in the
-oldest format that holds it, so that older releases read it correctly.
+Format 2 adds `extra_noise`. Format 3 adds `frame`, the "inducing" predictor, "composed" and "mapped"
+terms, and means by task. A posterior is written in the oldest format that holds it, so that older
+releases read it correctly.
 """
 
 import os
@@ -40,7 +41,11 @@ def write_file(state: State, path: str | os.PathLike[str]) -> None:
 
 
 def _oldest_format(state: State) -> int:
-    if state["predictor"]["type"] == "inducing":
+    prior = state["prior"]
+    kinds = {
+        part.get("type") for part in (state["predictor"], prior["function"] or {}, *prior["terms"])
+    }
+    if state["frame"] or kinds & {"inducing", "composed", "mapped", "tasks"}:
         return 3
     return 2 if any(state["extra_noise"]) else 1
 
@@ -64,6 +69,7 @@ def read_file(path: str | os.PathLike[str], device: torch.device | str) -> State
         )
     if state["format"] == 1:
         state["extra_noise"] = []
+    state.setdefault("frame", {})
     return _mapped(state, lambda tensor: tensor.to(device))
 
 

@@ -1,6 +1,7 @@
 """Regions and predictors as tensors and plain values."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from ...numerics.geometry.box_tree import Cell
 from ...numerics.interpolation.chebyshev import Table
 from ...numerics.interpolation.piecewise import PiecewiseTable
-from ...numerics.priors.covariance import Covariance
+from ...numerics.priors.covariance import Covariance, Mapped
 from ...numerics.priors.mean import MeanFunction
 from ...numerics.runtime.randomness import Random
 from ...numerics.smooth import SeparableBasis
@@ -23,7 +24,7 @@ from ..routes.smooth.features import SmoothPredictor
 from ..routes.smooth.nystrom import CheckedNystromPredictor, NystromPredictor
 from ..shared.accuracy import Errors
 from ..shared.predictor import Predictor
-from ..shared.user_code import Undefined, has_user_code, where_defined
+from ..shared.user_code import Undefined, guarded_call, has_user_code, where_defined
 from .files import State
 
 _CHECKS = 32
@@ -91,13 +92,24 @@ def predictor_from(state: State, covariance: Covariance, region: Region) -> Pred
 
 
 def prior_checks(
-    mean: MeanFunction, predictor: Predictor, region: Region, origin: Tensor, data: Tensor | None
+    mean: MeanFunction,
+    covariance: Covariance,
+    predictor: Predictor,
+    origin: Tensor,
+    region: Region,
+    data: Tensor | None,
 ) -> Tensor:
-    """Points where the prior is defined, by whose values `load` recognises the user's code."""
-    points = region._sample(_CHECKS, Random(device=origin.device)) + origin
+    """Points where the prior is defined, by whose values `load` recognises the user's code.
+
+    For mapped points, `region` is the user's own.
+    """
+    random = Random(device=origin.device)
+    if isinstance(covariance, Mapped):
+        mapped = partial(guarded_call, covariance.mapping)
+        return where_defined(lambda x: (mean(x), mapped(x)), region._sample(_CHECKS, random))
+    points = region._sample(_CHECKS, random) + origin
     if data is None and isinstance(predictor, SmoothPredictor):
         data = predictor.probes.flip(0)  # They end with observed points.
-    covariance = predictor.covariance
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         return mean(x), covariance(x, x)

@@ -1,22 +1,22 @@
-"""The block likelihood of Matérn and RBF kernels on the CPU, with its gradient and information.
+"""The block likelihood of known kernels on the CPU, with its gradient and information.
 
 Whole blocks are shared out between plain threads, which never wait for one another.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
+from ..priors.compiled_kernel import stacked_tables
+from ..priors.composed import factors_of
 from ..priors.covariance import Covariance, Stationary
 from ..runtime.threads import in_slices
 from .block_pattern import Level, Pattern
 from .linearised import with_gradients
 
-_CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 # One block has one thread here. Past about this size it outgrows the caches, and LAPACK is quicker.
 _LARGEST_SINGLE_BLOCK = 2048
 # The jobs do not depend on the number of threads, and so neither does the rounding. One with fewer
@@ -40,12 +40,24 @@ class _Job(NamedTuple):
     level: Level
     rows: slice
     by_entry: np.ndarray
+    by_point: np.ndarray
+
+
+class Evaluated(NamedTuple):
+    value: Tensor  # differentiable
+    information: np.ndarray  # in the directions, if there are any
+    gram: np.ndarray  # residualsᵀ Σ⁻¹ residuals
 
 
 def runs_compiled(pattern: Pattern, covariance: Covariance, x: Tensor) -> bool:
-    closed = all(isinstance(t, Stationary) and t.nu in _CLOSED_FORMS for t in covariance.terms)
     small = len(pattern) > 1 or pattern[0].index.shape[1] <= _LARGEST_SINGLE_BLOCK
-    return closed and small and x.is_cpu and not (x.requires_grad and torch.is_grad_enabled())
+    return small and x.is_cpu and all(factors_of(term) for term in covariance.terms)
+
+
+def reads_features(covariance: Covariance, x: Tensor) -> bool:
+    """Whether the gradient goes through each point's features, which leaves no information."""
+    plain = all(isinstance(term, Stationary) for term in covariance.terms)
+    return not plain or (x.requires_grad and torch.is_grad_enabled())
 
 
 def compiled_log_likelihood(
@@ -55,8 +67,8 @@ def compiled_log_likelihood(
     residual: Tensor,
     noise: Tensor,
     directions: Directions | None = None,
-) -> tuple[Tensor, np.ndarray]:
-    """The differentiable value, and the information in the directions, if there are any.
+) -> Evaluated:
+    """`residual` is (n,) or (n, c). Further columns add their quadratic forms, and get no gradient.
 
     The information is the sum over blocks of the squares of Uᵀ(dΣ (β + γ/√2) + d mean), in the
     terms of `vecchia_loops`. Its expectation is Fisher's, and it needs no product of two matrices
@@ -71,32 +83,35 @@ def compiled_log_likelihood(
     def blocks(*shape: int, size: int) -> np.ndarray:
         return np.zeros((*shape, padded(size) // WIDE, padded(size), WIDE))
 
-    sources = residual, noise, *covariance.tensors()
+    kernel, x, scalars = _slots(covariance, x)
+    transforms = [] if kernel.of_features else [term.tensors()[0] for term in covariance.terms]
+    sources = [residual, noise, *scalars.values(), *(transforms or [x])]
     recording = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
-    (count, dim), terms = x.shape, len(covariance.terms)
-    data = _array(x), _array(residual), _array(noise.expand(count))
-    kernel = _kernel_arrays(covariance)
+    (count, dim), slots = x.shape, len(kernel.codes)
+    data = _array(x), _array(residual.reshape(count, -1)), _array(noise.expand(count))
     pairs, noise_slopes, linear = directions or (np.zeros((0, 2), np.int64), np.zeros(0), False)
     wanted = pairs, noise_slopes, 1 + dim * linear
-    extent = terms * (1 + len(pairs)) + 1 + wanted[2] if directions else 0
-    jobs = _jobs(pattern, recording or directions is not None)
-    values, by_variance = np.zeros(len(jobs)), np.zeros((len(jobs), terms))
-    by_metric, information = blocks(len(jobs), terms, size=1 + dim), blocks(len(jobs), size=extent)
+    extent = slots * (1 + len(pairs)) + 1 + wanted[2] if directions else 0
+    jobs = _jobs(pattern, recording or directions is not None, dim * kernel.of_features)
+    values, by_variance = np.zeros(len(jobs)), np.zeros((len(jobs), slots))
+    by_metric, information = blocks(len(jobs), slots, size=1 + dim), blocks(len(jobs), size=extent)
+    grams = np.zeros((len(jobs), data[1].shape[1], data[1].shape[1]))
 
     def run(start: int, stop: int) -> None:
         rooms = [padded(job.level.index.shape[1]) for job in jobs[start:stop]]
-        memory = aligned((1 + 2 * terms) * max(rooms) ** 2)
+        memory = aligned((1 + 2 * slots) * max(rooms) ** 2)
         for i, room in enumerate(rooms, start):
-            level, rows, by_entry = jobs[i]
+            level, rows, by_entry, by_point = jobs[i]
             values[i] = evaluate_blocks(
                 np.ascontiguousarray(level.index.numpy()[rows]),
                 level.targets,
                 data,
                 kernel,
-                memory[: (1 + 2 * terms) * room**2].reshape(-1, room // WIDE, room, WIDE),
-                (by_entry[rows], by_variance[i], by_metric[i]),
+                memory[: (1 + 2 * slots) * room**2].reshape(-1, room // WIDE, room, WIDE),
+                (by_entry[rows], by_variance[i], by_metric[i], by_point[rows]),
                 wanted,
                 information[i],
+                grams[i],
             )
 
     in_slices(run, len(jobs), 1 if _entries(pattern) > 4 * _LEAST_ENTRIES else len(jobs))
@@ -109,16 +124,20 @@ def compiled_log_likelihood(
     def summed(parts: np.ndarray) -> np.ndarray:
         return np.einsum("j,j...->...", [job.level.weight for job in jobs], parts)
 
-    value, (_, variances, transforms) = x.new_tensor(float(summed(values))), kernel
+    value, variances = x.new_tensor(float(summed(values))), kernel.variances
     if recording:
-        by_residual, by_noise = _scattered(jobs, count)
+        by_residual, (by_first, by_noise) = (
+            np.zeros_like(data[1]),
+            _scattered(jobs, "by_entry", count),
+        )
+        by_residual[:, 0] = by_first
+        by_scalar = summed(by_variance) * np.where(kernel.owners == np.arange(slots), 1, variances)
         gradients = [by_residual, by_noise if noise.numel() == count else by_noise.sum()]
-        for term, (block, slope) in enumerate(
-            zip(*map(summed, (by_metric, by_variance)), strict=True)
-        ):
-            metric = from_block(block, 1 + dim, 1 + dim)[1:, 1:]
-            columns = covariance.terms[term].tensors()[0].shape[1]
-            gradients += [2 * variances[term] * metric @ transforms[term, :, :columns], slope]
+        gradients += [by_scalar[slot] for slot in scalars]
+        for slot, transform in enumerate(transforms):
+            metric = from_block(summed(by_metric[:, slot]), 1 + dim, 1 + dim)[1:, 1:]
+            gradients.append(2 * variances[slot] * metric @ _array(transform))
+        gradients += [] if transforms else [_scattered(jobs, "by_point", count).T]
         shaped = [
             torch.from_numpy(np.asarray(gradient)).reshape(source.shape)
             for gradient, source in zip(gradients, sources, strict=True)
@@ -126,45 +145,73 @@ def compiled_log_likelihood(
         value = with_gradients(value, sources, shaped)
     scales = np.ones(extent)
     if directions:
-        scales[: terms * (1 + len(pairs))] = variances.repeat(1 + len(pairs))
-    return value, -from_block(summed(information), extent, extent) * np.outer(scales, scales)
+        scales[: slots * (1 + len(pairs))] = variances.repeat(1 + len(pairs))
+    curvature = -from_block(summed(information), extent, extent) * np.outer(scales, scales)
+    return Evaluated(value, curvature, summed(grams))
 
 
 def _array(tensor: Tensor) -> np.ndarray:
     return np.require(tensor.detach().numpy(), np.float64, ["C", "W"])
 
 
-def _kernel_arrays(covariance: Covariance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The terms' smoothness, variance and transform, the last padded with zero columns."""
-    terms = [term for term in covariance.terms if isinstance(term, Stationary)]
-    dim, widest = terms[0].transform.shape[0], max(term.transform.shape[1] for term in terms)
-    transforms = np.zeros((len(terms), dim, widest))
-    for transform, term in zip(transforms, terms, strict=True):
-        transform[:, : term.transform.shape[1]] = _array(term.transform)
-    variances = np.array([term.variance.item() for term in terms])
-    return np.array([float(term.nu) for term in terms]), variances, transforms
+def _slots(covariance: Covariance, x: Tensor) -> tuple[Any, Tensor, dict[int, Tensor]]:
+    """The loop's `Slots` and its x, and by slot the variances and shapes that have gradients."""
+    from .slot_loops import Slots
+
+    of_features, origin = reads_features(covariance, x), x.detach()[0]
+    factors = [factor for term in covariance.terms for factor in factors_of(term) or ()]
+    if of_features:
+        features = [factor.features(x, origin) for factor in factors]
+        x, widths = torch.cat(features, dim=1), [part.shape[1] for part in features]
+        maps = np.split(np.eye(x.shape[1]), np.cumsum(widths)[:-1], axis=1)
+    else:
+        maps = [_array(term.tensors()[0]) for term in covariance.terms]
+    rows: list[tuple[float, float, int, np.ndarray]] = []
+    scalars, starts, remaining = {}, [0], iter(maps)
+    for term in covariance.terms:
+        own, first, variance = factors_of(term) or (), len(rows), term.variance  # type: ignore[attr-defined]
+        scalars[first] = variance
+        rows += [(f.code, variance.item(), first + i, next(remaining)) for i, f in enumerate(own)]
+        for i, factor in enumerate(own):
+            if factor.shape is not None and factor.shape.requires_grad and torch.is_grad_enabled():
+                scalars[len(rows)] = factor.shape
+                rows.append(rows[first + i])
+        starts.append(len(rows))
+    codes, variances, owners, maps = zip(*rows, strict=True)  # type: ignore[assignment]
+    widest = max(part.shape[1] for part in maps)
+    transforms = np.stack([np.pad(part, ((0, 0), (0, widest - part.shape[1]))) for part in maps])
+    tables = stacked_tables(codes, [2 * (owner != slot) for slot, owner in enumerate(owners)])
+    arrays = (
+        np.array(codes, float),
+        np.array(variances),
+        np.ascontiguousarray(transforms),
+        np.array(owners),
+        np.array(starts),
+    )
+    return Slots(*arrays, tables, of_features), x, scalars
 
 
 def _entries(pattern: Pattern) -> int:
     return sum(level.index.numel() * level.index.shape[1] for level in pattern)
 
 
-def _jobs(pattern: Pattern, with_gradient: bool) -> list[_Job]:
+def _jobs(pattern: Pattern, with_gradient: bool, features: int) -> list[_Job]:
     """Runs of blocks with about equally many entries."""
     entries, jobs = max(_entries(pattern) // _JOBS, _LEAST_ENTRIES), []
     for level in pattern:
         count, size = level.index.shape
-        by_entry = np.zeros((count if with_gradient else 0, size, 2))
+        outputs = [np.zeros((count * with_gradient, size, width)) for width in (2, features)]
         step = max(1, entries // size**2)
-        jobs += [_Job(level, slice(at, at + step), by_entry) for at in range(0, count, step)]
+        jobs += [_Job(level, slice(at, at + step), *outputs) for at in range(0, count, step)]
     return jobs
 
 
-def _scattered(jobs: list[_Job], count: int) -> np.ndarray:
-    """(2, n): the derivatives in each point's residual and noise."""
+def _scattered(jobs: list[_Job], name: str, count: int) -> np.ndarray:
+    """(k, n): one of the jobs' outputs for each entry, summed for each point."""
     from .vecchia_loops import scatter
 
-    sums = np.zeros((2, count))
-    for level, rows, by_entry in jobs:
-        scatter(np.ascontiguousarray(level.index.numpy()[rows]), by_entry[rows], level.weight, sums)
+    sums = np.zeros((getattr(jobs[0], name).shape[2], count))
+    for job in jobs:
+        index = np.ascontiguousarray(job.level.index.numpy()[job.rows])
+        scatter(index, getattr(job, name)[job.rows], job.level.weight, sums)
     return sums

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
-from ..priors.covariance import Covariance, metric_coordinates
+from ..priors.covariance import Covariance
+from ..priors.metric import metric_coordinates
 from ..runtime.memory import require_memory
 from ..runtime.progress import progress
 from ..runtime.randomness import Random

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
-from ..priors.covariance import Covariance, metric_transform
+from ..priors.covariance import Covariance
+from ..priors.metric import metric_transform, unshifting_columns
 
 
 class Sites:
@@ -18,7 +19,8 @@ class Sites:
     """
 
     def __init__(self, x: Tensor, covariance: Covariance) -> None:
-        columns = x[:, metric_transform(covariance, x).any(dim=1)].T.cpu().numpy()
+        read = metric_transform(covariance, x).any(dim=1) | unshifting_columns(covariance, x)
+        columns = x[:, read].T.cpu().numpy()
         order = np.lexsort(columns)
         starts = np.r_[True, np.diff(columns[:, order]).any(axis=0)]
         site = np.cumsum(starts) - 1

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..dense.cholesky import cholesky, solve_lower, solve_upper
-from ..priors.covariance import Covariance, Stationary, squared_distances
+from ..priors.composed import factors_of
+from ..priors.covariance import Covariance, Mapped, Stationary, squared_distances, unmapped
 from ..priors.radial import radial
 from ..runtime.memory import require_memory, row_blocks
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
@@ -53,7 +54,9 @@ def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None)
     """
     targets = len(x) if neighbors is None else block_targets(neighbors, x.shape[1])
     size = targets + (neighbors or 0)
-    passes = len(covariance.terms) * (10 if has_closed_gradient(covariance) else 30)
+    terms = covariance.inner.terms if isinstance(covariance, Mapped) else covariance.terms
+    compiled = neighbors is not None or has_closed_gradient(covariance)
+    passes = sum(10 * len(factors_of(term) or ()) * compiled or 30 for term in terms)
     per_entry = passes * SECONDS_PER_KERNEL_ENTRY + 2 * size * SECONDS_PER_FLOP
     return len(x) / targets * size**2 * per_entry
 
@@ -72,6 +75,7 @@ def block_log_likelihood(
 
     Memory is that of a few blocks, also in the backward pass.
     """
+    covariance, x = unmapped(covariance, x)
     closed = has_closed_gradient(covariance) and not x.requires_grad
     size = max(level.index.shape[1] for level in pattern)
     what = f"The likelihood of {size} points at once"

@@ -18,26 +18,24 @@ from ..dense.block_loops import (
     subtract_product,
     subtract_tile,
 )
+from ..priors.factors import DOT
 from ..runtime.compiling import compiled
 from ..runtime.lanes import (
     WIDE,
     aligned,
     broadcast_wide,
-    decay,
-    least,
     load_wide,
     pointer,
     splat_wide,
-    square_root,
     store,
     total,
 )
+from .slot_loops import Slots, fill_slot, multiply_out
 
 Array = np.ndarray
 
 # Padding is a point observed with so much noise that it tells nothing.
 _PADDING_NOISE = 1e60
-_LARGEST_EXPONENT = 230.0  # As in `radial`.
 
 
 @compiled(error_model="numpy")
@@ -45,37 +43,44 @@ def evaluate_blocks(
     index: Array,
     targets: int,
     data: tuple[Array, Array, Array],
-    kernel: tuple[Array, Array, Array],
+    kernel: Slots,
     squares: Array,
-    gradients: tuple[Array, Array, Array],
+    gradients: tuple[Array, Array, Array, Array],
     directions: tuple[Array, Array, int],
     information: Array,
+    gram: Array,
 ) -> float:
     """The blocks' log density, or NaN if one is not positive definite.
 
     Args:
         index: Rows of a `Level`, whose last `targets` columns are targets.
-        data: x (n, d), the residual (n,) and the noise (n,).
-        kernel: Each term's smoothness, variance and (d, k) transform.
-        squares: Room for 1 + 2 · terms square blocks.
+        data: x (n, d), residuals (n, c) and the noise (n,). The columns after the first add only
+            their quadratic forms, as a restricted likelihood needs.
+        squares: Room for 1 + 2 · slots square blocks.
         gradients: Outputs, which are empty if not wanted: for each entry of `index` the derivatives
-            in its residual and noise; for each term that in its variance; and for each term a
-            block whose entry (1 + a, 1 + b) is that in its metric's (a, b), over the variance.
+            in its first residual and its noise; for each slot that in its term's variance; for each
+            slot a block whose entry (1 + a, 1 + b) is that in its metric's (a, b), over the
+            variance; and for each entry those in its x, if x holds features.
         directions: The pairs of columns, the noise's slopes and the mean's columns, as in
             `Directions`.
         information: A block from which the information is subtracted, or an empty one.
+        gram: (c, c), to which the residuals' products in the inverse matrix are added.
     """
     x, residual, noise = data
-    nus, variances, transforms = kernel
-    by_entry, by_variance, by_metric = gradients
+    transforms, residuals = kernel.transforms, residual.shape[1]
+    by_entry, by_variance, by_metric, by_point = gradients
     pairs, noise_slopes, mean_columns = directions
-    width, dim, terms = index.shape[1], x.shape[1], len(nus)
-    room, most = padded(width), padded(targets + 2)
+    width, dim, terms = index.shape[1], x.shape[1], len(transforms)
+    room, most = padded(width), padded(targets + 2 * residuals)
     matrix = squares[0]
     rows, slots = np.empty(room, np.int64), np.empty(room, np.int64)
     local, scaled = np.empty((dim, room)), np.empty((transforms.shape[2], room))
-    whitened, solved = new_block(room, WIDE), new_block(room, most)
-    vectors, transposed, tile = np.empty((3, room)), new_block(targets, room), aligned(WIDE * WIDE)
+    whitened, solved = new_block(room, residuals), new_block(room, most)
+    vectors, transposed, tile = (
+        np.empty((1 + 2 * residuals, room)),
+        new_block(targets, room),
+        aligned(WIDE * WIDE),
+    )
     features = new_block(room, 1 + dim + len(pairs))
     products = new_block(room, 1 + dim + len(pairs))
     changes, scores = new_block(room, information.shape[1]), new_block(most, information.shape[1])
@@ -96,53 +101,67 @@ def evaluate_blocks(
                 at += 1
         for i in range(size):
             for axis in range(dim):
-                local[axis, i] = x[rows[i], axis] - x[origin, axis]
+                local[axis, i] = x[rows[i], axis] - (0.0 if kernel.of_features else x[origin, axis])
         for term in range(terms):
             _transform(local, transforms[term], scaled, size)
-            _add_term(nus[term], variances[term], scaled, size, squares, term)
+            fill_slot(kernel, term, scaled, size, squares)
+        multiply_out(kernel, size, squares)
         _clear(whitened)
         for i in range(size):
             matrix[i // WIDE, i, i % WIDE] += noise[rows[i]] if i >= start else _PADDING_NOISE
-            whitened[0, i, 0] = residual[rows[i]] if i >= start else 0.0
+            for c in range(residuals if i >= start else 0):
+                whitened[c // WIDE, i, c % WIDE] = residual[rows[i], c]
         if factorize(matrix, size) >= 0:
             return math.nan
-        solve_forward(matrix, size, whitened, padded(1))
+        solve_forward(matrix, size, whitened, padded(residuals))
         for i in range(given, size):
             pivot = matrix[i // WIDE, i, i % WIDE]
-            value -= (math.log(2 * math.pi * pivot * pivot) + whitened[0, i, 0] ** 2) / 2
+            value -= math.log(2 * math.pi * pivot * pivot) / 2
+            for c in range(residuals):
+                own = whitened[c // WIDE, i, c % WIDE]
+                value -= own * own / 2
+                for other in range(residuals):
+                    gram[c, other] += own * whitened[other // WIDE, i, other % WIDE]
         if not len(by_entry):
             continue
 
-        # Columns 0 and 1 become β and γ, and the others U.
-        columns = padded(wanted + 2)
+        # The first pairs of columns become each residual's β and γ, and the others U.
+        lead = 2 * residuals
+        columns = padded(wanted + lead)
         _clear(solved)
         for i in range(size):
-            solved[0, i, int(i >= given)] = whitened[0, i, 0]
+            for c in range(residuals):
+                j = 2 * c + int(i >= given)
+                solved[j // WIDE, i, j % WIDE] = whitened[c // WIDE, i, c % WIDE]
         for j in range(wanted):
-            solved[(j + 2) // WIDE, given + j, (j + 2) % WIDE] = 1.0
+            solved[(j + lead) // WIDE, given + j, (j + lead) % WIDE] = 1.0
         for panel in range(columns // WIDE):  # U is zero below its diagonal.
-            height = min(size, padded(given + WIDE * (panel + 1))) if panel else size
+            height = size if WIDE * panel < lead else min(size, padded(given + WIDE * (panel + 1)))
             solve_backward(matrix, height, solved[panel : panel + 1], WIDE)
         for i in range(size):
-            beta, gamma = solved[0, i, 0], solved[0, i, 1]
-            vectors[0, i], vectors[1, i] = gamma, beta + gamma / 2
-            vectors[2, i] = beta + gamma * math.sqrt(0.5)
-            solved[0, i, 0] = solved[0, i, 1] = 0.0
-            squared = 0.0
+            vectors[0, i] = solved[0, i, 0] + solved[0, i, 1] * math.sqrt(0.5)
+            by_noise = 0.0
+            for j in range(0, lead, 2):
+                beta, gamma = solved[j // WIDE, i, j % WIDE], solved[j // WIDE, i, j % WIDE + 1]
+                vectors[1 + j, i], vectors[2 + j, i] = gamma, beta + gamma / 2
+                solved[j // WIDE, i, j % WIDE] = solved[j // WIDE, i, j % WIDE + 1] = 0.0
+                by_noise += gamma * (beta + gamma / 2)
             for j in range(wanted):
-                entry = solved[(j + 2) // WIDE, i, (j + 2) % WIDE]
+                entry = solved[(j + lead) // WIDE, i, (j + lead) % WIDE]
                 transposed[i // WIDE, j, i % WIDE] = entry
-                squared += entry * entry
+                by_noise -= entry * entry / 2
             if i >= start:
-                by_entry[block, slots[i], 0] = -gamma
-                by_entry[block, slots[i], 1] = gamma * vectors[1, i] - squared / 2
+                by_entry[block, slots[i], 0], by_entry[block, slots[i], 1] = (
+                    -vectors[1, i],
+                    by_noise,
+                )
 
         if len(information):
             _clear(changes)
-            _kernel_changes(squares, local, vectors[2], pairs, size, features, products, changes)
+            _kernel_changes(squares, local, vectors[0], pairs, size, features, products, changes)
             first = terms * (1 + len(pairs))
             for i in range(start, size):
-                changes[first // WIDE, i, first % WIDE] = noise_slopes[rows[i]] * vectors[2, i]
+                changes[first // WIDE, i, first % WIDE] = noise_slopes[rows[i]] * vectors[0, i]
                 for j in range(mean_columns):
                     entry = x[rows[i], j - 1] - x[0, j - 1] if j else 1.0
                     changes[(first + 1 + j) // WIDE, i, (first + 1 + j) % WIDE] = entry
@@ -153,7 +172,21 @@ def evaluate_blocks(
 
         _weigh(squares, transposed, wanted, vectors, size, tile, by_variance)
         for term in range(terms):
+            if kernel.owners[term] != term:
+                continue
             _pull(squares[2 + 2 * term], local, size, features, products, by_metric[term])
+            for axis in range(dim if kernel.of_features else 0):
+                if not transforms[term, axis].any():
+                    continue
+                for i in range(start, size):
+                    # `products` holds −Σⱼ wᵢⱼ in its first column, then −2 Σⱼ wᵢⱼ (xᵢ − xⱼ).
+                    pull = products[(axis + 1) // WIDE, i, (axis + 1) % WIDE]
+                    slope = (
+                        pull - 2 * products[0, i, 0] * local[axis, i]
+                        if kernel.codes[term] == DOT
+                        else -2 * pull
+                    )
+                    by_point[block, slots[i], axis] += kernel.variances[term] * slope
     return value
 
 
@@ -174,50 +207,6 @@ def _transform(local: Array, transform: Array, scaled: Array, size: int) -> None
                 for i in range(0, size, WIDE):
                     part = load_wide(local, axis * room + i) * transform[axis, column]
                     store(scaled, column * room + i, load_wide(scaled, column * room + i) + part)
-
-
-@compiled()
-def _add_term(
-    nu: float, variance: float, scaled: Array, size: int, squares: Array, term: int
-) -> None:
-    """Keep the term's φ and dφ/d(r²), and add it to the matrix, which the first term sets."""
-    matrix, values, slopes = squares[0], squares[1 + 2 * term], squares[2 + 2 * term]
-    room = scaled.shape[1]
-    for column in range(0, size, WIDE):
-        panel = column * room
-        for row in range(0, column + WIDE, 4):
-            c0 = c1 = c2 = c3 = splat_wide(0.0)
-            for axis in range(0, scaled.size, room):
-                others = load_wide(scaled, axis + column)
-                d0 = others - broadcast_wide(scaled, axis + row)
-                d1 = others - broadcast_wide(scaled, axis + row + 1)
-                d2 = others - broadcast_wide(scaled, axis + row + 2)
-                d3 = others - broadcast_wide(scaled, axis + row + 3)
-                c0, c1, c2, c3 = c0 + d0 * d0, c1 + d1 * d1, c2 + d2 * d2, c3 + d3 * d3
-            store(slopes, panel + WIDE * row, c0)
-            store(slopes, panel + WIDE * (row + 1), c1)
-            store(slopes, panel + WIDE * (row + 2), c2)
-            store(slopes, panel + WIDE * (row + 3), c3)
-        for at in range(panel, panel + WIDE * (column + WIDE), WIDE):
-            squared = load_wide(slopes, at)
-            s = squared * 0.5 if nu == math.inf else square_root(squared * (2 * nu))
-            s = least(s, _LARGEST_EXPONENT)
-            value = decay(s)
-            if nu == 1.5:
-                value, slope = value + value * s, value * -1.5
-            elif nu == 2.5:
-                linear = value + value * s
-                value, slope = linear + value * s * s * (1 / 3), linear * (-5 / 6)
-            elif nu == 0.5:
-                slope = value * s * -0.5 / (s * s + 1e-300)
-            else:
-                slope = value * -0.5
-            store(values, at, value)
-            store(slopes, at, slope)
-            before = load_wide(matrix, at) if term else splat_wide(0.0)
-            store(matrix, at, before + value * variance)
-        for i in range(column, column + WIDE):  # These would only cancel, with rounding.
-            slopes[i // WIDE, i, i % WIDE] = 0.0
 
 
 @compiled()
@@ -248,15 +237,21 @@ def _weigh(
 ) -> None:
     """Multiply the slopes by W, the log density's derivative in the matrix, and sum W · φ.
 
-    2W = γmᵀ + mγᵀ − UUᵀ for m = β + γ/2.
+    2W = Σ (γmᵀ + mγᵀ) − UUᵀ over the residuals, for m = β + γ/2.
     """
     room, depth, area = squares.shape[2], transposed.shape[1], squares[0].size
     for column in range(0, size, WIDE):
-        gammas, middles = load_wide(vectors, column), load_wide(vectors, room + column)
         for row in range(0, column + WIDE, WIDE):
             for r in range(WIDE):
-                part = middles * broadcast_wide(vectors, row + r)
-                store(tile, WIDE * r, part + gammas * broadcast_wide(vectors, room + row + r))
+                part = splat_wide(0.0)
+                for at in range(room, vectors.size, 2 * room):
+                    part += load_wide(vectors, at + room + column) * broadcast_wide(
+                        vectors, at + row + r
+                    )
+                    part += load_wide(vectors, at + column) * broadcast_wide(
+                        vectors, at + room + row + r
+                    )
+                store(tile, WIDE * r, part)
             zeros = max(0, column - (size - wanted))  # Of U, left of its diagonal.
             first, second = row * depth + WIDE * zeros, column * depth + WIDE * zeros
             left, right = pointer(transposed, first), pointer(transposed, second)
@@ -286,6 +281,7 @@ def _pull(
         row_sum = products[0, i, 0]
         for at in range(WIDE * i, columns * room, WIDE * room):
             store(products, at, (load_wide(features, at) * row_sum - load_wide(products, at)) * 2.0)
+        products[0, i, 0] = row_sum
     subtract_product(by_metric, features, products, columns, columns, size)
 
 
@@ -330,9 +326,8 @@ def _kernel_changes(
 
 @compiled()
 def scatter(index: Array, by_entry: Array, weight: float, sums: Array) -> None:
-    """Add each entry's two derivatives to those of its point."""
+    """Add each entry's derivatives to those of its point."""
     for block in range(len(index)):
         for slot in range(index.shape[1]):
-            if index[block, slot] >= 0:
-                sums[0, index[block, slot]] += weight * by_entry[block, slot, 0]
-                sums[1, index[block, slot]] += weight * by_entry[block, slot, 1]
+            for kind in range(len(sums) if index[block, slot] >= 0 else 0):
+                sums[kind, index[block, slot]] += weight * by_entry[block, slot, kind]

@@ -57,6 +57,9 @@ class Covariance(ABC):
         """The summands, none of which is a sum."""
         return (self,)
 
+    def require_defined(self, x: Tensor) -> None:  # noqa: B027
+        """Raise a ValueError for points that the kernel is known to have no value at."""
+
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
         """A large (n, m) block without gradients, filled in pieces that stay in the cache."""
         result = x1.new_empty(len(x1), len(x2))
@@ -66,7 +69,7 @@ class Covariance(ABC):
         return result
 
 
-def _whiten(x1: Tensor, x2: Tensor, transform: Tensor) -> tuple[Tensor, Tensor]:
+def whiten(x1: Tensor, x2: Tensor, transform: Tensor) -> tuple[Tensor, Tensor]:
     # Remove the offset first: scaling UTM metres or epoch seconds would round their differences.
     if x2.numel() == 0:
         return x1 @ transform, x2 @ transform
@@ -86,7 +89,7 @@ class Stationary(Covariance):
     variance: Tensor
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        values = radial(self.nu, squared_distances(*_whiten(x1, x2, self.transform)))
+        values = radial(self.nu, squared_distances(*whiten(x1, x2, self.transform)))
         return values * self.variance if values.requires_grad else values.mul_(self.variance)
 
     def diagonal(self, x: Tensor) -> Tensor:
@@ -205,6 +208,40 @@ class General(Covariance):
 
 
 @dataclass(frozen=True, eq=False)
+class Mapped(General):
+    """A general kernel that is known to be variance · inner(mapping(x), mapping(x'))."""
+
+    mapping: UserFunction
+    inner: Covariance
+
+    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
+        first = self.mapping(x1)
+        return self.inner(first, first if x2 is x1 else self.mapping(x2)) * self.variance
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self.inner.diagonal(self.mapping(x)) * self.variance
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self.variance, *self.mapping.tensors(), *self.inner.tensors()
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Mapped":
+        split = 1 + len(self.mapping.tensors())
+        mapping, inner = self.mapping.with_tensors(tensors[1:split]), tensors[split:]
+        return Mapped(self.function, tensors[0], mapping, self.inner.with_tensors(inner))
+
+    def frozen(self) -> "Mapped":
+        variance = self.variance.detach().clone()
+        return Mapped(self.function.frozen(), variance, self.mapping.frozen(), self.inner.frozen())
+
+
+def unmapped(covariance: Covariance, x: Tensor) -> tuple[Covariance, Tensor]:
+    """The same matrix, from a known kernel on the points' images if there is one."""
+    if isinstance(covariance, Mapped):
+        return covariance.inner.scaled(covariance.variance), covariance.mapping(x)
+    return covariance, x
+
+
+@dataclass(frozen=True, eq=False)
 class Sum(Covariance):
     parts: tuple[Covariance, ...]
 
@@ -230,30 +267,13 @@ class Sum(Covariance):
     def frozen(self) -> "Sum":
         return Sum(tuple(part.frozen() for part in self.parts))
 
+    def require_defined(self, x: Tensor) -> None:
+        for part in self.parts:
+            part.require_defined(x)
+
     def scaled(self, factor: Tensor) -> "Sum":
         return Sum(tuple(part.scaled(factor) for part in self.parts))
 
 
-def metric_coordinates(covariance: Covariance, x: Tensor) -> Tensor:
-    """Centred coordinates of (n, d) points, in which near means strongly correlated."""
-    return (x - x[0]).detach() @ metric_transform(covariance, x)
-
-
-def metric_transform(covariance: Covariance, x: Tensor) -> Tensor:
-    """The (d, k) map behind `metric_coordinates`. For a sum, the shortest lengthscales rule."""
-    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    transforms = []
-    for term in covariance.terms:
-        if isinstance(term, Stationary):
-            transforms.append(term.transform.detach())
-        elif isinstance(term, Nonstationary):
-            typical = term.fields(x[:: 1 + len(x) // 1000])[1].detach().median()
-            transforms.append(identity[:, list(term.columns)] / typical)
-        else:
-            extent = (x.amax(0) - x.amin(0)).detach()
-            transforms.append(identity / torch.where(extent > 0, extent, 1.0))
-    if len(transforms) == 1:
-        return transforms[0]
-    stacked = torch.cat(transforms, dim=1)
-    used = stacked.any(dim=1)
-    return identity[:, used] @ torch.linalg.qr(stacked[used].T, mode="r").R.T
+def sum_of(terms: Sequence[Covariance]) -> Covariance:
+    return terms[0] if len(terms) == 1 else Sum(tuple(terms))

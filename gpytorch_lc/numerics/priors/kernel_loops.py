@@ -1,10 +1,11 @@
-"""Compiled loops that evaluate Matérn and RBF kernels. Importing this module loads numba.
+"""Compiled loops that evaluate known kernels. Importing this module loads numba.
 
 Points are held in panels of eight: feature f of point i is points[i // 8, f, i % 8]. That is the
 layout of `dense.block_loops` for a matrix with one column for each point.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ..runtime.lanes import (
     decay,
     least,
     load_wide,
+    logarithm,
     on_stack,
     pointer,
     splat_wide,
@@ -24,6 +26,7 @@ from ..runtime.lanes import (
     store,
 )
 from .compiled_kernel import Terms
+from .factors import DOT
 from .radial import CLOSED_FORMS, LARGEST_EXPONENT, LOG_START, PIECES_PER_UNIT
 
 Array = np.ndarray
@@ -59,16 +62,39 @@ def closed_form(nu: float, variance: float, values: Array) -> None:
 
 
 @inner
+def log_plus_one(small: Any) -> Any:
+    """Of lanes. The last part puts back what adding one rounds away."""
+    rounded = small + 1.0
+    return logarithm(rounded) + (small - (rounded - 1.0)) / rounded
+
+
+@inner
+def _rational(alpha: float, variance: float, values: Pointer, count: int) -> None:
+    for at in range(0, count, WIDE):
+        exponent = alpha * log_plus_one(load_wide(values, at) * (0.5 / alpha))
+        store(values, at, variance * decay(least(exponent, LARGEST_EXPONENT)))
+
+
+@inner
+def look_up(tables: Array, table: int, log_squared: float) -> tuple[float, float]:
+    """A table's value, and its slope in log r²."""
+    position = min(max((log_squared - LOG_START) * PIECES_PER_UNIT, 0.0), tables.shape[1] - 0.5)
+    piece, value, slope = int(position), 0.0, 0.0
+    for power in range(tables.shape[2]):
+        slope = slope * (position - piece - 0.5) + value
+        value = value * (position - piece - 0.5) + tables[table, piece, power]
+    return value, slope * PIECES_PER_UNIT
+
+
+@inner
 def _tabulated(tables: Array, term: int, variance: float, values: Pointer, count: int) -> None:
-    for at in range(count):
-        value = 1.0
-        if values[at] > 0:
-            position = (math.log(values[at]) - LOG_START) * PIECES_PER_UNIT
-            position = min(max(position, 0.0), tables.shape[1] - 0.5)
-            piece, value = int(position), 0.0
-            for power in range(tables.shape[2]):
-                value = value * (position - piece - 0.5) + tables[term, piece, power]
-        values[at] = variance * value
+    logs = on_stack(WIDE, 0.0)
+    for at in range(0, count, WIDE):
+        store(logs, 0, logarithm(load_wide(values, at) + 1e-300))
+        for i in range(WIDE):
+            values[at + i] = variance * (
+                look_up(tables, term, logs[i])[0] if values[at + i] else 1.0
+            )
 
 
 @inner
@@ -83,6 +109,13 @@ def _fill_term(
 ) -> None:
     first, dim, nu = terms.first[term], terms.dim[term], terms.nu[term]
     own, varying = pointer(own, WIDE * first), terms.first[term + 1] > first + dim
+    if nu == DOT:
+        for i in range(count):
+            other, a = point(rows, start + i, first), splat_wide(0.0)
+            for axis in range(0, WIDE * dim, WIDE):
+                a += load_wide(own, axis) * broadcast_wide(other, axis)
+            store(out, WIDE * i, a * terms.variance[term])
+        return
     for i in range(0, count, 4):
         other, a = point(rows, start + i, first), splat_wide(0.0)
         b = c = d = a
@@ -101,6 +134,8 @@ def _fill_term(
         store(out, WIDE * i, load_wide(out, WIDE * i) / mean_square)
     if nu in CLOSED_FORMS:
         _closed_form(nu, terms.variance[term], out, WIDE * count)
+    elif nu < 0:
+        _rational(-nu, terms.variance[term], out, WIDE * count)
     else:
         _tabulated(terms.tables, term, terms.variance[term], out, WIDE * count)
     for i in range(count if varying else 0):
@@ -122,12 +157,22 @@ def fill_panel(
 
     Both ends are multiples of four.
     """
-    more = on_stack(STRETCH_ENTRIES, 0.0)
+    more, other, last = (
+        on_stack(STRETCH_ENTRIES, 0.0),
+        on_stack(STRETCH_ENTRIES, 0.0),
+        len(terms.nu) - 1,
+    )
     for first in range(start, stop, STRETCH):
-        count, part = min(STRETCH, stop - first), pointer(out, WIDE * (first - start))
-        for term in range(len(terms.nu)):
-            _fill_term(terms, term, rows, first, count, own, more if term else part)
-            for at in range(0, WIDE * count if term else 0, WIDE):
+        count, part, later = min(STRETCH, stop - first), pointer(out, WIDE * (first - start)), False
+        for factor in range(last + 1):
+            joins = terms.joins[factor]
+            later |= factor > 0 and not joins
+            term = more if later else part
+            _fill_term(terms, factor, rows, first, count, own, other if joins else term)
+            for at in range(0, WIDE * count if joins else 0, WIDE):
+                store(term, at, load_wide(term, at) * load_wide(other, at))
+            complete = later and (factor == last or not terms.joins[factor + 1])
+            for at in range(0, WIDE * count if complete else 0, WIDE):
                 store(part, at, load_wide(part, at) + load_wide(more, at))
 
 
@@ -161,3 +206,25 @@ def fill_matrix(
                 line = pointer(out, (WIDE * panel + lane) * out.shape[1] + first)
                 for j in range(last - first):
                     line[j] = work[WIDE * j + lane]
+
+
+@lean
+def fill_packed(terms: Terms, features: Array, index: Array, points: Array, out: Array) -> None:
+    """The blocks of `sparse.factor_loops` for its (packs, size, lanes) indices.
+
+    `points` is room for one block's points, in panels.
+    """
+    size, work = index.shape[1], on_stack(STRETCH_ENTRIES, 0.0)
+    for pack in range(len(index)):
+        for lane in range(index.shape[2]):
+            for i in range(WIDE * len(points)):
+                place(features, index[pack, min(i, size - 1), lane], point(points, i, 0))
+            for own in range(0, size, WIDE):
+                for first in range(0, own + WIDE, STRETCH):
+                    last = min(first + STRETCH, own + WIDE)
+                    fill_panel(terms, points, first, last, point(points, own, 0), work)
+                    for i in range(own, min(own + WIDE, size)):
+                        for j in range(first, min(last, i + 1)):
+                            out[pack, i * (i + 1) // 2 + j, lane] = work[
+                                WIDE * (j - first) + i - own
+                            ]

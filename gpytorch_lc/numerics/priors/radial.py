@@ -18,9 +18,9 @@ LOG_START, _LOG_STOP, PIECES_PER_UNIT, _DEGREE = -100.0, 16.0, 8, 8
 TABLE_SHAPE = (round((_LOG_STOP - LOG_START) * PIECES_PER_UNIT), _DEGREE + 1)
 
 
-def radial(nu: float, squared: Tensor) -> Tensor:
+def radial(nu: float | Tensor, squared: Tensor) -> Tensor:
     """φ(r) from r². Overwrites `squared` unless it needs a gradient, which is 0 at r = 0."""
-    if nu not in CLOSED_FORMS:
+    if isinstance(nu, Tensor) or nu not in CLOSED_FORMS:
         return _TabulatedMatern.apply(squared, nu)
     if not squared.requires_grad:
         return _closed_form_in_place(nu, squared)
@@ -46,8 +46,8 @@ def _closed_form_in_place(nu: float, squared: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=16)
-def _tables(nu: float) -> tuple[Tensor, Tensor]:
-    """Monomial coefficients of φ and of dφ/d(log r²), each (degree + 1, pieces).
+def _tables(nu: float) -> Tensor:
+    """Monomial coefficients of φ, dφ/d(log r²) and dφ/dν, each (degree + 1, pieces).
 
     The values come from φ(r) = E exp(−r²/2u), u ~ Gamma(nu, nu), by the trapezoid rule in log u.
     Unlike the Bessel form, this neither overflows at large nu nor cancels at small r.
@@ -59,20 +59,22 @@ def _tables(nu: float) -> tuple[Tensor, Tensor]:
     weights /= weights.sum()
     local = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1)) / 2
     pieces = np.arange(TABLE_SHAPE[0])
-    values, slopes = np.empty((2, _DEGREE + 1, len(pieces)))
+    scores = log_u - np.expm1(log_u)
+    by_nu, values = weights * (scores - weights @ scores), np.empty((3, _DEGREE + 1, len(pieces)))
     for row, offset in enumerate(local):
         log_squared = LOG_START + (pieces + 0.5 + offset) / PIECES_PER_UNIT
-        exponent = 0.5 * np.exp(np.minimum(log_squared[:, None] - log_u, 6.2))
+        exponent = np.minimum(np.outer(np.exp(log_squared) / 2, np.exp(-log_u.clip(-600))), 246.0)
         terms = np.exp(-exponent)
-        values[row], slopes[row] = terms @ weights, -(terms * exponent) @ weights
-    vandermonde = np.vander(local)
-    value_table, slope_table = (np.linalg.solve(vandermonde, v) for v in (values, slopes))
-    return torch.from_numpy(value_table), torch.from_numpy(slope_table)
+        # Not by BLAS, whose threads would go on spinning beside torch's.
+        for part, other in zip(values, (weights, None, by_nu), strict=True):
+            pair = (terms * exponent, -weights) if other is None else (terms, other)
+            part[row] = np.einsum("ij,j->i", *pair)
+    return torch.from_numpy(np.linalg.solve(np.vander(local), values))
 
 
-def value_table(nu: float) -> np.ndarray:
-    """φ's coefficients in falling powers, with one row for each piece."""
-    return _tables(nu)[0].numpy().T
+def tables(nu: float) -> np.ndarray:
+    """The same three in falling powers, with one row for each piece."""
+    return _tables(nu).numpy().swapaxes(1, 2)
 
 
 def _look_up(table: Tensor, squared: Tensor, at_zero: float) -> Tensor:
@@ -89,14 +91,15 @@ def _look_up(table: Tensor, squared: Tensor, at_zero: float) -> Tensor:
 
 class _TabulatedMatern(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
+    def forward(ctx: Any, squared: Tensor, nu: float | Tensor) -> Tensor:
         ctx.save_for_backward(squared)
-        ctx.nu = nu
-        return _look_up(_tables(nu)[0], squared, 1.0)
+        ctx.nu = float(nu)
+        return _look_up(_tables(ctx.nu)[0], squared, 1.0)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        (squared,) = ctx.saved_tensors
-        slope = _look_up(_tables(ctx.nu)[1], squared, 0.0)
-        return grad * slope / squared.clamp_min(math.exp(LOG_START)), None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        (squared,), (_, slopes, by_nu) = ctx.saved_tensors, _tables(ctx.nu)
+        slope = grad * _look_up(slopes, squared, 0.0) / squared.clamp_min(math.exp(LOG_START))
+        learned = ctx.needs_input_grad[1]
+        return slope, (grad * _look_up(by_nu, squared, 0.0)).sum() if learned else None

@@ -17,7 +17,9 @@ from torch.utils.checkpoint import checkpoint
 from ..runtime.memory import row_blocks
 from ..runtime.progress import progress
 from ..runtime.randomness import Random
+from .composed import Composed, outer_features
 from .covariance import Covariance, General, Nonstationary, Stationary
+from .factors import Factor, Matern, Periodic, RationalQuadratic, Shifting, harmonic_variances
 
 FEATURES = 2048
 # Paths in one group share frequencies, which adds about 5% to the Monte Carlo error.
@@ -58,11 +60,23 @@ class _ModulatedWaves(_Waves):
         return amplitude[:, None] * ((envelope * waves) @ self.weights)
 
 
+@dataclass(frozen=True, eq=False)
+class _WeightedWaves(_Waves):
+    """Independent waves for each feature of a product's linear and task factors."""
+
+    factors: list[Factor]
+
+    def __call__(self, x: Tensor, center: Tensor) -> Tensor:
+        features = outer_features([factor.features(x, center) for factor in self.factors], x)
+        values = super().__call__(x, center).unflatten(1, (-1, features.shape[1]))
+        return (values * features[:, None]).sum(-1)
+
+
 class PriorPaths:
     """`count` functions whose mean is zero and whose covariance is exactly `covariance`.
 
     Args:
-        covariance: A sum of stationary and non-stationary Matérn or RBF terms.
+        covariance: A sum of known terms.
         points: (m, d) points typical of where the paths will be read.
         smallest_share: The least share of the prior variance that the posterior may keep.
     """
@@ -82,6 +96,8 @@ class PriorPaths:
             for term in covariance.terms:
                 if isinstance(term, Stationary):
                     group.append(_stationary_waves(term, size, floor, random))
+                elif isinstance(term, Composed):
+                    group.append(_composed_waves(term, points, size, floor, random))
                 else:
                     assert isinstance(term, Nonstationary)
                     group.append(_modulated_waves(term, points, size, floor, random))
@@ -119,17 +135,65 @@ def _draw(
     return directions * lengths, 2 * math.pi * random.uniform(FEATURES), weights
 
 
-def _stationary_waves(term: Stationary, paths: int, floor: float, random: Random) -> _Waves:
-    dim = term.transform.shape[1]
+def _matern_lengths(nu: float, dim: int, floor: float, random: Random) -> tuple[Tensor, Tensor]:
+    """The lengths of frequencies, and their shares of the variance."""
     tails, shares = _tail_probabilities(floor, random)
-    if term.nu == math.inf:
+    if nu == math.inf:
         squared = 2 * special.gammainccinv(dim / 2, tails.cpu().numpy())
     else:
-        inverse = special.betaincinv(term.nu, dim / 2, tails.cpu().numpy()).clip(1e-300)
-        squared = 2 * term.nu * (1 / inverse - 1)
-    lengths = torch.from_numpy(squared).to(tails).sqrt().clamp_max(_HIGHEST_FREQUENCY)
+        squared = (
+            2 * nu * (1 / special.betaincinv(nu, dim / 2, tails.cpu().numpy()).clip(1e-300) - 1)
+        )
+    return torch.from_numpy(squared).to(tails).sqrt().clamp_max(_HIGHEST_FREQUENCY), shares
+
+
+def _stationary_waves(term: Stationary, paths: int, floor: float, random: Random) -> _Waves:
+    dim = term.transform.shape[1]
+    lengths, shares = _matern_lengths(term.nu, dim, floor, random)
     frequencies, phases, weights = _draw(lengths, term.variance * shares, dim, paths, random)
     return _Waves(term.transform @ frequencies, phases, weights)
+
+
+def _composed_waves(
+    term: Composed, points: Tensor, paths: int, floor: float, random: Random
+) -> _Waves:
+    """The spectrum of a product is that of the sum of its factors' frequencies."""
+    frequencies, shares = points.new_zeros(points.shape[1], FEATURES), term.variance / FEATURES
+    for factor in term.factors:
+        if isinstance(factor, Shifting):
+            own, own_shares = _factor_frequencies(factor, floor, random)
+            order = random.permutation(FEATURES)
+            frequencies = frequencies + factor.transform @ own[:, order]
+            shares = shares * FEATURES * own_shares[order]
+    others = [factor for factor in term.factors if not isinstance(factor, Shifting)]
+    width = outer_features([f.features(points[:1], points[0]) for f in others], points[:1]).shape[1]
+    _, phases, weights = _draw(frequencies[0], shares.expand(FEATURES), 1, paths * width, random)
+    return _WeightedWaves(frequencies, phases, weights, others)
+
+
+def _factor_frequencies(factor: Shifting, floor: float, random: Random) -> tuple[Tensor, Tensor]:
+    """(k, FEATURES) in the factor's own coordinates, and their shares of the variance."""
+    dim = factor.transform.shape[1]
+    directions = torch.nn.functional.normalize(random.normal(dim, FEATURES), dim=0)
+    shares = torch.full_like(directions[0], 1 / FEATURES)
+    if isinstance(factor, Matern):
+        lengths, shares = _matern_lengths(factor.code, dim, floor, random)
+        return directions * lengths, shares
+    if isinstance(factor, RationalQuadratic):  # Gaussians whose precisions are Gamma(α, α).
+        tails, shares = _tail_probabilities(floor, random)
+        precisions = special.gammainccinv(-factor.code, tails.cpu().numpy()) / -factor.code
+        return random.normal(dim, FEATURES) * tails.new_tensor(precisions).sqrt(), shares
+    harmonics = directions.sign()
+    for axis, width in enumerate(factor.widths.tolist() if isinstance(factor, Periodic) else ()):
+        # Half of the draws are even over the harmonics, so that the weak ones are met too.
+        masses = shares.new_tensor(harmonic_variances(width, floor))
+        chances = (masses + 1 / len(masses)) / (masses.sum() + 1)
+        drawn = torch.searchsorted(chances.cumsum(0), _strata(FEATURES, random)).clamp_max(
+            len(masses) - 1
+        )
+        harmonics[axis] *= drawn
+        shares = shares * (masses / chances)[drawn]
+    return harmonics, shares
 
 
 def _modulated_waves(
@@ -168,7 +232,7 @@ def require_spectrum(covariance: Covariance) -> None:
             owner = getattr(function, "kernel", getattr(function, "model", function))
             raise TypeError(
                 f"Sample paths cannot be drawn for the kernel of {type(owner).__name__}, whose "
-                "spectrum is unknown. Use RBF, Matérn or NonstationaryMaternKernel terms, or draw "
+                "spectrum is unknown. Use kernels that are recognised, such as RBF and Matérn, or draw "
                 "at fixed points with rsample."
             )
 

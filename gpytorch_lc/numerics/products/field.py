@@ -4,15 +4,18 @@ A product is planned for its targets. A field is planned once, so a point's valu
 on the others in the call, and its cost does not grow with n wherever a grid or a radius serves.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..priors.composed import Composed
 from ..priors.covariance import Covariance, Nonstationary, Stationary
 from ..runtime.memory import memory_budget, row_blocks
 from .direct_sums import DirectProduct
+from .pieces import Piece, cut_into_pieces
 from .planning import SMALLEST_TOL, can_split
 
 # The most sources that a point sums over while its cost still counts as constant.
@@ -21,6 +24,8 @@ MOST_DIRECT = 2**16
 _QUERIES_PER_SOURCE = 0.3
 # Points that share one differentiable block of the sources near any of them.
 _GRADIENT_POINTS = 16
+# Sources that a product kernel sums directly. Each further piece would keep grids of its own.
+_LEAF_SOURCES = 8192
 
 
 class _Term:
@@ -32,7 +37,7 @@ class _Term:
         self.term, self.x, self.weights, self.sources = term, x, weights, float(len(x))
         self.split: Any = None
         self.plan = None
-        if not isinstance(term, Stationary | Nonstationary):
+        if not isinstance(term, Stationary | Nonstationary | Composed):
             return
         from .split import SplitPlan
         from .split_field import SplitField
@@ -43,7 +48,12 @@ class _Term:
         self.plan = TreePlan(term, x, None, tol, count)
         self.sources = self.plan.neighbours
         seconds = _QUERIES_PER_SOURCE * self.plan.seconds
-        if can_split(term) and tol >= SMALLEST_TOL and seconds > 0.03:
+        if (
+            not isinstance(term, Composed)
+            and can_split(term)
+            and tol >= SMALLEST_TOL
+            and seconds > 0.03
+        ):
             plan = SplitPlan(term, x, None, tol, Workload(count, 1, memory, keeps_grids=True), box)
             if plan.seconds < seconds or self.sources > MOST_DIRECT:
                 self.split, self.sources = SplitField(term, x[0], plan, weights), 0.0
@@ -72,33 +82,94 @@ class _Term:
         product, first, whole = self._tree
         return product.at(x, first if count == 1 else whole, count)
 
-    def gradient(self, x: Tensor) -> Tensor:
-        """Of the first column, (m, d)."""
-        result, rest = torch.zeros_like(x), torch.arange(len(x), device=x.device)
+    def gradient(self, x: Tensor, mix: Tensor) -> Tensor:
+        """(m, d), of each point's own combination `mix` of the first column, or of all."""
+        result, rest, count = (
+            torch.zeros_like(x),
+            torch.arange(len(x), device=x.device),
+            mix.shape[1],
+        )
         if self.split is not None and bool((served := self.split.serves(x)).any()):
-            result[served], rest = _gradient(self.split.tangent, x[served]), rest[~served]
+            result[served] = _gradient(
+                partial(self.split.tangent, count=count), x[served], mix[served]
+            )
+            rest = rest[~served]
         for rows in rest.split(_GRADIENT_POINTS) if len(rest) else ():
             near: Any = slice(None)
             if self.plan is not None:
                 near = torch.from_numpy(self._tree[0].sources_near(x[rows])).to(x.device)
-            sources, weights = self.x[near], self.weights[near, 0]
+            sources, weights = self.x[near], self.weights[near, :count]
             for part in row_blocks(len(sources), len(rows)):
                 result[rows] += _gradient(
-                    lambda z, a=sources[part], b=weights[part]: self.term(z, a) @ b, x[rows]
+                    lambda z, a=sources[part], b=weights[part]: self.term(z, a) @ b,
+                    x[rows],
+                    mix[rows],
                 )
         return result
 
 
-def _gradient(function: Any, x: Tensor) -> Tensor:
+class _InPieces:
+    """A product kernel, from the fields of simpler ones."""
+
+    def __init__(
+        self,
+        pieces: list[Piece],
+        x: Tensor,
+        weights: Tensor,
+        box: Tensor,
+        tol: float,
+        memory: float,
+    ) -> None:
+        total, self.columns = sum(len(piece.rows) for piece in pieces), weights.shape[1]
+        self.parts = [
+            (p, _term(p.term, x[p.rows], p.spread(weights), box, tol, memory * len(p.rows) / total))
+            for p in pieces
+        ]
+        self.sources = max(field.sources for _, field in self.parts)
+
+    def _served(self, x: Tensor) -> Iterator[tuple[Piece, Any, Tensor, Tensor]]:
+        """Each piece and its field, the rows that it serves, and the field's values there."""
+        for piece, field in self.parts:
+            if len(rows := piece.serves(x).nonzero()[:, 0]):
+                yield piece, field, rows, field(x[rows], self.columns * piece.right.shape[1])
+
+    def __call__(self, x: Tensor, count: int) -> Tensor:
+        result = x.new_zeros(len(x), self.columns)
+        for piece, _, rows, values in self._served(x):
+            result.index_add_(0, rows, piece.gathered(values, piece.left(x[rows])))
+        return result[:, :count]
+
+    def gradient(self, x: Tensor, mix: Tensor) -> Tensor:
+        result, mix = (
+            torch.zeros_like(x),
+            torch.nn.functional.pad(mix, (0, self.columns - mix.shape[1])),
+        )
+        for piece, field, rows, values in self._served(x):
+            inner = (mix[rows, :, None] * piece.left(x[rows])[:, None]).flatten(1)
+            by_left = (values.unflatten(1, (self.columns, -1)) * mix[rows, :, None]).sum(1)
+            result[rows] += field.gradient(x[rows], inner) + _gradient(piece.left, x[rows], by_left)
+        return result
+
+
+def _term(
+    term: Covariance, x: Tensor, weights: Tensor, box: Tensor, tol: float, memory: float
+) -> _Term | _InPieces:
+    whole = _Term(term, x, weights, box, tol, memory)
+    costly = isinstance(term, Composed) and whole.sources > _LEAF_SOURCES and tol >= SMALLEST_TOL
+    pieces = cut_into_pieces(term, x, _LEAF_SOURCES) if costly else None  # type: ignore[arg-type]
+    return _InPieces(pieces, x, weights, box, tol, memory) if pieces else whole
+
+
+def _gradient(function: Any, x: Tensor, mix: Tensor) -> Tensor:
     with torch.enable_grad():
-        total = function(x := x.clone().requires_grad_()).sum()
+        total = (function(x := x.clone().requires_grad_()) * mix).sum()
     if not total.requires_grad:
         return torch.zeros_like(x)
     return torch.autograd.grad(total, x, materialize_grads=True)[0]
 
 
 class Field:
-    """Only the first column is differentiable in the points.
+    """Calling it gives no gradients: `first` and `columns` do.
 
     Args:
         x: The (n, d) sources.
@@ -119,7 +190,7 @@ class Field:
     ) -> None:
         self.covariance, self.x, self.weights = covariance, x, weights
         share = memory_budget(memory) / len(covariance.terms)
-        self.terms = [_Term(term, x, weights, box, tol, share) for term in covariance.terms]
+        self.terms = [_term(term, x, weights, box, tol, share) for term in covariance.terms]
 
     @property
     def constant_time(self) -> bool:
@@ -137,7 +208,11 @@ class Field:
     def first(self, x: Tensor, known: Tensor | None = None) -> Tensor:
         """The first column (m,), differentiable in x. Its values may be `known` already."""
         values = self(x, first_only=True)[:, 0] if known is None else known
-        return _Differentiable.apply(x, values, self) if x.requires_grad else values
+        return _Differentiable.apply(x, values[:, None], self)[:, 0] if x.requires_grad else values
+
+    def columns(self, x: Tensor) -> Tensor:
+        """All of them (m, k), differentiable in x."""
+        return _Differentiable.apply(x, self(x), self) if x.requires_grad else self(x)
 
 
 class _Differentiable(torch.autograd.Function):
@@ -151,6 +226,7 @@ class _Differentiable(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         (x,), field = ctx.saved_tensors, ctx.field
         if torch.is_grad_enabled():  # Higher derivatives need a graph.
-            values = field.covariance(x, field.x) @ field.weights[:, 0]
+            values = field.covariance(x, field.x) @ field.weights[:, : grad.shape[1]]
             return torch.autograd.grad(values, x, grad, create_graph=True)[0], None, None
-        return grad[:, None] * sum(term.gradient(x.detach()) for term in field.terms), None, None
+        first, *others = (term.gradient(x.detach(), grad) for term in field.terms)
+        return sum(others, first), None, None

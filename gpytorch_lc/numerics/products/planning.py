@@ -2,16 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from ..priors.compiled_kernel import is_compilable
+from ..priors.composed import Composed
 from ..priors.covariance import Covariance, Nonstationary, Stationary, Sum
+from ..priors.factors import Shifting
 from ..runtime.memory import memory_budget
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .base import Product
 from .direct_sums import DirectProduct
 from .keops import keops_product
+from .pieces import Piece, PiecewiseProduct, cut_into_pieces
 from .raster import Raster, RasterProduct, find_raster
 from .stations import StationProduct, Stations, find_stations
 
@@ -30,6 +35,9 @@ _FEW_PAIRS = 2**19
 _LEAST_PLANNING, _PLANNING_PER_POINT = 0.02, 3e-7
 # Bytes of the stations' spectra, past which reading them costs as much as other methods.
 _LARGEST_SPECTRA = 2**30
+# Sources up to which a piece is summed directly, and the seconds for each point and column of one
+# that has a grid: uniform points in space and time.
+_LEAF_SOURCES, _PIECE_SECONDS = 4096, 8e-8
 
 
 @dataclass(frozen=True)
@@ -102,8 +110,9 @@ def plan_product(
         elif isinstance(method, Raster):
             assert isinstance(term, Stationary)
             parts.append(RasterProduct(term, method))
+        elif isinstance(method, list):
+            parts.append(PiecewiseProduct(method, x1, x2, partial(_plan_piece, request)))
         elif isinstance(method, Stations):
-            assert isinstance(term, Stationary)
             parts.append(StationProduct(term, method))
         else:
             parts.append(method.build())
@@ -113,6 +122,31 @@ def plan_product(
         product = keops_product(rest, x1, sources) if compiled else None
         parts.append(product or DirectProduct(rest, x1, sources))
     return parts[0] if len(parts) == 1 else SumProduct(parts)
+
+
+def _plan_piece(
+    request: Request, term: Covariance, x1: Tensor, x2: Tensor | None, features: int, share: float
+) -> Product:
+    options: Any = {"columns": request.columns * features, "calls": request.calls}
+    return plan_product(
+        term, x1, x2, tol=request.tol, memory=memory_budget(request.memory) * share, **options
+    )
+
+
+def _for_product_kernel(term: Composed, request: Request, tree: "TreePlan", memory: float) -> Any:
+    """The cheapest of the tree, stations and pieces."""
+    x1, sources, tol = request.x1, request.sources, max(request.tol, SMALLEST_TOL)
+    if request.x2 is None and all(isinstance(factor, Shifting) for factor in term.factors):
+        stations = find_stations(term, x1, tol, min(memory / 2, _LARGEST_SPECTRA))
+        if stations and stations.seconds(request.columns, request.calls) < tree.seconds:
+            return stations
+    pieces = cut_into_pieces(term, sources, _LEAF_SOURCES)
+    if pieces is None:
+        return tree
+    passes = sum(piece.right.numel() for piece in pieces) / len(sources)
+    each = _PIECE_SECONDS * request.calls * (2 + request.columns) + _PLANNING_PER_POINT
+    seconds = _LEAST_PLANNING * len(pieces) + passes * (len(x1) + len(sources)) * each
+    return pieces if seconds < tree.seconds else tree
 
 
 def _is_large(request: Request) -> bool:
@@ -126,7 +160,7 @@ def choose_method(
     terms: int = 1,
     entry_cost: float = 1.0,
     split_margin: float = 1.0,
-) -> "Raster | Stations | SplitPlan | TreePlan | None":
+) -> "Raster | Stations | SplitPlan | TreePlan | list[Piece] | None":
     """How to apply one of a kernel's `terms`; None means direct sums.
 
     `entry_cost` multiplies the cost of a kernel entry, and `split_margin` a split's tolerance.
@@ -146,12 +180,12 @@ def choose_method(
     tol, memory = max(request.tol, SMALLEST_TOL), memory_budget(request.memory) / terms
     work = request.calls * request.columns
 
-    known, automatic = isinstance(term, Stationary | Nonstationary), backend == "auto"
+    known, automatic = is_compilable(term), backend == "auto"
     # The cheapest so far. Gradients, which have an `entry_cost`, know only rasters and splits.
     best: Any = None
     if backend == "tree" and not known:
-        raise ValueError('backend="tree" needs Matérn or RBF kernels; use backend="auto".')
-    if isinstance(term, Stationary | Nonstationary) and backend in ("auto", "tree"):
+        raise ValueError('backend="tree" needs kernels that are recognised; use backend="auto".')
+    if isinstance(term, Stationary | Nonstationary | Composed) and backend in ("auto", "tree"):
         from .tree_sums import TreePlan
 
         tree = TreePlan(term, x1, x2, tol, request.columns, request.calls)
@@ -159,6 +193,8 @@ def choose_method(
             best, direct = tree, tree.seconds
         if not automatic or direct < _LEAST_PLANNING + _PLANNING_PER_POINT * points:
             return best
+        if isinstance(term, Composed):
+            return _for_product_kernel(term, request, tree, memory) if entry_cost == 1 else None
 
     if isinstance(term, Stationary) and backend in ("auto", "fft"):
         most_cells = memory / 96 if backend == "fft" else min(memory / 96, 50.0 * points)
@@ -198,7 +234,7 @@ def choose_method(
 def _relative_cost(term: Covariance) -> float:
     """Relative to a stationary kernel with a closed form."""
     if not isinstance(term, Stationary | Nonstationary):
-        return 1.0
+        return 2.0 * len(term.factors) if isinstance(term, Composed) else 1.0
     tabulated = term.nu not in (0.5, 1.5, 2.5, math.inf)
     return (2.5 if isinstance(term, Nonstationary) else 1.0) + 6.0 * tabulated
 

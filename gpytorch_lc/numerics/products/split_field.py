@@ -115,13 +115,14 @@ class SplitField:
         sums = self.level(_sites(z, scales), count, (None,))[0]
         return torch.from_numpy(sums).to(x.device).mul_(amplitude[:, None])
 
-    def tangent(self, x: Tensor) -> Tensor:
-        """A function of x that has the first column's value and gradient."""
+    def tangent(self, x: Tensor, count: int) -> Tensor:
+        """A function of x that has the values and gradients of the first column, or of all."""
         z, scales, amplitude = self._inputs(x)
         inputs = torch.column_stack([z, scales.log()]) if len(scales) else z
         which = (None, *range(z.shape[1]), LOG_SCALE)[: 1 + inputs.shape[1]]
-        sums = torch.from_numpy(self.level(_sites(z, scales), 1, which)[..., 0]).to(x.device)
-        return amplitude * (sums[0] + ((inputs - inputs.detach()) * sums[1:].T).sum(1))
+        sums = torch.from_numpy(self.level(_sites(z, scales), count, which)).to(x.device)
+        change = ((inputs - inputs.detach()).T[..., None] * sums[1:]).sum(0)
+        return amplitude[:, None] * (sums[0] + change)
 
 
 def _sites(z: Tensor, scales: Tensor) -> Sites:

@@ -12,8 +12,10 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..priors.covariance import Stationary
+from ..priors.composed import factors_of
+from ..priors.covariance import Covariance
 from ..priors.kernel_blocks import kernel_block
+from ..priors.metric import smoothness
 from ..runtime.memory import row_blocks
 from ..runtime.speeds import COMPILED_ENTRY_SECONDS, SECONDS_PER_FLOP
 from .base import Product
@@ -47,12 +49,16 @@ class Stations:
         return (COMPILED_ENTRY_SECONDS + 2 * _TRANSFORM_SECONDS) * entries + calls * call
 
 
-def find_stations(term: Stationary, x: Tensor, tol: float, memory: float) -> Stations | None:
+def find_stations(term: Covariance, x: Tensor, tol: float, memory: float) -> Stations | None:
     """The layout of these points if one column is such a time, and the spectra fit in `memory`."""
-    metric, points = term.transform.detach().cpu().numpy(), x.detach().cpu().numpy()
-    read, products = np.flatnonzero(metric.any(axis=1)), metric @ metric.T
+    metrics = [factor.metric.cpu().numpy() for factor in factors_of(term) or ()]  # type: ignore[attr-defined]
+    products, points = (
+        sum(np.abs(metric @ metric.T) for metric in metrics),
+        x.detach().cpu().numpy(),
+    )
+    read = np.flatnonzero(np.hstack(metrics).any(axis=1))
     sample = points[np.random.default_rng(0).integers(len(points), size=_SAMPLE)]
-    for axis in read if len(read) > 1 and term.nu >= 0.5 else ():
+    for axis in read if len(read) > 1 and smoothness(term) >= 0.5 else ():
         others = read[read != axis]
         # Only then is the kernel even in the lag, and its spectrum real.
         if products[axis, others].any() or len(np.unique(sample[:, others[0]])) > _SAMPLE / 4:
@@ -76,7 +82,7 @@ class StationProduct(Product):
     backend = "stations"
 
     @torch.no_grad()
-    def __init__(self, term: Stationary, layout: Stations) -> None:
+    def __init__(self, term: Covariance, layout: Stations) -> None:
         self.layout, count, lags = layout, len(layout.places), layout.period // 2 + 1
         self.seconds = layout.seconds(1, 1) - layout.seconds(1, 0)
         places, step = (torch.from_numpy(part) for part in (layout.places, layout.step))

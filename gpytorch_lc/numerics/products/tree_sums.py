@@ -14,7 +14,9 @@ from torch import Tensor
 from ..dense.block_loops import new_block
 from ..geometry.kdtree_loops import build_tree, leaves_within
 from ..priors.compiled_kernel import CompiledKernel
+from ..priors.composed import Composed
 from ..priors.covariance import Nonstationary, Stationary, squared_distances
+from ..priors.factors import DOT, Matern
 from ..priors.kernel_loops import in_panels
 from ..priors.radial import CLOSED_FORMS, radial
 from ..runtime.lanes import WIDE
@@ -26,19 +28,34 @@ from .tree_loops import LEAF, Side, subtract_sums
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 32, 4096
 # The share of the tolerance that the skipped pairs may take.
 _SHARE = 0.3
-# What unequal lengthscales and amplitudes may take off a non-stationary row's norm.
+# What unequal lengthscales and amplitudes, or further factors, may take off a row's norm.
 _UNEQUAL_SCALES = 0.1
 # Pairs that take about as long as starting a thread.
 _THREAD_PAIRS = 2**19
 
 
-def _places(term: Stationary | Nonstationary, features: np.ndarray) -> np.ndarray:
-    return features if isinstance(term, Stationary) else features[:, :-2]
+Term = Stationary | Nonstationary | Composed
 
 
-def _scales(term: Stationary | Nonstationary, *features: np.ndarray) -> tuple[float, float]:
+def _places(kernel: CompiledKernel, features: np.ndarray) -> np.ndarray:
+    """The coordinates in which the term fades. A product fades at least as its slowest factor."""
+    term, first = kernel.covariance, kernel.terms.first
+    if not isinstance(term, Composed):
+        return features if isinstance(term, Stationary) else features[:, :-2]
+    fading = [index for index, factor in enumerate(term.factors) if isinstance(factor, Matern)]
+    return np.hstack([features[:, first[i] : first[i + 1]] for i in fading or [0]])
+
+
+def _profile(term: Term, squared: Tensor) -> Tensor:
+    """A bound on the correlation at these squared distances between `_places`."""
+    orders = [factor.code for factor in term.materns] if isinstance(term, Composed) else [term.nu]
+    profiles = [radial(nu, squared.clone()) for nu in orders]
+    return torch.stack(profiles).amax(0) if profiles else torch.ones_like(squared)
+
+
+def _scales(term: Term, *features: np.ndarray) -> tuple[float, float]:
     """The least and greatest lengthscale, in the units of `_places`."""
-    if isinstance(term, Stationary):
+    if not isinstance(term, Nonstationary):
         return 1.0, 1.0
     halves = np.concatenate([part[:, -2] for part in features])
     return math.sqrt(2 * halves.min()), math.sqrt(2 * halves.max())
@@ -49,7 +66,7 @@ class TreePlan:
 
     def __init__(
         self,
-        term: Stationary | Nonstationary,
+        term: Term,
         x1: Tensor,
         x2: Tensor | None,
         tol: float,
@@ -63,9 +80,13 @@ class TreePlan:
             raise ValueError("x / lengthscale has NaN or infinite values; make both finite.")
         shortest, self.longest = _scales(term, self.targets, self.sources)
         self.radius, share = self._radius(tol, shortest, mirrored=x2 is None)
-        dim = self.targets.shape[1]
-        entry = COMPILED_ENTRY_SECONDS * (0.9 + 0.05 * dim) * (1 if term.nu in CLOSED_FORMS else 8)
-        entry *= (1 if isinstance(term, Stationary) else 2.5) * (0.6 if x2 is None else 1)
+        dim, codes = _places(self.kernel, self.targets[:1]).shape[1], self.kernel.terms.nu
+        each = (
+            1 if code in CLOSED_FORMS else 0.3 if code == DOT else 2 if code < 0 else 8
+            for code in codes
+        )
+        entry = COMPILED_ENTRY_SECONDS * (0.9 + 0.05 * dim) * sum(each)
+        entry *= (2.5 if isinstance(term, Nonstationary) else 1) * (0.6 if x2 is None else 1)
         flops = 2 * (0 if columns == 1 else WIDE * math.ceil(columns / WIDE))
         # The boxes of the leaves reach beyond the radius.
         self.neighbours = min(len(self.sources), 1.4 * share * len(self.sources) + 2**dim * LEAF)
@@ -76,17 +97,17 @@ class TreePlan:
     def _radius(self, tol: float, shortest: float, mirrored: bool) -> tuple[float, float]:
         """The radius, and the share of the pairs within it."""
         rows, columns = (
-            torch.from_numpy(_places(self.term, side[:: 1 + len(side) // count]))
+            torch.from_numpy(_places(self.kernel, side[:: 1 + len(side) // count]))
             for side, count in ((self.targets, _SAMPLE_ROWS), (self.sources, _SAMPLE_COLUMNS))
         )
         squared = squared_distances(rows, columns).flatten()
         # A row's norm: a point's pair with itself would stand for many if it were in the sample.
-        values = radial(self.term.nu, squared[squared > 0] / shortest**2)
+        values = _profile(self.term, squared[squared > 0] / shortest**2)
         norm = math.sqrt(mirrored + float(values.square().sum()) * len(self.sources) / len(squared))
         norm *= 1 if isinstance(self.term, Stationary) else _UNEQUAL_SCALES
         # No row has more pairs to skip than there are sources, and none of them is nearer.
         radii = torch.from_numpy(np.geomspace(1, 250, 256))
-        entries = radial(self.term.nu, radii.square())
+        entries = _profile(self.term, radii.square())
         enough = entries * math.sqrt(len(self.sources)) <= _SHARE * tol * norm
         radius = self.longest * float(radii[enough][0]) if bool(enough.any()) else math.inf
         return radius, float((squared <= radius**2).double().mean())
@@ -95,11 +116,11 @@ class TreePlan:
         return TreeProduct(self)
 
 
-def _side(term: Stationary | Nonstationary, features: np.ndarray) -> Side:
-    places = np.ascontiguousarray(_places(term, features))
+def _side(kernel: CompiledKernel, features: np.ndarray) -> Side:
+    places = np.ascontiguousarray(_places(kernel, features))
     tree = build_tree(places, LEAF, WIDE)
     panels = in_panels(features, tree.rows)
-    same = isinstance(term, Stationary)
+    same = isinstance(kernel.covariance, Stationary)
     return Side(panels, panels if same else in_panels(places, tree.rows), tree.boxes, tree.rows)
 
 
@@ -115,9 +136,9 @@ class TreeProduct(Product):
     def __init__(self, plan: TreePlan) -> None:
         self.term, self.kernel, self.seconds = plan.term, plan.kernel, plan.column_seconds
         self.radius, self.longest, self.neighbours = plan.radius, plan.longest, plan.neighbours
-        self.sources = _side(plan.term, plan.sources)
+        self.sources = _side(plan.kernel, plan.sources)
         mirrored = plan.targets is plan.sources
-        self.targets = self.sources if mirrored else _side(plan.term, plan.targets)
+        self.targets = self.sources if mirrored else _side(plan.kernel, plan.targets)
 
     def __call__(self, rhs: Tensor) -> Tensor:
         sums = self._sums(self.targets, self.radius, self.arranged(rhs), rhs.shape[1])
@@ -141,13 +162,15 @@ class TreeProduct(Product):
             longer = 2 * features[:, -2] > self.longest**2 * (1 + 1e-12)
         for rows, radius in ((~longer, self.radius), (longer, math.inf)):
             if rows.any():
-                result[rows] = self._sums(_side(self.term, features[rows]), radius, arranged, count)
+                result[rows] = self._sums(
+                    _side(self.kernel, features[rows]), radius, arranged, count
+                )
         return result.to(x.device)
 
     def sources_near(self, x: Tensor) -> np.ndarray:
         """The rows of the sources that `at` would sum over for any of the points, and some more."""
         features, (_, _, boxes, rows) = self.kernel.features(x), self.sources
-        places, leaves = _places(self.term, features), len(boxes) // 2
+        places, leaves = _places(self.kernel, features), len(boxes) // 2
         radius = self.radius * max(1.0, _scales(self.term, features)[1] / self.longest)
         found, wanted = np.empty(leaves, np.int64), np.zeros(leaves, bool)
         for box in np.stack([places, places], axis=-1):

@@ -186,6 +186,38 @@ def decay(_: Any, value: Any) -> Any:
     return value(value), emit
 
 
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+@intrinsic
+def logarithm(_: Any, value: Any) -> Any:
+    """To rounding, for finite values from 1e-300."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), value.width)
+
+        def constant(number: float) -> Any:
+            return ir.Constant(
+                integers if isinstance(number, int) else value.vector, [number] * value.width
+            )
+
+        # value = mantissa · 2^exponent with the mantissa near 1, where atanh has a short series.
+        bits = builder.sub(builder.bitcast(args[0], integers), constant(_ROOT_HALF_BITS))
+        exponent = builder.sitofp(builder.ashr(bits, constant(52)), value.vector)
+        bits = builder.add(builder.and_(bits, constant(2**52 - 1)), constant(_ROOT_HALF_BITS))
+        mantissa = builder.bitcast(bits, value.vector)
+        ratio = builder.fdiv(
+            builder.fsub(mantissa, constant(1.0)), builder.fadd(mantissa, constant(1.0))
+        )
+        square, series = builder.fmul(ratio, ratio), constant(2 / 21)
+        for power in range(19, 0, -2):
+            series = _call(builder, "llvm.fmuladd", series, square, constant(2 / power))
+        whole = builder.fmul(exponent, constant(math.log(2)))
+        return _call(builder, "llvm.fmuladd", series, ratio, whole)
+
+    return value(value), emit
+
+
 def _binary(instruction: Any) -> Any:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:

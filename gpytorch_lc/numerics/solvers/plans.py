@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..dense.pivoted import pivoted_steps
-from ..priors.covariance import Covariance, General, Nonstationary, Stationary, metric_transform
+from ..priors.compiled_kernel import is_compilable
+from ..priors.covariance import Covariance, General, Stationary
+from ..priors.metric import metric_transform, smoothness
 from ..products import Product
 from ..runtime.memory import GIB
 from ..runtime.randomness import Random
@@ -47,12 +49,6 @@ def _factor_seconds(count: int, rank: int) -> float:
     return count * rank * (4 * rank * SECONDS_PER_FLOP + 3 * SECONDS_PER_KERNEL_ENTRY)
 
 
-def smoothness(covariance: Covariance) -> float:
-    """The Matérn order of the roughest term. A kernel of unknown form counts as smooth."""
-    known = [t.nu for t in covariance.terms if isinstance(t, Stationary | Nonstationary)]
-    return min(known, default=math.inf)
-
-
 def screens(covariance: Covariance, x: Tensor) -> bool:
     """Whether a few near points can be expected to screen off the far ones."""
     unknown = any(isinstance(term, General) for term in covariance.terms)
@@ -80,7 +76,7 @@ def sparse_plans(
 ) -> list[Plan]:
     """One plan for each size of the pattern."""
     count, usual = len(x), _usual_iterations(covariance, x, noise)
-    slowness = 1 if isinstance(covariance, Stationary) else 4  # Others have no compiled blocks.
+    slowness = 1 if isinstance(covariance, Stationary) else 2 if is_compilable(covariance) else 4
     plans = []
     for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60, 90, 120):
         gain = _NEIGHBORS / neighbors

@@ -16,7 +16,8 @@ from torch import Tensor
 from ..dense.cholesky import cholesky, solve_factored
 from ..dense.pivoted import Pivoted
 from ..geometry.ordering import earlier_neighbors, leveled_order
-from ..priors.covariance import Covariance, metric_coordinates, metric_transform
+from ..priors.covariance import Covariance
+from ..priors.metric import metric_coordinates, metric_transform
 from ..runtime.memory import row_blocks
 from ..runtime.randomness import Random
 from ..runtime.speeds import SECONDS_PER_FLOP

@@ -86,6 +86,10 @@ class Solver(ABC):
         step = self.approximate(residual, share)[0]
         return step, residual - self.matmul(step)
 
+    def rough_inverse(self, rhs: Tensor) -> Tensor:
+        """Something near Σ⁻¹ rhs, at the cost of one step."""
+        return self.approximate(rhs, 0.1)[0]
+
     def matmul_once(self, rhs: Tensor) -> Tensor:
         """Σ rhs, for many more columns than the solver was built for."""
         return self.matmul(rhs)
@@ -196,6 +200,9 @@ class IterativeSolver(Solver):
             draws = self.preconditioner.samples(batch.stop - batch.start, random)
             samples[:, batch] = inverse_root(self.matmul, self.preconditioner, draws, 0.02)
         return samples
+
+    def rough_inverse(self, rhs: Tensor) -> Tensor:
+        return self.preconditioner(rhs)
 
     def matmul_once(self, rhs: Tensor) -> Tensor:
         product = self.product

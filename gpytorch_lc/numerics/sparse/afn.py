@@ -11,7 +11,8 @@ from torch import Tensor
 from ..dense.cholesky import solve_lower, solve_upper
 from ..dense.pivoted import pivoted_root
 from ..geometry.ordering import maximin_order
-from ..priors.covariance import Covariance, metric_coordinates
+from ..priors.covariance import Covariance
+from ..priors.metric import metric_coordinates
 from ..runtime.memory import require_memory, row_blocks
 from ..runtime.randomness import Random
 from .entries import DenseEntries, Entries, KernelEntries, ResidualEntries

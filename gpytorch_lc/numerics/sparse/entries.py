@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..priors.covariance import Covariance, Stationary, metric_coordinates
-from ..priors.radial import CLOSED_FORMS, radial
+from ..priors.compiled_kernel import CompiledKernel, is_compilable
+from ..priors.covariance import Covariance, Stationary
+from ..priors.radial import CLOSED_FORMS
 from ..runtime.memory import row_blocks
 
 
@@ -51,10 +52,10 @@ class KernelEntries(Entries):
     def __init__(self, covariance: Covariance, x: Tensor, noise: Tensor) -> None:
         self.covariance, self.x, self.noise = covariance, x, noise.expand(len(x))
         self.count, self.device = len(x), x.device
-        self.whitened = None
-        if isinstance(covariance, Stationary) and x.device.type == "cpu":
-            self.whitened = metric_coordinates(covariance, x).contiguous().numpy()
-            self.threaded = covariance.nu in CLOSED_FORMS
+        self.threaded = x.is_cpu and is_compilable(covariance)
+        if self.threaded:
+            self.kernel = CompiledKernel(covariance, x[0])
+            self.features = self.kernel.features(x)
 
     def blocks(self, index: Tensor) -> Tensor:
         points = self.x[index]
@@ -63,19 +64,21 @@ class KernelEntries(Entries):
         return blocks
 
     def packed(self, index: np.ndarray) -> np.ndarray:
-        if self.whitened is None or not isinstance(self.covariance, Stationary):
+        if not self.threaded:
             return super().packed(index)
-        from ..priors.kernel_loops import closed_form
+        from ..priors.kernel_loops import closed_form, fill_packed, in_panels
         from .factor_loops import packed_distances
 
-        (packs, size, lanes), variance = index.shape, self.covariance.variance.item()
+        (packs, size, lanes), terms = index.shape, self.kernel.terms
         blocks = np.empty((packs, size * (size + 1) // 2, lanes))
-        packed_distances(self.whitened, index, blocks)
-        if self.threaded:
-            closed_form(float(self.covariance.nu), variance, blocks.reshape(-1))
+        if isinstance(self.covariance, Stationary) and self.covariance.nu in CLOSED_FORMS:
+            packed_distances(self.features, index, blocks)  # Twice as quick, across the blocks.
+            closed_form(terms.nu[0], terms.variance[0], blocks.reshape(-1))
         else:
-            blocks = radial(self.covariance.nu, torch.from_numpy(blocks)).mul_(variance).numpy()
-        blocks[:, packed_diagonal(size)] = self.noise.numpy()[index] + variance
+            fill_packed(
+                terms, self.features, index, in_panels(self.features, index[0, :, 0]), blocks
+            )
+        blocks[:, packed_diagonal(size)] += self.noise.numpy()[index]
         return blocks
 
 

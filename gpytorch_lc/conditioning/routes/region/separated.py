@@ -20,6 +20,7 @@ from ....numerics.geometry.box_tree import Cell
 from ....numerics.interpolation import chebyshev
 from ....numerics.interpolation.piecewise import PiecewiseTable
 from ....numerics.priors.covariance import Covariance
+from ....numerics.priors.metric import unshifting_columns
 from ....numerics.runtime.memory import memory_budget
 from ....numerics.runtime.randomness import Random
 from ....numerics.solvers.solver import CholeskySolver
@@ -32,7 +33,6 @@ from ...shared.route import Unsuitable
 from ...shared.self_checking import SelfChecking, stepping_aside
 from ...shared.user_code import has_user_code, require_semidefinite, usable_points
 from ...shared.workspace import Workspace
-from ..large_trend import decline_large_terms
 from .sentinels import Sentinels, implied_errors
 
 # A cell is cut until the data are this many of its half-widths away.
@@ -101,6 +101,8 @@ def cover_region(workspace: Workspace, region: Region) -> Cover | None:
     columns = scales.nonzero()[:, 0].tolist()
     if len(columns) > 3 or bool(region.contains(problem.x).any()):
         return None
+    if bool(unshifting_columns(problem.covariance, problem.x)[scales == 0].any()):
+        return None  # Tables would have to span the tasks or covariates too.
     frame = torch.ones_like(scales).diag()[:, columns]
     start, stop = projected_bounds(region, frame)
     root = Cell(start.cpu().numpy(), stop.cpu().numpy())
@@ -214,7 +216,6 @@ def forecast_separated(workspace: Workspace, region: Region) -> float:
         raise Unsuitable("the kernel has more than 3 dimensions")
     if bool(region.contains(workspace.problem.x).any()):
         raise Unsuitable("the region holds data")
-    decline_large_terms(workspace)
     return workspace.solve_seconds(_USUAL_COLUMNS)
 
 

@@ -38,7 +38,6 @@ from ...shared.self_checking import SelfChecking, stepping_aside
 from ...shared.user_code import has_user_code, require_semidefinite
 from ...shared.workspace import Workspace
 from ..direct import DensePredictor, build_dense
-from ..large_trend import decline_large_terms
 
 _PROBES = 192
 # Few probes cannot find the worst place in many dimensions, so they must pass with room to spare.
@@ -181,7 +180,6 @@ def require_small_region(workspace: Workspace, region: Region) -> None:
         raise Unsuitable("tables and tiles serve up to 3 dimensions better")
     if region is workspace.problem.extent:
         raise Unsuitable("it pays on a chosen region, and this one holds all of the data")
-    decline_large_terms(workspace)
 
 
 def forecast_skeleton(workspace: Workspace, region: Region) -> float:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ....numerics.dense.pivoted import pivoted_steps
-from ....numerics.priors.covariance import Covariance, Nonstationary, Stationary
+from ....numerics.priors.covariance import Covariance, Stationary
+from ....numerics.priors.metric import smoothness
 from ....numerics.runtime.memory import memory_budget, row_blocks
 from ....numerics.runtime.progress import progress
 from ....numerics.runtime.randomness import Random
@@ -24,7 +25,6 @@ from ...shared.route import Unsuitable
 from ...shared.self_checking import stepping_aside
 from ...shared.user_code import Undefined, has_user_code, require_semidefinite
 from ...shared.workspace import Workspace
-from ..large_trend import decline_large_terms
 from .features import CHECK_BAND, CHECK_FEATURES, Basis, SmoothPredictor, choose_probes
 from .nystrom import CheckedNystromPredictor, NystromPredictor, misrepresented
 
@@ -163,7 +163,7 @@ def _read_by_reflections(problem: Problem, basis: Basis) -> Regression:
 
 
 def may_be_smooth(covariance: Covariance) -> bool:
-    return all(t.nu >= 6 for t in covariance.terms if isinstance(t, Stationary | Nonstationary))
+    return smoothness(covariance) >= 6
 
 
 def _nystrom_limit(workspace: Workspace) -> int:
@@ -176,7 +176,6 @@ def forecast_nystrom(workspace: Workspace, region: Region) -> float:
     if not may_be_smooth(problem.covariance):
         raise Unsuitable("the kernel is rough")
     _require_noise(problem)
-    decline_large_terms(workspace)
     if not workspace.is_spatial and len(problem) <= costs.ALWAYS_DENSE:
         raise Unsuitable("a dense factor of so few points is quicker")
     return costs.features_seconds(len(problem), _nystrom_limit(workspace))

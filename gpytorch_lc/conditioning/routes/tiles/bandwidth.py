@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ....numerics.priors.covariance import Nonstationary, Stationary
+from ....numerics.priors.covariance import Nonstationary
+from ....numerics.priors.metric import metric_transform, smoothness, unshifting_columns
 from ...shared.workspace import Workspace
 
 # Smoother kernels are treated as this one, whose spectrum is steep enough to stand for them.
@@ -32,16 +33,19 @@ class Bandwidth:
     level: float  # C
 
     @staticmethod
-    def of(workspace: Workspace, variance: float) -> "Bandwidth":
-        """Of the term that sets the highest frequency, where the posterior has this variance."""
+    def of(workspace: Workspace, variance: float) -> "Bandwidth | None":
+        """Of the term that sets the highest frequency, where the posterior has this variance.
+
+        None for a kernel that reads more than places, whose near sites cannot be pooled.
+        """
         sites, dim, found = workspace.sites, workspace.metric.shape[1], []
+        if bool(unshifting_columns(sites.covariance, sites.x).any()):
+            return None
         for term in sites.covariance.terms:
-            assert isinstance(term, Stationary | Nonstationary)
-            nu, scale = min(term.nu, _SMOOTHEST), 1.0
-            if isinstance(term, Stationary):
-                scale = float(
-                    torch.linalg.matrix_norm(workspace.metric_inverse @ term.transform, 2)
-                )
+            nu, scale = min(smoothness(term), _SMOOTHEST), 1.0
+            if not isinstance(term, Nonstationary):
+                own = workspace.metric_inverse @ metric_transform(term, sites.x)
+                scale = float(torch.linalg.matrix_norm(own, 2))
             level = (4 * math.pi) ** (dim / 2) * math.gamma(nu + dim / 2) / math.gamma(nu)
             level *= (2 * nu * scale**2) ** nu * float(term.diagonal(sites.some_points).median())
             found.append(Bandwidth(nu, dim, max(level, 1e-300)))

@@ -15,7 +15,6 @@ from ....numerics.kriging import selection_loops, tile_loops
 from ....numerics.kriging.pooling_loops import moment_powers
 from ....numerics.kriging.tile_loops import Queries, Rung, Sites, Tile
 from ....numerics.priors.compiled_kernel import CompiledKernel
-from ....numerics.priors.covariance import Stationary
 from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.memo import Memo
@@ -114,13 +113,7 @@ class CompiledTiles:
             tree,
             moment_powers(len(tree.coordinates)),
         )
-        slopes = [
-            inverse @ term.transform
-            if isinstance(term, Stationary)
-            else torch.nn.functional.pad(inverse[:, list(term.columns)], (0, 2))  # type: ignore[attr-defined]
-            for term in problem.covariance.terms
-        ]
-        self.to_features = torch.cat(slopes, dim=1).cpu().contiguous().numpy()
+        self.to_features = (inverse @ self.kernel.slopes()).cpu().contiguous().numpy()
 
     def answer(
         self,

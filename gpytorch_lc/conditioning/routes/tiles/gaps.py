@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from ....numerics.kriging.search_loops import locate, nearest_sites
+from ....numerics.priors.metric import smoothness
 from ....numerics.runtime.randomness import Random
-from ....numerics.solvers.plans import smoothness
 from ....regions import Region, bounding_box
 from ...shared import costs
 from ...shared.workspace import Workspace

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from ....numerics.priors.compiled_kernel import is_compilable
-from ....numerics.priors.covariance import General, Stationary
+from ....numerics.priors.composed import factors_of
+from ....numerics.priors.covariance import Covariance, Nonstationary
+from ....numerics.priors.factors import Matern
 from ....numerics.products.direct_sums import DirectProduct
 from ....numerics.products.field import Field
 from ....numerics.runtime.memory import row_blocks
@@ -27,7 +29,6 @@ from ...shared.predictor import Predictor
 from ...shared.route import Unsuitable
 from ...shared.witnesses import QUERY_RISK
 from ...shared.workspace import Workspace
-from ..large_trend import decline_large_terms
 from .sizes import dense_is_quicker, most_sites
 
 if TYPE_CHECKING:
@@ -182,7 +183,6 @@ def forecast_tiles(workspace: Workspace, region: Region) -> float:
     fewest = costs.FEWEST_FOR_TILES if _fades(workspace) else costs.FEWEST_FOR_TILES_WITHOUT_FADING
     if len(workspace.sites) <= fewest and workspace.dense_fits:
         raise Unsuitable("a dense factor of so few points is quicker")
-    decline_large_terms(workspace)
     return workspace.solve_seconds(costs.TILE_COLUMNS)
 
 
@@ -215,8 +215,9 @@ def build_tiles(workspace: Workspace, region: Region, tol: float) -> Predictor |
 def _fades(workspace: Workspace) -> bool:
     """Whether correlations are known to fade in every direction, which the trials rely on."""
     dim = workspace.metric.shape[1]
-    return not any(
-        isinstance(term, General)
-        or (isinstance(term, Stationary) and term.transform.shape[1] < dim)
-        for term in workspace.sites.covariance.terms
-    )
+
+    def fades(term: Covariance) -> bool:
+        widths = [f.transform.shape[1] for f in factors_of(term) or () if isinstance(f, Matern)]
+        return isinstance(term, Nonstationary) or sum(widths) >= dim
+
+    return all(map(fades, workspace.sites.covariance.terms))

@@ -1,0 +1,205 @@
+"""Products of kernels, several outputs and a learned smoothness, on simulated and on real data."""
+
+import math
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch.kernels import IndexKernel, MaternKernel, MultitaskKernel, ScaleKernel
+
+import gpytorch_lc as lc
+
+from . import datasets
+from .common import options, table, timed
+from .references import noisy_surface, scaled_kernel, uniform
+
+NOISE, PROBES, NEAREST = 0.01, 6, 5000
+
+
+def matern(nu, lengthscale, columns):
+    return MaternKernel(nu, active_dims=columns).double().initialize(lengthscale=lengthscale)
+
+
+def correlation(nu, a, b):
+    s = math.sqrt(2 * nu) * torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+    return (1 + s * (nu > 1)) * torch.exp(-s)
+
+
+def near_error(model, formula, points, moments, places):
+    """Against dense Cholesky on the points nearest to each of a few queries."""
+    x, y, worst = model.train_inputs[0], model.train_targets, 0.0
+    for point, mean, variance in zip(points[:PROBES], *moments, strict=False):
+        near = (
+            (x[:, :places] - point[:places])
+            .norm(dim=1)
+            .topk(min(NEAREST, len(x)), largest=False)
+            .indices
+        )
+        factor = torch.linalg.cholesky(
+            formula(x[near], x[near]) + NOISE * torch.eye(len(near), dtype=x.dtype)
+        )
+        both = torch.column_stack([formula(x[near], point[None]), y[near]])
+        root, whitened = torch.linalg.solve_triangular(factor, both, upper=False).T
+        sd = (formula(point[None], point[None]) - root @ root).sqrt()
+        worst = max(
+            worst, float(abs(root @ whitened - mean) / sd), float(abs(variance.sqrt() / sd - 1))
+        )
+    return worst
+
+
+def simulated_rows(count, queries):
+    index = IndexKernel(2, active_dims=[2]).double()
+    index.initialize(covar_factor=torch.tensor([[0.9], [0.7]]), var=torch.tensor([0.2, 0.5]))
+    shared = index.covar_matrix.to_dense().detach()
+    cases = {
+        "space × time": (
+            3,
+            matern(1.5, 0.1, [0, 1]) * matern(0.5, 0.1, [2]),
+            lambda a, b: (
+                correlation(1.5, a[:, :2] / 0.1, b[:, :2] / 0.1)
+                * correlation(0.5, a[:, 2:] / 0.1, b[:, 2:] / 0.1)
+            ),
+        ),
+        "two outputs": (
+            2,
+            matern(1.5, 0.1, [0, 1]) * index,
+            lambda a, b: (
+                correlation(1.5, a[:, :2] / 0.1, b[:, :2] / 0.1)
+                * shared[a[:, 2].long()][:, b[:, 2].long()]
+            ),
+        ),
+    }
+    for name, (places, kernel, formula) in cases.items():
+        x, points = (
+            torch.rand(size, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+            for size, seed in ((count, 0), (queries, 2))
+        )
+        for part in (x, points) if places == 2 else ():
+            part[:, 2].round_()
+        options = {"noise": NOISE, "mean": "zero"}
+        y = noisy_surface(x[:, :2], NOISE)
+        plain = lc.GPRegression(x[:, :places], y, kernel=scaled_kernel(1.5, 0.1), **options)
+        model = lc.GPRegression(x, y, kernel=kernel, **options)
+        alone = timed(lambda: lc.condition(plain).predict(points[:, :places]))[1]  # noqa: B023
+        moments, seconds = timed(lambda: lc.condition(model).predict(points))  # noqa: B023
+        yield (
+            name,
+            f"{count:,}",
+            seconds,
+            alone,
+            seconds / alone,
+            near_error(model, formula, points, moments, places),
+        )
+
+
+class Outputs(gpytorch.models.ExactGP):
+    """The columns of y, which may have gaps, as one Matérn kernel times a matrix."""
+
+    def __init__(self, x, y, nu):
+        count = y.shape[1]
+        likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(count, has_global_noise=False)
+        super().__init__(x, y, likelihood)
+        self.mean = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), count)
+        self.kernel = MultitaskKernel(
+            MaternKernel(nu, ard_num_dims=x.shape[1]), count, rank=count - 1
+        )
+        self.double()
+
+    def forward(self, x):
+        return gpytorch.distributions.MultitaskMultivariateNormal(self.mean(x), self.kernel(x))
+
+
+def scored(name, method, model, points, truth, column=None):
+    fitting = timed(lambda: lc.fit(model))[1]
+    (mean, variance), seconds = timed(
+        lambda: lc.condition(model).predict(points, observation_noise=True)
+    )
+    misses = (mean if column is None else mean[:, column]) - truth
+    covered = misses.abs() < 1.96 * (variance if column is None else variance[:, column]).sqrt()
+    return (
+        name,
+        method,
+        fitting,
+        seconds,
+        float(misses.square().mean().sqrt()),
+        float(covered.double().mean()),
+    )
+
+
+def one_output_hidden(name, x, y, hidden, nu):
+    """The first column is predicted where it is `hidden`, with and without the others."""
+    truth, seen = y[hidden, 0], y.clone()
+    seen[hidden, 0] = math.nan
+    kernel = ScaleKernel(MaternKernel(nu, ard_num_dims=x.shape[1]))
+    yield scored(
+        name,
+        "alone",
+        lc.GPRegression(x, seen[:, 0], kernel=kernel, drop_missing=True),
+        x[hidden],
+        truth,
+    )
+    points = torch.column_stack([x[hidden], torch.zeros(len(truth))])
+    yield scored(name, "with the others", Outputs(x, seen, nu), points, truth)
+
+
+def columns(path, *groups):
+    rows = np.genfromtxt(path, delimiter=",", names=True)
+    return [torch.from_numpy(np.column_stack([rows[name] for name in group])) for group in groups]
+
+
+def real_rows(folder, stride):
+    x, y = columns(folder / "jura.csv", ["Xloc", "Yloc"], ["Cd", "Ni", "Zn"])
+    yield from one_output_hidden(
+        "Jura: cadmium; nickel and zinc", x, y, torch.arange(len(x)) >= 259, 0.5
+    )
+    x, y = (
+        part[::stride]
+        for part in columns(
+            folder / "argo2016.csv", ["lon", "lat", "day"], ["temp100", "temp150", "temp200"]
+        )
+    )
+    yield from one_output_hidden(
+        "Argo: 100 m; 150 and 200 m", x, y, uniform(len(x), seed=1)[:, 0] < 0.1, 1.5
+    )
+    x, y, points, truth = (part[::stride] for part in datasets.load("noaa", folder))
+    kernel = ScaleKernel(
+        MaternKernel(1.5, ard_num_dims=2, active_dims=[0, 1]) * MaternKernel(0.5, active_dims=[2])
+    )
+    yield scored(
+        "NOAA daily maxima", "space × time", lc.GPRegression(x, y, kernel=kernel), points, truth
+    )
+
+
+def learned_smoothness(path, stride):
+    data, base = np.load(path), lc.kernels.GeneralMaternKernel(1.5, learn_nu=True)
+    model = lc.GPRegression(
+        data["train_x"][::stride], data["train_y"][::stride], kernel=ScaleKernel(base)
+    )
+    return [timed(lambda: lc.fit(model))[1], base.nu.item()]
+
+
+def main():
+    parts = ["simulated", "real", "nu"]
+    args = options(__doc__, parts={"nargs": "+", "choices": parts, "default": parts})
+    stride = 40 if args.quick else 1
+    if "simulated" in args.parts:
+        list(simulated_rows(5000, 10))  # Loads the compiled loops.
+        header = ["kernel", "n", "seconds", "one Matérn (s)", "ratio (target: 3)", "error (sd)"]
+        table(
+            "Set-up and a query for every tenth point",
+            header,
+            simulated_rows(10**5 // stride, 10**4 // stride),
+        )
+    if "real" in args.parts and (args.data / "jura.csv").exists():
+        header = ["data", "model", "fit (s)", "predict (s)", "RMSE", "coverage"]
+        table("Real data", header, real_rows(args.data, stride))
+    for path in args.data.glob("kaust2021_1_nu0.6*.npz") if "nu" in args.parts else ():
+        table(
+            path.stem,
+            ["fit (s)", "learned ν (target: 0.6 ± 0.03)"],
+            [learned_smoothness(path, stride)],
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""From the points and targets that users pass to those of the zero-mean problem, and back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...inputs import as_tensor, require_coordinates, shape_points
+from ...models.multitask import with_outputs
+from ...numerics.priors.covariance import Covariance, Mapped
+from ...numerics.priors.mean import MeanFunction
+from ...numerics.runtime.randomness import Random
+from ...regions import Box, Region, bounding_box, check_region
+from ..shared.user_code import guarded_call, where_defined
+
+# The points whose images stand for a region's, and the share that is added for those between.
+_IMAGES, _MARGIN = 4096, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The problem's points are the model's, less `origin`.
+
+    Attributes:
+        covariance: The kernel on the model's points. If it is `Mapped`, the problem has the images.
+        dim: The columns of the model's points.
+        region: In those columns, if the points are mapped.
+        outputs: If the model has several for each point, their number. Its last column is then
+            the output's, which users may leave out to mean all of them.
+    """
+
+    mean: MeanFunction
+    covariance: Covariance
+    origin: Tensor
+    dim: int
+    region: Region | None = None
+    outputs: int = 0
+
+    def query(self, x: Any) -> Tensor:
+        """Checked points (..., m, dim), in their own dtype and on their own device."""
+        query, for_all = as_tensor(x, "x"), self._is_for_all(x)
+        query = shape_points(query, "x", self.dim - for_all, batched=True)
+        require_coordinates(query, "x")
+        query = with_outputs(query, self.outputs) if for_all else query
+        self.covariance.require_defined(query)
+        return query
+
+    def _is_for_all(self, x: Any) -> bool:
+        if not self.outputs:
+            return False
+        shape = as_tensor(x, "x").shape
+        return len(shape) < 2 or shape[-1] != self.dim
+
+    def by_output(self, values: Tensor, x: Any) -> Tensor:
+        """Values (..., m) at `query(x)`, as (..., points, outputs) if x stood for all outputs."""
+        return values.unflatten(-1, (-1, self.outputs)) if self._is_for_all(x) else values
+
+    def centred(self, query: Tensor) -> Tensor:
+        query = query.to(self.origin)
+        if isinstance(self.covariance, Mapped):
+            query = (
+                guarded_call(self.covariance.mapping, query)
+                if query.numel()
+                else query.new_zeros(*query.shape[:-1], len(self.origin))
+            )
+        return query - self.origin
+
+    def prior_mean(self, query: Tensor) -> Tensor:
+        return self.mean(query.to(self.origin))
+
+    def checked(self, region: Any) -> Region:
+        """The user's region in the model's columns."""
+        if self.outputs and isinstance(region, Region) and region.dim == self.dim - 1:
+            ends = torch.stack([region.lower, region.upper])
+            return Box(*torch.column_stack([ends, ends.new_tensor([0, self.outputs - 1])]))
+        return check_region(region, self.dim)
+
+    def inward(self, region: Region, data: Tensor) -> Region:
+        """A checked region for the problem, whose points include `data`."""
+        if not isinstance(self.covariance, Mapped):
+            return region._moved(-self.origin)
+        points = region._moved(self.origin.new_zeros(self.dim))._sample(
+            _IMAGES, Random(23, data.device)
+        )
+        images = self.centred(where_defined(self.centred, points))
+        lower, upper = bounding_box(images if len(images) > 1 else data)
+        margin = _MARGIN * (upper - lower).clamp_min(1e-9 * float((upper - lower).max() or 1))
+        return Box(lower - margin, upper + margin)
+
+    def outward(self, region: Region) -> Region:
+        """The user's own, for the problem's region."""
+        region = self.region or region._moved(self.origin)
+        return Box(region.lower[:-1], region.upper[:-1]) if self.outputs else region

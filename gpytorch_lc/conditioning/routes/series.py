@@ -1,0 +1,196 @@
+"""The posterior in one dimension, from Kalman filters: exact, and as quick anywhere on the line."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import ToleranceError
+from ...numerics.priors.covariance import Covariance
+from ...numerics.runtime.memory import memory_budget
+from ...numerics.statespace.model import StateSpace, state_space_of
+from ...regions import Region
+from ..shared import costs
+from ..shared.accuracy import Errors, floored_sd, relative_errors, worst
+from ..shared.predictor import Predictor
+from ..shared.problem import Observations, Problem
+from ..shared.route import Unsuitable
+from ..shared.workspace import Workspace
+
+if TYPE_CHECKING:
+    from ...numerics.statespace.smoother import Smoother
+
+# The series of a periodic factor leaves room for this many times more data.
+_ROOM = 100.0
+# The sites around each hard place on which rounding is measured, and how much worse the worst is.
+_STRETCH, _TAIL = 128, 8
+# The latest sites, which an update filters again. Queries among them need no pass over the rest.
+_RECENT = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesPredictor(Predictor):
+    """After updates, `recent` serves from its first time on, and earlier queries filter all again.
+
+    Attributes:
+        rounding: The errors but for those of a periodic factor's series.
+        signal_to_noise: As for `Problem`.
+    """
+
+    covariance: Covariance
+    recent: "Smoother"
+    workspace: Workspace
+    rounding: Errors
+    signal_to_noise: float
+    is_whole: bool = True
+
+    route, checked, everywhere, chunk = "state-space", "estimated", True, 2**20
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return 2 * self.recent.model.size
+
+    @property
+    def errors(self) -> Errors:  # type: ignore[override]
+        """A variance that is left out moves the posterior by about that over the noise's."""
+        omitted = (
+            self.recent.model.left_out * self.signal_to_noise if self.recent.model.left_out else 0.0
+        )
+        return self.rounding.plus(Errors(omitted, omitted))
+
+    def _smoother(self, *points: Tensor) -> "Smoother":
+        model, start = self.recent.model, self.recent.series.times[0]
+        if self.is_whole or all(bool((x[..., model.column] >= start).all()) for x in points):
+            return self.recent
+        return self.workspace.once(
+            ("smoother", model), lambda: smoothed(model, distinct(self.workspace))
+        )
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        means, variance = self._smoother(x).moments(x.reshape(-1, x.shape[-1]))
+        return means.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.moments(x)[0]
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.moments(x)[1]
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x[..., :0]
+
+    def cross(self, x1: Tensor, embedded1: Tensor, x2: Tensor, embedded2: Tensor) -> Tensor:
+        if x1.numel() == 0 or x2.numel() == 0:
+            return self.covariance(x1, x2)
+        return self._smoother(x1, x2).joint(x1, x2)
+
+    @torch.no_grad()
+    def absorbing(self, more: Observations, tol: float) -> "SeriesPredictor | None":
+        """With more data near or past the end, at a cost that does not depend on n. Else None."""
+        from ...numerics.statespace.smoother import Smoother, as_series
+
+        old, model = self.recent.series, self.recent.model
+        first, new = (
+            max(len(old.times) - _RECENT, 0),
+            as_series(model, more.x, more.y[:, None], more.noise),
+        )
+        if new.times.min() < old.times[first] or not (new.noise > 0).all():
+            return None
+        # The state has taken the first site, so it stays only as a time, with endless noise.
+        counts = len(old.times), len(new.times)
+        parts = [
+            np.concatenate(
+                [
+                    np.broadcast_to(a, (counts[0], *a.shape[1:]))[first:],
+                    np.broadcast_to(b, (counts[1], *b.shape[1:])),
+                ]
+            )
+            for a, b in zip(old, new, strict=True)
+        ]
+        parts[3][0], order = math.inf, parts[0].argsort(kind="stable")
+        initial = self.recent.states(np.array([first + 1]), False)[0]
+        recent = Smoother.run(model, type(old)(*(part[order] for part in parts)), initial)
+        signal = self.signal_to_noise + float((self.covariance.diagonal(more.x) / more.noise).sum())
+        rounding = self.rounding.maximum(_rounding(self.covariance, model, more))
+        grown = SeriesPredictor(
+            self.covariance, recent, self.workspace.joined(more), rounding, signal, False
+        )
+        return grown if grown.errors.worst <= tol else None
+
+
+def distinct(workspace: Workspace) -> Problem:
+    """Repeats need merging only if they have no noise."""
+    problem = workspace.problem
+    return problem if math.isfinite(problem.signal_to_noise) else workspace.sites
+
+
+def smoothed(
+    model: StateSpace, data: Problem | Observations, y: Tensor | None = None
+) -> "Smoother":
+    """Of the data's own targets, or of (n, c) others."""
+    from ...numerics.statespace.smoother import Smoother, as_series, time_order
+
+    x, y, noise = data.x, data.y[:, None] if y is None else y, data.noise
+    if (order := time_order(x[:, model.column])) is not None:
+        x, y, noise = x[order], y[order], noise if noise.stride(0) == 0 else noise[order]
+    return Smoother.run(model, as_series(model, x, y, noise))
+
+
+def forecast_series(workspace: Workspace, region: Region) -> float:
+    problem = workspace.problem
+    if (model := state_space_of(problem.covariance, problem.x[0], 1e-6)) is None:
+        raise Unsuitable("the kernel is not made of Matérn 1/2, 3/2 or 5/2 kernels on one column")
+    return costs.filter_seconds(len(problem), model.size)
+
+
+def build_series(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
+    """None if rounding, or the length of a periodic factor's series, rules out `tol`."""
+    data = distinct(workspace)
+    left_out = max(tol / (_ROOM * data.signal_to_noise), 1e-15)
+    model = state_space_of(data.covariance, data.x[0], left_out)
+    if model is None or 16 * len(data) * model.size > memory_budget(workspace.memory):
+        return None
+    try:
+        smoother = workspace.once(
+            ("smoother", left_out if model.left_out else 0), lambda: smoothed(model, data)
+        )
+        rounding = _rounding(data.covariance, model, _hard_stretches(smoother, data))
+    except ToleranceError:
+        return None
+    predictor = SeriesPredictor(
+        data.covariance, smoother, workspace, rounding, data.signal_to_noise
+    )
+    return predictor if predictor.errors.worst <= tol else None
+
+
+def _hard_stretches(smoother: "Smoother", data: Problem) -> Observations:
+    """The sites at both ends, around the least noise, and around the largest target."""
+    times, _, y, noise = smoother.series
+    own = data.x[:, smoother.model.column].cpu().numpy()
+    wanted = np.zeros(len(own), bool)
+    for centre in {0, len(times) - 1, int(noise.argmin()), int(np.abs(y).argmax())}:
+        lower, upper = times[np.clip([centre - _STRETCH, centre + _STRETCH], 0, len(times) - 1)]
+        wanted[np.flatnonzero((own >= lower) & (own <= upper))[: 4 * _STRETCH]] = True
+    rows = torch.from_numpy(np.flatnonzero(wanted)).to(data.x.device)
+    return Observations(data.x[rows], data.y[rows], data.noise[rows])
+
+
+def _rounding(covariance: Covariance, model: StateSpace, data: Observations) -> Errors:
+    """How far the posterior moves if the targets are scaled and time runs at another speed."""
+    x, column = data.x, model.column
+    probes = x[:: 1 + len(x) // _STRETCH].repeat(2, 1)
+    times = probes[: len(probes) // 2, column].sort().values
+    probes[: len(times), column] = (times + times.roll(1)) / 2
+    parts = [p._replace(scale=3 * p.scale, rate=p.rate * (1 + 2**-51)) for p in model.parts]
+    scaled = replace(model, parts=tuple(parts)), Observations(x, 3 * data.y, 9 * data.noise)
+    (mean, variance), other = (
+        smoothed(model, data).moments(probes),
+        smoothed(*scaled).moments(probes),
+    )
+    prior = covariance.diagonal(probes)
+    found = relative_errors((mean - other[0] / 3)[:, 0], variance - other[1] / 9, variance, prior)
+    least = worst(2e-16 * mean[:, 0].abs() / floored_sd(variance, prior))
+    return Errors(_TAIL * found.mean + least, _TAIL * found.sd)

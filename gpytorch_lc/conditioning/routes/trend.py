@@ -1,0 +1,229 @@
+"""A posterior with a linear part: a trend with a flat prior, or the kernel's terms of finite rank.
+
+In the matrix such terms would spoil the screening, and their size would swamp a small noise. So any
+route serves the rest of the kernel, and they enter as a regression on their features φ (Rasmussen
+and Williams, section 2.7). That needs only the means m(x) that the rest gives each column of φ:
+the posterior gains r(x) · β, where r = φ − m and β is Gaussian.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...errors import ToleranceError
+from ...kernels.finite_rank import explicit_features
+from ...numerics.dense.cholesky import cholesky, solve_factored, solve_lower, solve_upper
+from ...numerics.priors.covariance import Covariance, Stationary, sum_of
+from ...regions import Region
+from ..shared.accuracy import Errors, unreachable
+from ..shared.predictor import Predictor, pointwise
+from ..shared.problem import Problem
+from ..shared.user_code import as_written
+from ..shared.workspace import Workspace
+from .column_means import ColumnMeans, column_means
+
+# The share of the tolerance for the rest of the kernel.
+BASE_SHARE = 0.85
+# Features that are kept apart where each costs an iterative solve.
+_MOST_SOLVED = 64
+
+
+class Coefficients(NamedTuple):
+    """The posterior of the trend's coefficients."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """The linear part, in a basis that is orthonormal on the data. Flat coefficients come first.
+
+    Attributes:
+        raw: Maps points (..., d) to features (..., p).
+        factor: Their coefficients are `start` + factor⁻ᵀ β.
+        prior: The prior on β, as rows of one more regression: prior[:, :-1] β ≈ prior[:, -1].
+        rest: The other terms, with what `start` leaves of the targets.
+    """
+
+    covariance: Covariance
+    raw: Callable[[Tensor], Tensor]
+    factor: Tensor
+    start: Tensor
+    prior: Tensor
+    rest: Workspace
+    has_process: bool
+
+    def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For (m, d) points: the features of β, and the trend at β = 0."""
+        raw = self.raw(x)
+        return solve_lower(self.factor, raw.T).T, raw @ self.start
+
+    def predictor(self, base: Predictor | None, region: Region, tol: float) -> "TrendPredictor":
+        base, allowed, accuracy = (
+            base or _Nothing(self.rest.problem.covariance),
+            (1 - BASE_SHARE) * tol,
+            tol,
+        )
+        while True:
+            means = column_means(self.rest, base if self.has_process else None, region, accuracy)
+            found = TrendPredictor(self, base, means)
+            if found.own_error <= allowed or found.errors.worst <= tol:
+                return found
+            if accuracy < 1e-4 * tol:
+                raise unreachable(tol, found.errors.worst, "the trend's solves round too much")
+            accuracy *= min(0.1, allowed / found.own_error / 3)
+
+
+class _Nothing(Predictor):
+    """The rest of a kernel that is all of finite rank."""
+
+    route, rank, errors, checked, everywhere = "smooth", 0, Errors(0.0, 0.0), "estimated", True
+
+    def __init__(self, covariance: Covariance) -> None:
+        self.covariance = covariance
+
+    def mean(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[:-1])
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x[..., :0]
+
+
+def trend_of(workspace: Workspace) -> Trend | None:
+    return workspace.once(("trend",), lambda: _split(workspace))
+
+
+def _split(workspace: Workspace) -> Trend | None:
+    problem, points = workspace.problem, workspace.problem.x[:1]
+    widths = {
+        term: explicit_features(as_written(term), points) for term in problem.covariance.terms
+    }
+    finite = [term for term, features in widths.items() if features is not None]
+    count = sum(features.shape[1] for features in widths.values() if features is not None)
+    # Without noise the rest may be singular where the whole is not.
+    if finite and not (problem.noise.min() > 0 and (count <= _MOST_SOLVED or workspace.dense_fits)):
+        finite, count = [], 0
+    if not finite and problem.trend is None:
+        return None
+    others = [term for term in problem.covariance.terms if term not in finite]
+    nothing = Stationary(0.5, torch.ones_like(points.T), points.new_zeros(()))
+    covariance, raw = sum_of(others or [nothing]), _Features(problem.trend, tuple(finite))
+    data = workspace.sites
+    features = raw(data.x)
+    weights = (covariance.diagonal(data.x) + data.noise).rsqrt()[:, None]
+    rows = torch.nn.functional.pad(
+        torch.ones(count).to(points).diag(), (features.shape[1] - count, 1)
+    )
+    triangle = torch.linalg.qr(
+        torch.cat([weights * torch.column_stack([features, data.y]), rows]), mode="r"
+    ).R
+    triangle = torch.nn.functional.pad(triangle, (0, 0, 0, triangle.shape[1] - len(triangle)))
+    factor = triangle[:-1, :-1].T
+    if not bool((factor.diagonal().abs() > 0).all()):
+        raise ToleranceError("The data do not determine the trend; give it fewer columns.")
+    start = solve_upper(factor, triangle[:-1, -1:])[:, 0]
+    prior = torch.column_stack([solve_lower(factor, rows[:, :-1].T).T, -rows[:, :-1] @ start])
+    rest = Problem(covariance, data.x, data.y - features @ start, data.noise)
+    inner = Workspace(rest, workspace.memory, companions=solve_lower(factor, features.T).T)
+    inner.once("sites", lambda: rest)
+    return Trend(problem.covariance, raw, factor, start, prior, inner, bool(others))
+
+
+class _Features(NamedTuple):
+    flat: Callable[[Tensor], Tensor] | None
+    finite: tuple[Covariance, ...]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        parts = [
+            self.flat and self.flat(x),
+            *(explicit_features(as_written(t), x) for t in self.finite),
+        ]
+        return torch.cat([part for part in parts if part is not None], dim=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class TrendPredictor(Predictor):
+    trend: Trend
+    base: Predictor
+    means: ColumnMeans
+
+    def __post_init__(self) -> None:
+        base = self.base
+        vars(self).update(
+            covariance=self.trend.covariance,
+            route=base.route,
+            checked=base.checked,
+            chunk=base.chunk,
+            everywhere=base.everywhere,
+        )
+
+    @cached_property
+    @torch.inference_mode(False)
+    def _regression(self) -> tuple[Tensor, Tensor]:
+        """The factor of β's posterior precision, and its mean."""
+        prior = self.trend.prior
+        products = self.means.products + prior[:, :-1].T @ prior
+        factor = cholesky(products[:, :-1])
+        return factor, solve_factored(factor, products[:, -1:])[:, 0]
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return self.base.rank + len(self.trend.start)
+
+    @property
+    def constant_time(self) -> bool:  # type: ignore[override]
+        return self.base.constant_time and self.means.constant_time
+
+    @cached_property
+    def own_error(self) -> float:
+        """What the errors of the columns' means do to the mean, and at most to the sd."""
+        factor, beta = self._regression
+        spreads = solve_lower(factor, self.means.errors).norm()
+        return float((beta @ self.means.errors).norm() + spreads)
+
+    @property
+    def errors(self) -> Errors:  # type: ignore[override]
+        return self.base.errors.plus(Errors(self.own_error, self.own_error))
+
+    def linear_part(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """What it adds to the mean (...), and a root (..., p) of what it adds to the covariance."""
+        factor, beta = self._regression
+
+        def both(part: Tensor) -> Tensor:
+            features, start = self.trend.features(part)
+            left = features - self.means.at(part)
+            return torch.column_stack([start + left @ beta, solve_lower(factor, left.T).T])
+
+        values = pointwise(both, x, len(beta))
+        return values[..., 0], values[..., 1:]
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.base.mean(x) + self.linear_part(x)[0]
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.base.variance(x) + self.linear_part(x)[1].square().sum(-1)
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        (mean, variance), (shift, root) = self.base.moments(x), self.linear_part(x)
+        return mean + shift, variance + root.square().sum(-1)
+
+    def embed(self, x: Tensor) -> Tensor:
+        return torch.cat([self.linear_part(x)[1], self.base.embed(x)], dim=-1)
+
+    def cross(self, x1: Tensor, embedded1: Tensor, x2: Tensor, embedded2: Tensor) -> Tensor:
+        (root1, own1), (root2, own2) = (
+            e.tensor_split([len(self.trend.start)], -1) for e in (embedded1, embedded2)
+        )
+        return self.base.cross(x1, own1, x2, own2) + root1 @ root2.mT
+
+    def coefficients(self, shift: Tensor, shrinking: Tensor) -> Coefficients:
+        """Of the raw features, once updates have moved the whitened β and cut its covariance."""
+        factor, beta = self._regression
+        root = solve_upper(self.trend.factor, solve_upper(factor, torch.ones_like(beta).diag()))
+        mean = self.trend.start + solve_upper(self.trend.factor, beta[:, None])[:, 0]
+        return Coefficients(mean + shift @ root.T, root @ root.T - root @ shrinking @ root.T)

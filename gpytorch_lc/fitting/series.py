@@ -1,0 +1,65 @@
+"""The exact likelihood of a kernel in one dimension, by a Kalman filter."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..errors import ToleranceError
+from ..models.prior import Prior
+from ..numerics.statespace.model import state_space_of
+
+# The share of the prior variance that a periodic factor's series leaves out is the noise's over
+# this many times n, which moves the log likelihood by about the inverse of that number.
+_STRICTNESS = 1e4
+# A sample has this many runs of neighbours, which show the short scales.
+_RUNS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesLikelihood:
+    """Of the model's `rows`, in rising order of time, times a `weight` if they are a sample."""
+
+    x: Tensor
+    y: Tensor
+    rows: Tensor | None
+    weight: float = 1.0
+
+    @staticmethod
+    def build(x: Tensor, y: Tensor, prior: Prior) -> "SeriesLikelihood | None":
+        """None if the kernel has no state-space form."""
+        if (model := state_space_of(prior.covariance, x[0], 1e-10)) is None:
+            return None
+        from ..numerics.statespace.smoother import time_order
+
+        rows = time_order(x[:, model.column])
+        return (
+            SeriesLikelihood(x, y, None)
+            if rows is None
+            else SeriesLikelihood(x[rows], y[rows], rows)
+        )
+
+    def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
+        from ..numerics.statespace.likelihood import log_likelihood
+
+        noise = noise if self.rows is None or noise.ndim == 0 else noise[self.rows]
+        with torch.no_grad():
+            share = float(
+                noise.min() / prior.covariance.diagonal(self.x[:: 1 + len(self.x) // 64]).max()
+            )
+        left_out = max(share / (_STRICTNESS * len(self.x)), 1e-15)
+        if (model := state_space_of(prior.covariance, self.x[0], left_out)) is None:
+            raise ToleranceError("A periodic factor is too sharp for the state-space likelihood.")
+        return self.weight * log_likelihood(model, self.x, self.y - prior.mean(self.x), noise)
+
+    def sample(self, points: int) -> "SeriesLikelihood":
+        """About so many points: three quarters in runs, and the others evenly spread."""
+        count, device = len(self.x), self.x.device
+        if count <= 2 * points:
+            return self
+        run = torch.arange(3 * points // 4 // _RUNS, device=device)
+        starts = (2 * torch.arange(_RUNS, device=device) + 1) * (count - len(run)) // (2 * _RUNS)
+        spread = torch.arange(0, count, 4 * count // points, device=device)
+        own = torch.cat([(starts[:, None] + run).flatten(), spread]).unique()
+        rows = own if self.rows is None else self.rows[own]
+        return replace(self, x=self.x[own], y=self.y[own], rows=rows, weight=count / len(own))

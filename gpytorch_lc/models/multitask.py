@@ -1,0 +1,94 @@
+"""Models with several outputs, read as one output with a column that says which is meant."""
+
+from typing import Any
+
+import torch
+from gpytorch import kernels
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import HadamardGaussianLikelihood, MultitaskGaussianLikelihood
+from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
+from torch import Tensor, nn
+
+from ..kernels.structure import behaves_as, multiplied, read_kernel, read_tasks
+from ..numerics.priors.composed import Composed
+from ..numerics.priors.covariance import Covariance, sum_of
+from ..numerics.priors.factors import TaskValues, task_numbers
+
+
+def joint_outputs(model: Any) -> int:
+    """How many outputs each point has in a model with a `MultitaskKernel`; 0 for other models."""
+    likelihood = getattr(model, "likelihood", None)
+    return likelihood.num_tasks if isinstance(likelihood, MultitaskGaussianLikelihood) else 0
+
+
+def with_outputs(x: Tensor, count: int) -> Tensor:
+    """(..., m, d) as (..., m · count, d + 1): each point once for each output."""
+    points = x.repeat_interleave(count, dim=-2)
+    outputs = torch.arange(count).to(x).repeat(x.shape[-2]).expand(points.shape[:-1])
+    return torch.cat([points, outputs.unsqueeze(-1)], dim=-1)
+
+
+def task_noise(likelihood: Any, dim: int) -> TaskValues | None:
+    """The noise of points with so many columns, if it is one number for each task."""
+    if type(likelihood) is HadamardGaussianLikelihood:
+        if likelihood.task_feature_index is None:
+            raise ValueError(
+                "model.likelihood does not know which column of x holds the task; give the "
+                "HadamardGaussianLikelihood a task_feature_index."
+            )
+        return TaskValues(likelihood.task_feature_index % dim, likelihood.noise.double().flatten())
+    if type(likelihood) is not MultitaskGaussianLikelihood:
+        return None
+    if likelihood.has_task_noise and likelihood.rank:
+        raise ValueError(
+            "model.likelihood correlates the outputs' noise, which cannot be served; give the "
+            "MultitaskGaussianLikelihood rank=0."
+        )
+    shared = likelihood.noise.double() if likelihood.has_global_noise else 0.0
+    own = likelihood.task_noises.double() if likelihood.has_task_noise else 0.0
+    return TaskValues(dim - 1, torch.as_tensor(shared + own).expand(likelihood.num_tasks))
+
+
+def task_means(module: Any, column: int, like: Tensor) -> TaskValues | None:
+    """For a `MultitaskMean` of constants."""
+    if not behaves_as(module, MultitaskMean):
+        return None
+    if not all(behaves_as(mean, ConstantMean, ZeroMean) for mean in module.base_means):
+        return None
+    zero = like.new_zeros((), dtype=torch.float64)
+    constants = [getattr(mean, "constant", zero).to(zero).reshape(()) for mean in module.base_means]
+    return TaskValues(column, torch.stack(constants))
+
+
+class OutputMean(nn.Module):
+    """Any mean of a model with joint outputs, at points whose last column is the output."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor) -> Tensor:
+        means = self.model.forward(x[:, :-1]).mean
+        return means.gather(1, task_numbers(x, -1, means.shape[1])[:, None])[:, 0]
+
+
+def joint_covariance(lazy: Any, untouched: bool, x: Tensor) -> Covariance:
+    """From the covariance that such a model's `forward` returns, for points with an output."""
+    kernel = lazy.kernel if isinstance(lazy, LazyEvaluatedKernelTensor) and untouched else None
+    parts = kernel.covar_module_list if behaves_as(kernel, kernels.LCMKernel) else [kernel]  # type: ignore[union-attr]
+    terms: list[Covariance] = []
+    for part in parts:
+        product = None
+        if behaves_as(part, kernels.MultitaskKernel) and kernel.active_dims is None:  # type: ignore[union-attr]
+            one, dim = x.new_ones((), dtype=torch.float64), x.shape[1] - 1
+            tasks = read_tasks(part.task_covar_module, dim, one)
+            space = read_kernel(part.data_covar_module, x, through_call=False, columns=dim)
+            product = tasks and multiplied([space, Composed((tasks,), one)])
+        if not product:
+            raise TypeError(
+                "model has several outputs, but forward does not return a MultitaskKernel or an "
+                "LCMKernel of recognised kernels on its input. Use one, or add a column for the "
+                "output to x and multiply the kernel by an IndexKernel."
+            )
+        terms += product.terms
+    return sum_of(terms)

@@ -1,0 +1,62 @@
+"""Which columns a kernel reads, and the coordinates in which near means strongly correlated."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .composed import Composed, factors_of
+from .covariance import Covariance, Nonstationary, Stationary
+from .factors import Matern, Shifting
+
+
+def metric_coordinates(covariance: Covariance, x: Tensor) -> Tensor:
+    """Centred coordinates of (n, d) points, in which near means strongly correlated."""
+    return (x - x[0]).detach() @ metric_transform(covariance, x)
+
+
+def metric_transform(covariance: Covariance, x: Tensor) -> Tensor:
+    """The (d, k) map behind `metric_coordinates`. For a sum, the shortest lengthscales rule.
+
+    It leaves out the columns of tasks and of linear factors, unless the kernel reads no other.
+    """
+    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+    def by_extent() -> Tensor:
+        extent = (x.amax(0) - x.amin(0)).detach()
+        return identity / torch.where(extent > 0, extent, 1.0)
+
+    transforms = []
+    for term in covariance.terms:
+        if isinstance(term, Stationary):
+            transforms.append(term.transform.detach())
+        elif isinstance(term, Composed):
+            transforms += [factor.metric for factor in term.factors if isinstance(factor, Shifting)]
+        elif isinstance(term, Nonstationary):
+            typical = term.fields(x[:: 1 + len(x) // 1000])[1].detach().median()
+            transforms.append(identity[:, list(term.columns)] / typical)
+        else:
+            transforms.append(by_extent())
+    if len(transforms) <= 1:
+        return transforms[0] if transforms else by_extent()
+    stacked = torch.cat(transforms, dim=1)
+    used = stacked.any(dim=1)
+    return identity[:, used] @ torch.linalg.qr(stacked[used].T, mode="r").R.T
+
+
+def unshifting_columns(covariance: Covariance, x: Tensor) -> Tensor:
+    """(d,): the columns that tasks and linear factors read, whose values count in themselves."""
+    found = x.new_zeros(x.shape[-1], dtype=torch.bool)
+    for term in covariance.terms:
+        for factor in factors_of(term) or ():
+            if not isinstance(factor, Shifting):
+                found |= factor.reads(len(found))
+    return found
+
+
+def smoothness(covariance: Covariance) -> float:
+    """The Matérn order of the roughest term or factor. Any other kernel counts as smooth."""
+    orders = [term.nu for term in covariance.terms if isinstance(term, Nonstationary)]
+    for term in covariance.terms:
+        orders += [factor.code for factor in factors_of(term) or () if isinstance(factor, Matern)]
+    return min(orders, default=math.inf)

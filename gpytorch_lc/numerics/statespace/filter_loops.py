@@ -1,0 +1,380 @@
+"""The Kalman filter, and its adjoint. Importing this module loads numba.
+
+A state is one (D, D + c) matrix: its covariance, then its mean for each of c columns of targets.
+The filter runs in either direction of time, which differ only in the signs of odd derivatives.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.compiling import compiled, inlined, inner
+from .matern_states import DRIFTS, GAINS, LONGEST_STEP, MOVES, SERIES_BELOW
+from .model import Chain
+
+Array = np.ndarray
+# Sites whose states are held at once for the adjoint.
+STRETCH = 256
+
+
+class Series(NamedTuple):
+    """In rising order of time."""
+
+    times: Array  # (n,)
+    loadings: Array  # (n, processes), or one row for all
+    y: Array  # (n, c)
+    noise: Array  # (n,), or one number for all
+
+
+@inlined
+def _prepare(order: int, step: float, move: Array, gain: Array, process: int) -> None:
+    """A and Q, as in `matern_states`."""
+    step = min(step, LONGEST_STEP)
+    decay, x, top = math.exp(-step), 2 * step, 2 * order - 1
+    term, below = decay * decay, 0.0
+    for k in range(top):
+        gain[process, 3, k] = term
+        below, term = below + term, term * x * (1 / (k + 1))
+    tail, k = 1 - below, top
+    if x < SERIES_BELOW:
+        tail = term
+        while term > 1e-17 * tail:
+            k += 1
+            term *= x / k
+            tail += term
+    for k in range(top - 1, -1, -1):
+        gain[process, 3, k], tail = tail, tail + gain[process, 3, k]
+    for i in range(order):
+        for j in range(order):
+            slope = MOVES[order, 1, i, j] + step * MOVES[order, 2, i, j]
+            move[process, i, j], total = decay * (MOVES[order, 0, i, j] + step * slope), 0.0
+            for k in range(top):
+                total += gain[process, 3, k] * GAINS[order, k, i, j]
+            gain[process, i, j] = total
+
+
+@inner
+def _prepare_all(chain: Chain, gap: float, move: Array, gain: Array) -> None:
+    for c in range(len(chain.orders)):
+        order, step = chain.orders[c], gap * chain.rates[c]
+        if c and order == chain.orders[c - 1] and chain.rates[c] == chain.rates[c - 1]:
+            for i in range(order):
+                for j in range(order):
+                    move[c, i, j], gain[c, i, j] = move[c - 1, i, j], gain[c - 1, i, j]
+        elif order == 1:  # With a constant order, the loops unroll.
+            _prepare(1, step, move, gain, c)
+        elif order == 2:
+            _prepare(2, step, move, gain, c)
+        else:
+            _prepare(3, step, move, gain, c)
+
+
+@inlined
+def _move_rows(chain: Chain, move: Array, turned: bool, matrix: Array) -> None:
+    """matrix ← A matrix, or Aᵀ matrix if `turned`."""
+    for c in range(len(chain.orders)):
+        order, at, a = chain.orders[c], chain.starts[c], move[c]
+        if order == 1:
+            for j in range(matrix.shape[1]):
+                matrix[at, j] *= a[0, 0]
+            continue
+        a01, a10 = (a[1, 0], a[0, 1]) if turned else (a[0, 1], a[1, 0])
+        if order == 2:
+            for j in range(matrix.shape[1]):
+                u, v = matrix[at, j], matrix[at + 1, j]
+                matrix[at, j], matrix[at + 1, j] = a[0, 0] * u + a01 * v, a10 * u + a[1, 1] * v
+            continue
+        a02, a20 = (a[2, 0], a[0, 2]) if turned else (a[0, 2], a[2, 0])
+        a12, a21 = (a[2, 1], a[1, 2]) if turned else (a[1, 2], a[2, 1])
+        for j in range(matrix.shape[1]):
+            u, v, w = matrix[at, j], matrix[at + 1, j], matrix[at + 2, j]
+            matrix[at, j] = a[0, 0] * u + a01 * v + a02 * w
+            matrix[at + 1, j] = a10 * u + a[1, 1] * v + a12 * w
+            matrix[at + 2, j] = a20 * u + a21 * v + a[2, 2] * w
+
+
+@inlined
+def _move_both(chain: Chain, move: Array, turned: bool, state: Array) -> None:
+    """The same for the rows and the columns of the symmetric part, and for the rows of the rest."""
+    _move_rows(chain, move, turned, state)
+    for i in range(len(state)):
+        for j in range(i):
+            state[i, j], state[j, i] = state[j, i], state[i, j]
+    _move_rows(chain, move, turned, state[:, : len(state)])
+
+
+@inlined
+def _predict(chain: Chain, move: Array, gain: Array, state: Array) -> None:
+    _move_both(chain, move, False, state)
+    for c in range(len(chain.orders)):
+        for i in range(chain.orders[c]):
+            for j in range(chain.orders[c]):
+                state[chain.starts[c] + i, chain.starts[c] + j] += gain[c, i, j]
+
+
+@inlined
+def _innovate(chain: Chain, series: Series, site: int, state: Array, seen: Array) -> float:
+    """Fill `seen` with hᵀstate less the targets, and give the innovation's variance."""
+    size, row = len(state), min(site, len(series.loadings) - 1)
+    for j in range(state.shape[1]):
+        seen[j] = 0.0 if j < size else -series.y[site, j - size]
+    for c in range(len(chain.orders)):
+        for j in range(state.shape[1]):
+            seen[j] += series.loadings[row, c] * state[chain.starts[c], j]
+    variance = 0.0
+    for c in range(len(chain.orders)):
+        variance += series.loadings[row, c] * seen[chain.starts[c]]
+    return variance + series.noise[min(site, len(series.noise) - 1)]
+
+
+@inlined
+def _update(state: Array, seen: Array, inverse: float) -> None:
+    for i in range(len(state)):
+        for j in range(state.shape[1]):
+            state[i, j] -= seen[i] * seen[j] * inverse
+
+
+@compiled(error_model="numpy")
+def advance(
+    chain: Chain,
+    series: Series,
+    backward: bool,
+    state: Array,
+    taken: int,
+    wanted: Array,
+    states: Array,
+    gains: Array,
+    gram: Array,
+) -> float:
+    """Go on from a `state` that has `taken` sites, and keep it at each of the rising counts `wanted`.
+
+    Args:
+        gains: (n, D) for each site's Kalman gain, or empty.
+        gram: (c, c), to which yᵀΣ⁻¹y is added.
+
+    Returns:
+        What these sites add to log det Σ, or NaN if it is not positive definite.
+    """
+    count, size, processes = len(series.times), len(state), len(chain.orders)
+    move, gain, seen = (
+        np.empty((processes, 3, 3)),
+        np.empty((processes, 4, 5)),
+        np.empty(state.shape[1]),
+    )
+    last_gap, log_determinant, product = -1.0, 0.0, 1.0
+    for slot in range(len(wanted)):
+        for k in range(taken, wanted[slot]):
+            site = count - 1 - k if backward else k
+            gap = (
+                abs(series.times[site] - series.times[site + (1 if backward else -1)]) if k else 0.0
+            )
+            if gap != last_gap:
+                _prepare_all(chain, gap, move, gain)
+                last_gap = gap
+            _predict(chain, move, gain, state)
+            variance = _innovate(chain, series, site, state, seen)
+            if not variance > 0:
+                return math.nan
+            inverse = 1 / variance
+            _update(state, seen, inverse)
+            for i in range(size if len(gains) else 0):
+                gains[site, i] = seen[i] * inverse
+            for i in range(len(gram)):
+                for j in range(len(gram)):
+                    gram[i, j] += seen[size + i] * seen[size + j] * inverse
+            product *= variance
+            if not 1e-100 < product < 1e100:  # A logarithm at every site would cost a tenth more.
+                log_determinant, product = log_determinant + math.log(product), 1.0
+        taken = wanted[slot]
+        for i in range(size):
+            for j in range(state.shape[1]):
+                states[slot, i, j] = state[i, j]
+    return log_determinant + math.log(product)
+
+
+@compiled()
+def states_at(
+    chain: Chain,
+    series: Series,
+    backward: bool,
+    kept: Array,
+    stride: int,
+    wanted: Array,
+    out: Array,
+) -> None:
+    """The states at rising counts of sites, from those `kept` at every `stride`."""
+    first, empty, state = 0, np.empty((0, 0)), kept[0].copy()
+    while first < len(wanted):
+        block, last = wanted[first] // stride, first + 1
+        while last < len(wanted) and wanted[last] // stride == block:
+            last += 1
+        state[:] = kept[block]
+        advance(
+            chain,
+            series,
+            backward,
+            state,
+            block * stride,
+            wanted[first:last],
+            out[first:last],
+            empty,
+            empty,
+        )
+        first = last
+
+
+@compiled(error_model="numpy")
+def adjoint(
+    chain: Chain, series: Series, kept: Array, by_rate: Array, by_loading: Array, by_site: Array
+) -> None:
+    """The derivatives of −(log det Σ + Σ yᵀΣ⁻¹y)/2, by the modified Bryson–Frazier smoother.
+
+    Args:
+        kept: The forward states at every `STRETCH` sites.
+        by_rate, by_loading: Are added to.
+        by_site: (n, 1 + c), filled with the diagonal of Σ⁻¹ and with Σ⁻¹y.
+    """
+    count, (size, width), processes = len(series.times), kept.shape[1:], len(chain.orders)
+    predicted, moves = np.empty((STRETCH, size, width)), np.empty((STRETCH, processes, 3, 3))
+    gain, seens, inverses = (
+        np.empty((processes, 4, 5)),
+        np.empty((STRETCH, width)),
+        np.empty(STRETCH),
+    )
+    # N and r: the curvature and the slope of the later sites' log likelihood in the state's mean.
+    later, pulled, spread = np.zeros((size, width)), np.empty(width), np.empty(size)
+    for first in range((count - 1) // STRETCH * STRETCH, -1, -STRETCH):
+        state, length = kept[first // STRETCH].copy(), min(STRETCH, count - first)
+        for k in range(length):
+            gap = series.times[first + k] - series.times[max(first + k - 1, 0)]
+            _prepare_all(chain, gap, moves[k], gain)
+            _predict(chain, moves[k], gain, state)
+            inverses[k] = 1 / _innovate(chain, series, first + k, state, seens[k])
+            for i in range(size):
+                for j in range(width):
+                    predicted[k, i, j] = state[i, j]
+            _update(state, seens[k], inverses[k])
+        for k in range(length - 1, -1, -1):
+            site, seen, prior, inverse = first + k, seens[k], predicted[k], inverses[k]
+            row, precision = min(site, len(series.loadings) - 1), inverse
+            for j in range(width):
+                total = 0.0
+                for i in range(size):
+                    total += seen[i] * later[i, j]
+                pulled[j] = total * inverse
+            for i in range(size):
+                precision += pulled[i] * seen[i] * inverse
+                spread[i] = -pulled[i]
+            by_site[site, 0] = precision
+            for j in range(size, width):
+                by_site[site, 1 + j - size] = -seen[j] * inverse - pulled[j]
+            for c in range(processes):
+                spread[chain.starts[c]] += series.loadings[row, c] * precision
+            # N ← N + h spreadᵀ − pulled hᵀ, and r ← r + h α.
+            for c in range(processes):
+                at, loading = chain.starts[c], series.loadings[row, c]
+                for j in range(size):
+                    later[at, j] += loading * spread[j]
+                    later[j, at] -= loading * pulled[j]
+                for j in range(size, width):
+                    later[at, j] += loading * by_site[site, 1 + j - size]
+            gap = series.times[site] - series.times[max(site - 1, 0)]
+            for c in range(processes):
+                at, order, total = chain.starts[c], chain.orders[c], 0.0
+                for i in range(size):
+                    total -= prior[at, i] * spread[i]
+                for j in range(size, width):
+                    total += by_site[site, 1 + j - size] * _smoothed(prior, later, at, j)
+                by_loading[row, c] += total
+                by_rate[c] += gap * _by_rate(prior, later, at, order)
+            _move_both(chain, moves[k], True, later)
+
+
+@inlined
+def _smoothed(prior: Array, later: Array, i: int, column: int) -> float:
+    total = prior[i, column]
+    for j in range(len(prior)):
+        total += prior[i, j] * later[j, column]
+    return total
+
+
+@inlined
+def _by_rate(prior: Array, later: Array, at: int, order: int) -> float:
+    """tr(Fᵀ ((r rᵀ − N)(P − I) + r mᵀ)) on one process's part of the state."""
+    size, total = len(prior), 0.0
+    for b in range(order):
+        for a in range(max(b - 1, 0), min(b + 2, order)):
+            entry = later[at + a, at + b]
+            for i in range(size):
+                entry -= later[at + a, i] * prior[at + b, i]
+            for j in range(size, prior.shape[1]):
+                entry += later[at + a, j] * (_smoothed(prior, later, at + b, j) - later[at + b, j])
+            total += DRIFTS[order, a, b] * entry
+    return total
+
+
+@compiled()
+def carry(
+    chain: Chain,
+    series: Series,
+    gains: Array,
+    pyramid: Array,
+    stride: int,
+    spans: Array,
+    turned: bool,
+    vectors: Array,
+) -> None:
+    """Apply to each (D, w) of `vectors` the filter's error map from one site's prediction to that
+    of a later one, in `spans` (m, 2). If `turned`, its transpose.
+
+    Args:
+        pyramid: A heap of those maps, whose leaves cover `stride` sites each. It may be empty.
+    """
+    size, processes, leaves = vectors.shape[1], len(chain.orders), len(pyramid) // 2
+    move, gain, room = np.empty((processes, 3, 3)), np.empty((processes, 4, 5)), np.empty(size)
+    for index in range(len(vectors)):
+        start, stop, vector = spans[index, 0], spans[index, 1], vectors[index]
+        while start < stop:
+            end, length = stop if turned else start, stride
+            if leaves and end % stride == 0 and stop - start >= stride:
+                while end % (2 * length) == 0 and stop - start >= 2 * length:
+                    length *= 2
+                block = pyramid[(leaves * stride + end) // length - turned]
+                for w in range(vector.shape[1]):
+                    for i in range(size):
+                        room[i] = 0.0
+                        for j in range(size):
+                            room[i] += (block[j, i] if turned else block[i, j]) * vector[j, w]
+                    vector[:, w] = room
+            else:
+                site, length = end - turned, 1
+                _prepare_all(chain, series.times[site + 1] - series.times[site], move, gain)
+                _carry_past(
+                    chain,
+                    series.loadings[min(site, len(series.loadings) - 1)],
+                    gains[site],
+                    move,
+                    turned,
+                    vector,
+                )
+            start, stop = (start, stop - length) if turned else (start + length, stop)
+
+
+@compiled()
+def _carry_past(
+    chain: Chain, loadings: Array, gain: Array, move: Array, turned: bool, vector: Array
+) -> None:
+    """A (I − K hᵀ), or its transpose."""
+    if turned:
+        _move_rows(chain, move, True, vector)
+    for w in range(vector.shape[1]):
+        total = 0.0
+        for i in range(len(gain) if turned else len(loadings)):
+            total += gain[i] * vector[i, w] if turned else loadings[i] * vector[chain.starts[i], w]
+        for i in range(len(loadings) if turned else len(gain)):
+            vector[chain.starts[i] if turned else i, w] -= total * (
+                loadings[i] if turned else gain[i]
+            )
+    if not turned:
+        _move_rows(chain, move, False, vector)

@@ -1,0 +1,77 @@
+"""The exact log likelihood of a state-space model, with its gradient, in O(n)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..likelihoods.linearised import with_gradients
+from . import filter_loops
+from .filter_loops import STRETCH, Series
+from .model import StateSpace
+from .smoother import as_series, prior_state, require_definite
+
+
+class Filtered(NamedTuple):
+    """log det Σ, yᵀΣ⁻¹y, and the states that the adjoint starts from."""
+
+    log_determinant: float
+    gram: np.ndarray
+    kept: np.ndarray
+
+
+class Slopes(NamedTuple):
+    by_rate: np.ndarray
+    by_loading: np.ndarray
+    precisions: np.ndarray  # the diagonal of Σ⁻¹
+    solved: np.ndarray  # Σ⁻¹y
+
+
+def filtered(model: StateSpace, series: Series) -> Filtered:
+    count, columns = series.y.shape
+    state, wanted = (
+        prior_state(model.size, columns),
+        np.arange(0, count + STRETCH, STRETCH).clip(max=count),
+    )
+    kept, gram = np.empty((len(wanted), *state.shape)), np.zeros((columns, columns))
+    found = filter_loops.advance(
+        model.chain, series, False, state, 0, wanted, kept, np.empty((0, 0)), gram
+    )
+    require_definite(found)
+    return Filtered(found, gram, kept)
+
+
+def slopes(model: StateSpace, series: Series, forward: Filtered) -> Slopes:
+    by_rate, by_loading = np.zeros(len(model.chain.rates)), np.zeros_like(series.loadings)
+    by_site = np.empty((len(series.y), 1 + series.y.shape[1]))
+    filter_loops.adjoint(model.chain, series, forward.kept, by_rate, by_loading, by_site)
+    return Slopes(by_rate, by_loading, by_site[:, 0], by_site[:, 1:])
+
+
+def log_likelihood(model: StateSpace, x: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
+    """For points in rising order of time, differentiable in the rest.
+
+    `residual` is (n,) or (n, c). Further columns add their quadratic forms.
+    """
+    series = as_series(model, x, residual.reshape(len(x), -1), noise)
+    forward = filtered(model, series)
+    value = -(forward.log_determinant + np.trace(forward.gram) + len(x) * math.log(2 * math.pi)) / 2
+    rates = torch.cat([part.rate.expand(part.count) for part in model.parts])
+    sources = rates, model.loadings(x), residual, noise
+    if not (torch.is_grad_enabled() and any(source.requires_grad for source in sources)):
+        return x.new_tensor(value)
+    found = slopes(model, series, forward)
+    by_noise = (np.einsum("ij,ij->i", found.solved, found.solved) - found.precisions) / 2
+    gradients = (
+        found.by_rate,
+        found.by_loading,
+        -found.solved,
+        by_noise if noise.ndim else by_noise.sum(),
+    )
+    shaped = [
+        torch.from_numpy(np.asarray(gradient)).reshape(source.shape).to(x.device)
+        for gradient, source in zip(gradients, sources, strict=True)
+    ]
+    return with_gradients(x.new_tensor(value), sources, shaped)
