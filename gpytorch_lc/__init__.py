@@ -9,12 +9,14 @@ from .fitting.fit import fit
 from .fitting.mll import FastMarginalLogLikelihood
 from .fitting.streamed import StreamedLikelihood
 from .inputs import on_sphere
+from .models.laplace import LaplaceGP
 from .models.regression import GPRegression
 from .numerics.geometry.cover_tree import cover_tree
 from .operators.factored import sparse_cholesky
 from .operators.kernel import kernel_operator
 from .operators.selection import select
 from .regions import Ball, Box, PointSet
+from .scoring import scores
 from .variational import ClusteredDataStrategy, ClusteredGP
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "Conditional",
     "FastMarginalLogLikelihood",
     "GPRegression",
+    "LaplaceGP",
     "PerformanceWarning",
     "PointSet",
     "StreamedLikelihood",
@@ -39,6 +42,7 @@ __all__ = [
     "load",
     "on_sphere",
     "plot",
+    "scores",
     "select",
     "sparse_cholesky",
     "theory",

@@ -1,4 +1,4 @@
-"""Pictures of a posterior and of its convergence. Needs the `plot` extra."""
+"""Pictures of a posterior, its residuals and its convergence. Needs the `plot` extra."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +9,9 @@ from torch import Tensor
 from .conditioning.result.conditional import Conditional
 from .inputs import as_count
 from .regions import Region, check_region
+from .scoring import scores, standardised
 
-__all__ = ["convergence", "mean", "sd"]
+__all__ = ["convergence", "mean", "residuals", "sd"]
 
 
 def mean(
@@ -52,6 +53,21 @@ def sd(
     """Draw the posterior standard deviation, and return the axes. Arguments are as for `mean`."""
     ticks, _, sds = _on_grid(post, region, size)
     return _draw(ax, ticks, sds, "posterior sd", "magma", style)
+
+
+def residuals(mean: Any, variance: Any, y: Any, *, ax: Any = None) -> Any:
+    """Draw the quantiles of standardised residuals against a normal's, and return the axes.
+
+    The arguments are as for `lc.scores`, such as `*post.loo(), y`. A calibrated model follows the
+    diagonal. Points beyond it at both ends mean heavy tails, or sds that are too small.
+    """
+    found, z = scores(mean, variance, y), standardised(mean, variance, y)[0].sort().values.cpu()
+    expected, ax = torch.special.ndtri((torch.arange(len(z)).to(z) + 0.5) / len(z)), _axes(ax)
+    ax.plot(expected.numpy(), z.numpy(), ".", rasterized=True)
+    ax.axline((0, 0), slope=1, color="k", linestyle=":")
+    title = f"RMSE {found.rmse:.3g}, CRPS {found.crps:.3g}, 95% coverage {found.coverage:.1%}"
+    ax.set(xlabel="normal quantile", ylabel="standardised residual", title=title)
+    return ax
 
 
 def convergence(posts: Sequence[Conditional], *, against: str = "rank", ax: Any = None) -> Any:

@@ -11,7 +11,7 @@ from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import read_model
 from ..numerics.priors.composed import factors_of
-from ..numerics.priors.covariance import Covariance, Mapped
+from ..numerics.priors.covariance import Covariance, General, Mapped
 from ..numerics.priors.metric import unshifting_columns
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..regions import Box, Region, around, bounding_box
@@ -45,7 +45,7 @@ def condition(
 
     Args:
         model: A GPyTorch `ExactGP` with Gaussian noise, such as `GPRegression` or BoTorch's
-            `SingleTaskGP`, or a `ClusteredGP`. It is not changed, and changing it later does
+            `SingleTaskGP`, a `LaplaceGP` or a `ClusteredGP`. It is not changed, and changing it later does
             not change the result.
         region: Where queries must be fast. The default is the data's bounding box, widened by
             a tenth on each side.
@@ -93,8 +93,12 @@ def condition_on_own_data(
 ) -> Conditional:
     """For checked options. With `inducing`, a rank always counts inducing points."""
     start = time.perf_counter()
-    (mean, outer, x, y, noise), extra, task_noise, outputs = read_model(model)
-    frame = Frame(mean, outer, x.new_zeros(x.shape[1]), x.shape[1], outputs=outputs)
+    (mean, outer, x, y, noise), extra, task_noise, *kind = read_model(model)
+    frame = Frame(mean, outer, x.new_zeros(x.shape[1]), x.shape[1], None, *kind)  # type: ignore[arg-type]
+    if frame.trend is not None and rank is not None:
+        raise ValueError(
+            "A trend is served only to a tolerance; leave out rank, or give the model a mean."
+        )
     region = None if region is None else frame.checked(region)
     require_memory(
         x.nbytes + 2 * y.nbytes,
@@ -106,14 +110,20 @@ def condition_on_own_data(
     for rows in row_blocks(len(x), 1, 2**16):
         residual[rows] -= mean(x[rows])
     require_finite(residual, "The model's mean", "Set or fit its parameters again.")
+    if isinstance(outer, Mapped) and frame.trend is not None:  # The trend needs the raw points.
+        outer = General(outer.function, outer.variance)
     if isinstance(outer, Mapped):
-        frame = replace(frame, region=region or around(*bounding_box(x)))
+        varying = mean.weights is not None or mean.function is not None
+        own = region or around(*bounding_box(x))
+        frame = replace(frame, region=own, data_means=y - residual if varying else None)
         covariance, x = outer.inner.scaled(outer.variance), guarded_call(outer.mapping, x)
         covariance = guarded_kernel(covariance, x)
     else:
         frame = replace(frame, covariance=(covariance := guarded_kernel(outer, x)))
-    frame = replace(frame, origin=choose_origin(covariance, *bounding_box(x)))
-    problem = Problem(covariance, x - frame.origin, residual, noise.clone().expand(len(x)))
+    if frame.trend is None or frame.trend.function is None:
+        frame = replace(frame, origin=choose_origin(covariance, *bounding_box(x)))
+    noise = noise.clone().expand(len(x))
+    problem = Problem(covariance, x - frame.origin, residual, noise, frame.centred_trend())
     region = problem.extent if region is None else frame.inward(region, problem.some_points)
     posterior = _build(Workspace(problem, memory), region, tol, rank, inducing)
     shared_noise = task_noise or (noise.min() if bool(noise.min() == noise.max()) else None)

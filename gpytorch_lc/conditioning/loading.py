@@ -1,12 +1,13 @@
 """`load`: from a file to a posterior."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ..models.noise import ExtraNoise
-from ..models.stored_prior import prior_from_state, task_values_from
+from ..models.stored_prior import prior_from_state, task_values_from, trend_from
 from ..numerics.priors.covariance import Mapped, unmapped
 from .result.conditional import Conditional
 from .result.frame import Frame
@@ -23,6 +24,7 @@ def load(
     *,
     kernel: Any = None,
     mean: Any = None,
+    trend: Any = None,
     device: torch.device | str = "cpu",
 ) -> Conditional:
     """Open a file written by `Conditional.save`. Nothing in the file is executed.
@@ -33,6 +35,7 @@ def load(
             parameters are loaded into a copy. If the model's `forward` did more than call a
             kernel, pass a model built like it.
         mean: Likewise, if the mean was not zero, constant or linear.
+        trend: The trend, if that was a function.
         device: Where to put the tensors.
 
     Raises:
@@ -42,12 +45,12 @@ def load(
     state = read_file(path, device)
     try:
         with torch.no_grad():
-            return _conditional_from(state, kernel, mean)
+            return _conditional_from(state, kernel, mean, trend)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}. Save it again.") from error
 
 
-def _conditional_from(state: State, kernel: Any, mean: Any) -> Conditional:
+def _conditional_from(state: State, kernel: Any, mean: Any, trend: Any) -> Conditional:
     prior, checks, later = (
         prior_from_state(state["prior"], kernel, mean),
         state["prior"]["checks"],
@@ -60,9 +63,16 @@ def _conditional_from(state: State, kernel: Any, mean: Any) -> Conditional:
     frame = Frame(
         prior.mean, outer, state["origin"], checks.shape[1], own_region, later.get("outputs", 0)
     )
+    frame = replace(
+        frame,
+        trend=trend_from(later["trend"], trend, checks) if "trend" in later else None,
+        is_latent=later.get("is_latent", False),
+        data_means=later.get("data_means", [None])[0],
+    )
     region, stored, tol = region_from(state["region"]), state["predictor"], state["tol"]
     if stored["type"] == "data":
-        workspace = Workspace(Problem(covariance, stored["x"], stored["y"], stored["noise"]))
+        data = stored["x"], stored["y"], stored["noise"]
+        workspace = Workspace(Problem(covariance, *data, frame.centred_trend()))
         posterior = Posterior.build(workspace, region, tol, state["base_tol"])
     else:
         base = predictor_from(stored, covariance, region)

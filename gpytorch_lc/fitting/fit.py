@@ -10,6 +10,7 @@ from torch import nn
 
 from ..errors import NumericalWarning
 from ..inputs import as_count
+from ..models.laplace import LaplaceGP
 from ..models.snapshot import require_fittable
 from ..numerics.runtime.progress import progress
 from ..regions import Box
@@ -19,11 +20,14 @@ from .model_state import evaluating, in_float64, leave_inference_mode
 from .optimize import Minimum
 from .search import Search
 from .several import fit_several, is_several
-from .stages import climb
+from .stages import climb, climb_laplace
 from .streamed import StreamProblem
 from .variational import fit_variational
 
 Model = TypeVar("Model", bound=nn.Module)
+
+# For the Gaussian fit from which a Laplace fit starts.
+_ROUGH_NEIGHBORS = 48
 
 
 def fit(
@@ -45,7 +49,7 @@ def fit(
 
     Args:
         model: An `ExactGP` with a Gaussian likelihood, such as `GPRegression` or BoTorch's
-            `SingleTaskGP`, a list of them such as `ModelListGP`, or a variational model such as
+            `SingleTaskGP`, a list of them such as `ModelListGP`, a `LaplaceGP`, or a variational model such as
             `ClusteredGP`.
         neighbors: Use the sparse likelihood with this many neighbours for each block of points.
             By default the number grows until the estimate settles, within a budget of work.
@@ -72,6 +76,9 @@ def fit(
     if isinstance(model, ApproximateGP) and data is None:
         fit_variational(model, max_iterations=max_iterations)
         return model
+    if isinstance(model, LaplaceGP) and data is None:
+        _warn_unless_converged(_fit_laplace(model, neighbors, max_iterations))
+        return model
     require_exact(model)
     leave_inference_mode(model)
     require_fittable(model)
@@ -89,6 +96,23 @@ def fit(
         layers.settle(problem.inputs())
     _warn_unless_converged(minimum)
     return model
+
+
+def _fit_laplace(model: LaplaceGP, neighbors: int | None, max_iterations: int) -> Minimum | None:
+    leave_inference_mode(model)
+    with torch.inference_mode(False), torch.enable_grad():
+        observed, regression = model.observations(), model.as_regression()
+        require_fittable(regression)
+        if not any(parameter.requires_grad for parameter in regression.parameters()):
+            return None
+
+        def rough() -> None:
+            with evaluating(other := model.as_regression(noise=None)):
+                climb(Search(Problem(other), max_iterations, bar.update), _ROUGH_NEIGHBORS)
+
+        with evaluating(regression), in_float64(regression), progress("Fitting") as bar:
+            search = Search(Problem(regression), max_iterations, bar.update)
+            return climb_laplace(search, observed, neighbors, rough)
 
 
 def _warn_unless_converged(minimum: Minimum | None) -> None:

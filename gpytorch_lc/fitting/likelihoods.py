@@ -18,8 +18,10 @@ from ..numerics.likelihoods.compiled_blocks import (
 )
 from ..numerics.likelihoods.large_dense import large_dense_log_likelihood
 from ..numerics.likelihoods.repeats import Sites
+from ..numerics.likelihoods.restricted import Restricted
 from ..numerics.likelihoods.vecchia import (
     EXACT_SIZE,
+    block_gram,
     block_log_likelihood,
     conditional_variances,
     has_closed_gradient,
@@ -51,6 +53,7 @@ class BlockLikelihood:
     metric: Tensor
     rows: Tensor | None = None
     steps: Tensor | None = None  # For mapped points, as `_steps` gave them with these neighbours.
+    trend: Tensor | None = None  # The columns of one at all of the model's observations.
 
     @staticmethod
     @torch.no_grad()
@@ -70,12 +73,26 @@ class BlockLikelihood:
 
     def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
         x = self.sites.x
-        residual, noise, scatter = self._merge(self.y - prior.mean(x), noise)
+        residual, noise, scatter = self._merged(prior, noise)
         return scatter + block_log_likelihood(self.pattern, prior.covariance, x, residual, noise)
+
+    def _merged(self, prior: Prior, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `Sites.merge` gives them, with a trend's further columns and its constant."""
+        x, own = self.sites.x, self._own(noise)
+
+        def gram(columns: Tensor) -> Tensor:
+            scatter = self.sites.scatter(columns, own.expand(len(x)))[2]
+            merged = self.sites.merge(columns, own)[:2]
+            return scatter.T @ scatter + block_gram(self.pattern, prior.covariance, x, *merged)
+
+        trend = None if self.trend is None else self._own(self.trend)
+        columns, constant = Restricted.of(self.y - prior.mean(x), trend, gram)
+        residual, merged, scatter = self.sites.merge(columns, own)
+        return residual, merged, scatter + constant
 
     def has_information(self, prior: Prior) -> bool:
         compiled = runs_compiled(self.pattern, prior.covariance, self.sites.x)
-        large = self.is_exact and len(self.sites) > EXACT_SIZE
+        large = self.is_exact and len(self.sites) > EXACT_SIZE and self.trend is None
         return (
             (compiled or large)
             and has_closed_gradient(prior.covariance)
@@ -101,7 +118,7 @@ class BlockLikelihood:
         compiled, first = runs_compiled(self.pattern, covariance, x), self.sites.first
         quantities += [noise.flatten()[0], mean((x if compiled else self.sites.distinct)[:1])]
         quantities += [] if mean.weights is None else [mean.weights]
-        residual, merged, scatter = self._merge(self.y - mean(x), noise)
+        residual, merged, scatter = self._merged(prior, noise)
         slopes, in_scatter = self.sites.noise_slopes(self._own(noise))
         directions = Directions(pairs, slopes, mean.weights is not None)
         if compiled:
@@ -118,9 +135,6 @@ class BlockLikelihood:
     def _own(self, noise: Tensor) -> Tensor:
         return noise if self.rows is None or noise.ndim == 0 else noise[self.rows]
 
-    def _merge(self, residual: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.sites.merge(residual, self._own(noise))
-
     @property
     def is_exact(self) -> bool:
         return len(self.pattern) == 1
@@ -134,9 +148,8 @@ class BlockLikelihood:
         sites, kept, numbers = self.sites.among(used)
         rows = kept if self.rows is None else self.rows.cpu().numpy()[kept]
         y, own = (torch.from_numpy(a).to(self.y.device) for a in (self.y.cpu().numpy()[kept], rows))
-        return BlockLikelihood(
-            sites, y, tuple(level.renumbered(numbers) for level in pattern), self.metric, own
-        )
+        pattern = [level.renumbered(numbers) for level in pattern]
+        return BlockLikelihood(sites, y, tuple(pattern), self.metric, own, trend=self.trend)
 
     @torch.no_grad()
     def distortion(self, covariance: Covariance) -> float:
@@ -152,7 +165,7 @@ class BlockLikelihood:
     @torch.no_grad()
     def unexplained(self, covariance: Covariance, noise: Tensor) -> tuple[float, float]:
         """A typical site's variance given its neighbours, and the share of it that is noise."""
-        noise = self._merge(self.y, noise)[1]
+        noise = self.sites.merge(self.y, self._own(noise))[1]
         total, noise = conditional_variances(self.pattern, covariance, self.sites.x, noise)
         return float(total.median()), float((noise / total).median())
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..models.multitask import joint_outputs
 from ..models.prior import Prior, mapped_prior, model_dtype, read_noise, read_prior
 from ..models.snapshot import read_observations
+from ..models.trend import orthonormal_trend, trend_basis
 from ..numerics.runtime.randomness import Random
 from .batch_layers import BatchLayers
 
@@ -38,7 +39,10 @@ class Problem:
         sample: Some random rows of x and y.
         raw_noise: The parameter behind the noise of all points, or of each task, if there is one.
         raw_noises: That, and any other that is added to it.
+        trend: Orthonormal columns for the model's trend. y is then what they leave.
     """
+
+    trend: Tensor | None = None
 
     def __init__(self, model: ExactGP, layers: BatchLayers | None = None) -> None:
         self.model, self.layers = model, layers
@@ -50,6 +54,8 @@ class Problem:
             (model._original_train_inputs.double() if trains else x).detach(),
             y.detach(),
         )
+        if (basis := trend_basis(model)) is not None:
+            self.trend, self.y, _ = orthonormal_trend(basis, self.x, self.y)
         self.sample = self.x, self.y
         if len(y) > _SAMPLE_SIZE:
             rows = Random(device=x.device).integers(len(y), _SAMPLE_SIZE)

@@ -1,5 +1,6 @@
 """The fast likelihoods as a GPyTorch `MarginalLogLikelihood`."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from ..inputs import as_count, as_tensor, as_values, require_finite
 from ..models.multitask import joint_outputs
 from ..models.prior import Prior
 from ..models.snapshot import require_fittable
+from ..models.trend import orthonormal_trend, trend_basis
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import EXACT_SIZE
 from .batch_layers import BatchLayers
@@ -76,8 +78,11 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
             y = as_values(target, len(x), "target", x.device).detach()
             require_finite(y, "target")
             prior, noise = problem.prior(), problem.noise()
-            likelihood = self._likelihood(x, y, prior, noise, parameters)
-            value = (likelihood(prior, noise) + problem.log_prior()) / len(x)
+            trend, scaling = None, 0.0
+            if (basis := trend_basis(self.model)) is not None:
+                trend, y, scaling = orthonormal_trend(basis, x, y)
+            likelihood = self._likelihood(x, y, trend, prior, noise, parameters)
+            value = (likelihood(prior, noise) - scaling + problem.log_prior()) / len(x)
             if value.requires_grad and parameters:
                 # The backward pass may call the model again, so it must run in this mode.
                 gradients = torch.autograd.grad(value, parameters, allow_unused=True)
@@ -88,7 +93,13 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
         return value.to(function_dist.mean.dtype)
 
     def _likelihood(
-        self, x: Tensor, y: Tensor, prior: Prior, noise: Tensor, parameters: list[Tensor]
+        self,
+        x: Tensor,
+        y: Tensor,
+        trend: Tensor | None,
+        prior: Prior,
+        noise: Tensor,
+        parameters: list[Tensor],
     ) -> Likelihood:
         kept = self._data
         if not (kept and kept[0].device == x.device and all(map(torch.equal, kept, (x, y)))):
@@ -96,16 +107,18 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
             self._series = None
         (x, y), covariance = self._data, prior.covariance
         if self.neighbors is None and len(x) > EXACT_SIZE:
-            self._series = self._series or SeriesLikelihood.build(x, y, prior)
+            self._series = self._series or SeriesLikelihood.build(x, y, prior, trend)
             if self._series is not None:
                 return self._series
             frame = SmoothLikelihood.frame_for(prior, noise, parameters)
-            if frame is not None:
+            if frame is not None and trend is None:
                 self._smooth = self._smooth or SmoothLikelihood(x, y, prior, noise, frame)
                 if self._smooth.prepare(covariance, noise) is not None:
                     return self._smooth
         if self._blocks is None or self._blocks.distortion(covariance) > _LARGEST_DISTORTION:
             sites = Sites(x, covariance)
             neighbors = self.neighbors or (_NEIGHBORS if len(sites) > EXACT_SIZE else None)
-            self._blocks = BlockLikelihood.build(sites, y, covariance, neighbors)
+            self._blocks = replace(
+                BlockLikelihood.build(sites, y, covariance, neighbors), trend=trend
+            )
         return self._blocks

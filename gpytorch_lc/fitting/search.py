@@ -11,6 +11,7 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..models.prior import Prior
 from .coordinates import Coordinates
+from .laplace import LaplaceLikelihood
 from .likelihoods import BlockLikelihood, Likelihood
 from .live_model import Problem
 from .optimize import NEWTON_SIZE, Evaluation, Minimum, allowed_point, minimize
@@ -99,7 +100,11 @@ class Search:
         prior, noise = self.terms()
         one_noise = self.noise is None or self.noise.raw.numel() == 1
         wanted = torch.is_grad_enabled() and len(point) <= NEWTON_SIZE and one_noise
-        if wanted and isinstance(likelihood, BlockLikelihood) and likelihood.has_information(prior):
+        if (
+            wanted
+            and isinstance(likelihood, BlockLikelihood | LaplaceLikelihood)
+            and likelihood.has_information(prior)
+        ):
             parameters = self.coordinates.parameters
             value, quantities, information = likelihood.with_information(prior, noise, parameters)
             jacobian = self.coordinates.jacobian(point, quantities)
@@ -137,9 +142,14 @@ class Search:
         likelihood = likelihood_at(self.problem.prior())
         self._sample = likelihood, count or len(self.problem.y)
         distinct = {point.tobytes(): point for point in points}.values()
-        best = min(distinct, key=lambda point: self._evaluate(likelihood, point)[0])
+        return np.array_equal(self.choose(likelihood, list(distinct)), points[-1])
+
+    @torch.no_grad()
+    def choose(self, likelihood: Likelihood, points: list[np.ndarray]) -> np.ndarray:
+        """Move to the best of the points, and return it."""
+        best = min(points, key=lambda point: self._evaluate(likelihood, point)[0])
         self.coordinates.write(best)
-        return np.array_equal(best, points[-1])
+        return best
 
     def outlook(self, likelihood: Likelihood) -> Minimum | None:
         """The loss where the model is, and what is `remaining`. A descent reuses the evaluation."""

@@ -1,12 +1,14 @@
 """The exact likelihood of a kernel in one dimension, by a Kalman filter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..errors import ToleranceError
 from ..models.prior import Prior
+from ..numerics.likelihoods.restricted import Restricted
 from ..numerics.statespace.model import state_space_of
 
 # The share of the prior variance that a periodic factor's series leaves out is the noise's over
@@ -23,24 +25,28 @@ class SeriesLikelihood:
     x: Tensor
     y: Tensor
     rows: Tensor | None
+    trend: Tensor | None
     weight: float = 1.0
 
     @staticmethod
-    def build(x: Tensor, y: Tensor, prior: Prior) -> "SeriesLikelihood | None":
+    def build(
+        x: Tensor, y: Tensor, prior: Prior, trend: Tensor | None
+    ) -> "SeriesLikelihood | None":
         """None if the kernel has no state-space form."""
         if (model := state_space_of(prior.covariance, x[0], 1e-10)) is None:
             return None
         from ..numerics.statespace.smoother import time_order
 
-        rows = time_order(x[:, model.column])
-        return (
-            SeriesLikelihood(x, y, None)
-            if rows is None
-            else SeriesLikelihood(x[rows], y[rows], rows)
-        )
+        whole = SeriesLikelihood(x, y, None, trend)
+        return whole if (rows := time_order(x[:, model.column])) is None else whole._taking(rows)
+
+    def _taking(self, own: Tensor) -> "SeriesLikelihood":
+        rows = own if self.rows is None else self.rows[own]
+        trend = None if self.trend is None else self.trend[own]
+        return SeriesLikelihood(self.x[own], self.y[own], rows, trend, len(self.x) / len(own))
 
     def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
-        from ..numerics.statespace.likelihood import log_likelihood
+        from ..numerics.statespace.likelihood import gram, log_likelihood
 
         noise = noise if self.rows is None or noise.ndim == 0 else noise[self.rows]
         with torch.no_grad():
@@ -50,7 +56,9 @@ class SeriesLikelihood:
         left_out = max(share / (_STRICTNESS * len(self.x)), 1e-15)
         if (model := state_space_of(prior.covariance, self.x[0], left_out)) is None:
             raise ToleranceError("A periodic factor is too sharp for the state-space likelihood.")
-        return self.weight * log_likelihood(model, self.x, self.y - prior.mean(self.x), noise)
+        products = partial(gram, model, self.x, noise=noise)
+        columns, constant = Restricted.of(self.y - prior.mean(self.x), self.trend, products)
+        return self.weight * (log_likelihood(model, self.x, columns, noise) + constant)
 
     def sample(self, points: int) -> "SeriesLikelihood":
         """About so many points: three quarters in runs, and the others evenly spread."""
@@ -60,6 +68,4 @@ class SeriesLikelihood:
         run = torch.arange(3 * points // 4 // _RUNS, device=device)
         starts = (2 * torch.arange(_RUNS, device=device) + 1) * (count - len(run)) // (2 * _RUNS)
         spread = torch.arange(0, count, 4 * count // points, device=device)
-        own = torch.cat([(starts[:, None] + run).flatten(), spread]).unique()
-        rows = own if self.rows is None else self.rows[own]
-        return replace(self, x=self.x[own], y=self.y[own], rows=rows, weight=count / len(own))
+        return self._taking(torch.cat([(starts[:, None] + run).flatten(), spread]).unique())

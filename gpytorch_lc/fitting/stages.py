@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ..errors import ToleranceError
+from ..numerics.likelihoods.laplace import Observed
 from ..numerics.likelihoods.large_dense import DRAWS, large_dense_bytes, large_dense_seconds
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import (
@@ -16,6 +17,7 @@ from ..numerics.likelihoods.vecchia import (
 from ..numerics.priors.covariance import Mapped
 from ..numerics.runtime.memory import memory_budget
 from ..numerics.runtime.randomness import Random
+from .laplace import LaplaceLikelihood
 from .likelihoods import BlockLikelihood, Likelihood, SmoothLikelihood
 from .live_model import Problem
 from .optimize import Minimum
@@ -27,6 +29,8 @@ _FIRST_NEIGHBORS, _GROWTH = 48, 3
 _SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
 # Up to so many points, every evaluation is dense.
 _FEW_POINTS = 400
+# Likewise for a Laplace likelihood, whose mode takes several factors.
+_DENSE_LAPLACE = 1000
 # The first sample of a series, and how much larger each next one is.
 _SERIES_POINTS, _SERIES_GROWTH = 4096, 20
 # More neighbours are tried while one evaluation is estimated to take less than this many seconds.
@@ -59,6 +63,26 @@ def climb(search: Search, neighbors: int | None) -> Minimum:
     return search.finish(minimum or _fit_blocks(search, neighbors))
 
 
+def climb_laplace(
+    search: Search, observed: Observed, neighbors: int | None, rough: Callable[[], object]
+) -> Minimum:
+    """From the model's values, or from those that `rough` sets if they are better."""
+    blocks, latent = _Blocks(search.problem), observed.start
+    count = neighbors or (
+        None if len(blocks.sites) <= _DENSE_LAPLACE else _GROWTH * _FIRST_NEIGHBORS
+    )
+    rough()
+    likelihood = LaplaceLikelihood(blocks.at_present(count), observed, latent)
+    starts = [search.coordinates.read()]
+    search.restore()
+    search.choose(likelihood, [search.coordinates.read(), *starts])
+    while True:
+        minimum = search.descend(likelihood, _ROUGH if count else 1e-3)
+        if (built := blocks.at_present(count)) is likelihood.blocks:
+            return minimum
+        likelihood = replace(likelihood, blocks=built)
+
+
 class _Blocks:
     """The block likelihoods of all the data, or of some random rows, built as they are needed."""
 
@@ -75,7 +99,7 @@ class _Blocks:
         covariance, last = self.problem.prior().covariance, self._last
         if last is None or last[0] != neighbors or last[1].distortion(covariance) > _DISTORTION:
             built = BlockLikelihood.build(self.sites, self.y, covariance, neighbors)
-            self._last = last = neighbors, replace(built, rows=self.rows)
+            self._last = last = neighbors, replace(built, rows=self.rows, trend=self.problem.trend)
         return last[1]
 
 
@@ -143,7 +167,9 @@ def _fit_series(search: Search) -> Minimum | None:
         or not search.has_few_parameters
     ):
         return None
-    if (whole := SeriesLikelihood.build(problem.x, problem.y, problem.prior())) is None:
+    if (
+        whole := SeriesLikelihood.build(problem.x, problem.y, problem.prior(), problem.trend)
+    ) is None:
         return None
     points = _SERIES_POINTS
     search.start(lambda _: whole.sample(points))
@@ -160,6 +186,8 @@ def _fit_smooth(search: Search) -> Minimum | None:
     x, y = problem.x, problem.y
     if isinstance(problem, StreamProblem):
         return _fit_stream(search, problem)
+    if problem.trend is not None:
+        return None
     if len(x) <= EXACT_SIZE or SmoothLikelihood.frame_for(*search.terms(), parameters) is None:
         return None
 
@@ -241,6 +269,8 @@ def _seconds(search: Search, blocks: _Blocks, neighbors: int | None) -> float:
     covariance, x = search.problem.prior().covariance, blocks.sites.distinct
     if neighbors is not None or len(x) <= EXACT_SIZE:
         return evaluation_seconds(covariance, x, neighbors)
+    if search.problem.trend is not None:  # Its further columns have only the compiled loop.
+        return math.inf
     if _is_scored(search):
         seconds, size = large_dense_seconds(covariance, len(x)), large_dense_bytes(len(x))
     else:

@@ -90,6 +90,7 @@ class _Problem(Problem):
         noise_model = getattr(elbo.likelihood, "noise_covar", None)
         noise_model = getattr(elbo.likelihood, "second_noise_covar", noise_model)
         self.raw_noise = getattr(noise_model, "raw_noise", None)
+        self.raw_noises = [self.raw_noise]
 
     def prior(self) -> Prior:
         return read_prior(self.model.model, self.sample[0])

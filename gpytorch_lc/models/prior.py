@@ -277,7 +277,8 @@ def read_noise(likelihood: Any, count: int, x: Tensor | None = None) -> Tensor:
     else:
         raise TypeError(
             f"model.likelihood is a {type(likelihood).__name__}; the exact posterior needs a "
-            "GaussianLikelihood, or a FixedNoiseGaussianLikelihood for per-point noise."
+            "GaussianLikelihood, or a FixedNoiseGaussianLikelihood for per-point noise. For labels "
+            "or counts, use lc.LaplaceGP."
         )
     if noise.numel() not in (1, count):
         raise ValueError(

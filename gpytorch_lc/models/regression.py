@@ -1,5 +1,6 @@
 """A ready-made exact GP for users who have data and no model yet."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..inputs import as_observations, as_tensor, shape_points
 from ..kernels.structure import read_kernel
+from .trend import TrendBasis, trend_basis
 
 
 class GPRegression(gpytorch.models.ExactGP):
@@ -26,6 +28,10 @@ class GPRegression(gpytorch.models.ExactGP):
             alone. By default it is a hyperparameter.
         mean: Any GPyTorch mean, or "constant" (the default, started at the average of y),
             "linear" or "zero".
+        trend: In place of a mean, a regression whose coefficients are unknown and have a flat
+            prior, as in ordinary and universal kriging: "constant", "linear" in all columns of x,
+            or a function from (..., n, d) to (..., n, p). Covariates are columns of x that the
+            kernel leaves out through `active_dims`.
         drop_missing: Leave out the rows where y is NaN or masked, instead of refusing them.
     """
 
@@ -37,17 +43,25 @@ class GPRegression(gpytorch.models.ExactGP):
         kernel: Kernel | None = None,
         noise: Any = None,
         mean: Mean | str | None = None,
+        trend: str | Callable[[Tensor], Tensor] | None = None,
         drop_missing: bool = False,
     ) -> None:
+        if trend is not None and mean is not None:
+            raise ValueError("A trend replaces the mean; pass either trend or mean.")
         x, y, noise = as_observations(x, y, noise, drop_missing=drop_missing)
         x, y = x.detach(), y.detach()
         with x.device:  # GPyTorch makes its parameters on the default device.
             super().__init__(x, y, make_likelihood(noise, y))
-            self.mean_module = make_mean(mean, x, y)
+            self.mean_module = make_mean(mean if trend is None else "zero", x, y)
             self.covar_module = make_kernel(kernel, x, y)
+        self._trend_basis = None if trend is None else TrendBasis.of(trend, x)
 
     def __call__(self, x: Any, **kwargs: Any) -> MultivariateNormal:
         """GPyTorch's own prior or posterior, in float64. For the tolerance, use `condition`."""
+        if trend_basis(self) is not None and not self.training:
+            raise ValueError(
+                "GPyTorch's own posterior would leave out the trend; use lc.condition(model)."
+            )
         if self.train_inputs is not None:
             like = self.train_inputs[0]
             x = shape_points(as_tensor(x, "x"), "x", like.shape[-1], batched=True).to(like)

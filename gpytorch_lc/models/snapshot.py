@@ -9,16 +9,19 @@ from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor
 
 from ..inputs import as_observations
+from ..numerics.likelihoods.laplace import find_mode
 from ..numerics.priors.composed import moved
-from ..numerics.priors.covariance import Covariance, Mapped, sum_of
+from ..numerics.priors.covariance import Covariance, Mapped, sum_of, unmapped
 from ..numerics.priors.factors import TaskValues
 from ..numerics.priors.mean import MeanFunction
 from .comparison import compare_with_model, without_nugget
 from .grids import settle_grids
+from .laplace import LaplaceGP
 from .multitask import joint_outputs, task_noise, with_outputs
 from .noise import ExtraNoise, learned_noise, require_same_noise
 from .overrides import require_plain_call, require_plain_prediction
 from .prior import Prior, mapped_prior, model_dtype, read_noise
+from .trend import TrendBasis, trend_basis
 from .warps import plain_warps
 
 # BoTorch's classes are known by name, because importing it changes GPyTorch's settings.
@@ -45,17 +48,38 @@ class Reading(NamedTuple):
     extra: ExtraNoise
     task_noise: TaskValues | None = None  # With `extra.observed`, as the snapshot's is.
     outputs: int = 0  # As `joint_outputs` gives them.
+    trend: TrendBasis | None = None
+    is_latent: bool = False  # Whether the targets only stand for observations of another kind.
 
 
 def take_snapshot(model: Any) -> Snapshot:
-    return read_model(model).snapshot
+    if (reading := read_model(model)).trend is not None:
+        raise ValueError(
+            "model has a trend, which only lc.condition serves; give it a mean instead."
+        )
+    return reading.snapshot
 
 
 def read_model(model: Any) -> Reading:
     """Read an `ExactGP`, a BoTorch `SingleTaskGP` or a clustered-data model without changing it."""
     if isinstance(model, Snapshot):
         return Reading(model, ExtraNoise())
+    if isinstance(model, LaplaceGP):
+        return _read_laplace(model)
     return model if isinstance(model, Reading) else read_private(private_copy(model))
+
+
+@torch.no_grad()
+def _read_laplace(model: LaplaceGP) -> Reading:
+    """At the mode, the Laplace posterior is a regression on pseudo-observations."""
+    observed = model.observations()
+    (mean, covariance, x, _, _), extra, *_ = read_private(private_copy(model.as_regression()))
+    if extra.nugget:
+        raise ValueError("The kernel of a LaplaceGP cannot add a nugget; take it out.")
+    mode = find_mode(observed, *unmapped(covariance, x), mean(x), observed.start)
+    return Reading(
+        Snapshot(mean, covariance, x, *observed.pseudo(mode.latent)), extra, is_latent=True
+    )
 
 
 @torch.no_grad()
@@ -80,7 +104,10 @@ def read_private(model: Any) -> Reading:
     if by_task is not None:
         by_task = TaskValues(by_task.column, scale**2 * by_task.values + extra.nugget)
         by_task = by_task if torch.allclose(by_task(x), noise, rtol=1e-12, atol=0) else None
-    return Reading(Snapshot(mean, covariance, x, y, noise), extra, by_task, joint_outputs(model))
+    if (trend := trend_basis(model)) is not None:
+        trend.require_independent(x)
+    snapshot = Snapshot(mean, covariance, x, y, noise)
+    return Reading(snapshot, extra, by_task, joint_outputs(model), trend)
 
 
 def require_fittable(model: Any) -> None:

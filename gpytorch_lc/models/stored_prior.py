@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import torch
 from gpytorch.models import GP
 from torch import Tensor, nn
 
@@ -30,6 +31,7 @@ from ..numerics.priors.functions import PointFunction, UserFunction
 from ..numerics.priors.mean import MeanFunction
 from .grids import settle_grids
 from .prior import FeatureCall, ForwardCall, Prior
+from .trend import TrendBasis
 from .warps import Warps
 
 State = dict[str, Any]
@@ -211,3 +213,22 @@ def _restored(function: Any, state: State, like: Tensor, name: str) -> UserFunct
     if isinstance(function, CovarianceCall):
         return UserFunction(function.kept_apart() if state.get("apart") else function).frozen()
     return PointFunction(function).frozen()
+
+
+def trend_state(trend: TrendBasis, checks: Tensor) -> State:
+    return {"centre": trend.centre, "values": None if trend.function is None else trend(checks)}
+
+
+def trend_from(state: State, function: Any, checks: Tensor) -> TrendBasis:
+    if (expected := state["values"]) is None:
+        return TrendBasis(state["centre"])
+    if function is None:
+        raise ValueError(
+            "The file's trend is a function, whose code is not stored. Pass it as lc.load(path, trend=...)."
+        )
+    trend = TrendBasis(function=PointFunction(function).frozen())  # type: ignore[arg-type]
+    if (found := trend(checks)).shape != expected.shape or not torch.allclose(
+        found, expected, rtol=1e-9, atol=0
+    ):
+        raise _mismatch("trend")
+    return trend

@@ -11,6 +11,8 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..inputs import require_finite
+from ..models.laplace import LaplaceGP
+from ..models.trend import trend_basis
 from ..numerics.priors.covariance import Covariance, Nonstationary, Stationary
 from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.randomness import Random
@@ -120,6 +122,10 @@ class StreamedData:
     """A stream, and a box that holds it: `extent`, or one found by a pass, or else `fallback`."""
 
     def __init__(self, model: Any, data: Any, extent: Any, fallback: Region | None = None) -> None:
+        if trend_basis(model) is not None or isinstance(model, LaplaceGP):
+            raise ValueError(
+                "data= needs Gaussian noise and no trend; put the data in the model instead."
+            )
         if not isinstance(model, ExactGP):
             raise TypeError(
                 f"model is a {type(model).__name__}; with data=, pass a gpytorch ExactGP, "

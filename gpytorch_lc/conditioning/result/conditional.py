@@ -32,17 +32,18 @@ from ...operators.conditional import (
 from ...operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
 from ...regions import Region
 from ..routes.tiles import TiledPredictor
-from ..routes.trend import TrendPredictor
+from ..routes.trend import Coefficients, TrendPredictor
 from ..shared.problem import Observations
 from ..shared.user_code import guarded_mean
 from ..storage.files import write_file
 from .frame import Frame
+from .leaving_out import leave_one_out
 from .nugget import WithNugget, numbered
 from .posterior import Posterior
 from .report import Report
 from .sample_paths import SamplePaths
 from .saving import conditional_state
-from .updating import UpdatedPredictor
+from .updating import UpdatedPredictor, trend_coefficients
 
 
 class Conditional:
@@ -100,6 +101,48 @@ class Conditional:
             self._posterior.reasons,
             base.enforces_tol and not self._fixed_rank,
         )
+
+    @property
+    def trend(self) -> Coefficients:
+        """The `mean` (p,) and `covariance` (p, p) of the coefficients of the model's trend.
+
+        For "linear" they are those of 1 and of each column of x.
+        """
+        basis, predictor = self._frame.trend, self._posterior.predictor()
+        if basis is None:
+            raise AttributeError(
+                "The model has no trend; build it with lc.GPRegression(x, y, trend=...)."
+            )
+        mean, covariance = trend_coefficients(predictor)
+        count = basis(self._posterior.data("A trend").problem.x[:1]).shape[1]
+        raw = basis.to_raw(mean.new_zeros(count))
+        return Coefficients(
+            mean[..., :count] @ raw.T, raw @ covariance[..., :count, :count] @ raw.T
+        )
+
+    def loo(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of each observation given all the others, noise included.
+
+        They are in the order of the model's rows, followed by those of any updates, and meet `tol`
+        in each prediction's own sd. A row is left out alone, even if its point is repeated. The
+        time is near-linear in n wherever that of `condition` is.
+        """
+        self._require_observations("loo")
+        if self.batch_shape or not self.report.enforced:
+            raise ValueError(
+                "loo needs an exact posterior; leave out rank, and update with one batch member."
+            )
+        with torch.inference_mode(False), torch.no_grad():
+            workspace = self._posterior.with_pending_joined("loo")
+            mean, variance = leave_one_out(workspace, self._posterior.tol)
+            return mean + self._frame.means_at_data(workspace.problem.x), variance
+
+    def _require_observations(self, name: str) -> None:
+        if self._frame.is_latent:
+            raise ValueError(
+                f"{name} needs Gaussian observations, and this is the posterior of a LaplaceGP's "
+                "latent function. Build a LaplaceGP on the data that you want instead."
+            )
 
     def __call__(self, x: Any) -> PosteriorNormal:
         """The joint distribution of f at x (..., m, d), differentiable in x.
@@ -166,6 +209,8 @@ class Conditional:
         """What a new observation has beyond the variance of f, which includes any nugget."""
         if not isinstance(given, bool | np.bool_) and given is not None:
             return self._variances(given, query, "observation_noise") + self._extra.learned
+        if given:
+            self._require_observations("observation_noise")
         if given and self._noise is None:
             raise ValueError(
                 "observation_noise is True, but the model has a noise for each of its points; "
@@ -240,6 +285,7 @@ class Conditional:
                 likelihood learns on top (`learn_additional_noise`) is added, as is a nugget.
         """
         start, query = time.perf_counter(), self._query(x)
+        self._require_observations("update")
         if self._fixed_rank:
             raise ValueError(
                 "A conditional made with rank= has no tolerance to keep, and cannot be updated; "
@@ -264,7 +310,11 @@ class Conditional:
         # What is kept must serve later calls with gradients, whatever mode this one is in.
         with torch.inference_mode(False), torch.set_grad_enabled(grad):
             more = Observations(self._centred(query), y - self._prior_mean(query), noise + added)
-            return self._successor(self._posterior.updated(more), start)
+            grown = self._successor(self._posterior.updated(more), start)
+            if (known := self._frame.data_means) is not None and not grown.batch_shape:
+                means = torch.cat([known, self._prior_mean(query).detach()])
+                grown._frame = replace(self._frame, data_means=means)
+            return grown
 
     def with_region(self, region: Region) -> "Conditional":
         """The same posterior, fast on another region. Work that no region affects is reused."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...inputs import as_tensor, require_coordinates, shape_points
 from ...models.multitask import with_outputs
+from ...models.trend import TrendBasis
 from ...numerics.priors.covariance import Covariance, Mapped
 from ...numerics.priors.mean import MeanFunction
 from ...numerics.runtime.randomness import Random
@@ -28,6 +29,9 @@ class Frame:
         region: In those columns, if the points are mapped.
         outputs: If the model has several for each point, their number. Its last column is then
             the output's, which users may leave out to mean all of them.
+        trend: Its columns, on the model's points.
+        is_latent: Whether the problem's targets only stand for observations of another kind.
+        data_means: The prior mean at the data, where that cannot be found from their images.
     """
 
     mean: MeanFunction
@@ -36,6 +40,9 @@ class Frame:
     dim: int
     region: Region | None = None
     outputs: int = 0
+    trend: TrendBasis | None = None
+    is_latent: bool = False
+    data_means: Tensor | None = None
 
     def query(self, x: Any) -> Tensor:
         """Checked points (..., m, dim), in their own dtype and on their own device."""
@@ -68,6 +75,15 @@ class Frame:
 
     def prior_mean(self, query: Tensor) -> Tensor:
         return self.mean(query.to(self.origin))
+
+    def centred_trend(self) -> TrendBasis | None:
+        return self.trend and self.trend.moved(-self.origin)
+
+    def means_at_data(self, x: Tensor) -> Tensor:
+        """The prior mean at all of the problem's points x."""
+        if not isinstance(self.covariance, Mapped):
+            return self.mean(x + self.origin)
+        return self.mean.constant if self.data_means is None else self.data_means
 
     def checked(self, region: Any) -> Region:
         """The user's region in the model's columns."""

@@ -91,6 +91,14 @@ class Posterior:
             )
         return self.workspace
 
+    def with_pending_joined(self, purpose: str) -> Workspace:
+        """All of the data, the updates' too."""
+        workspace, pending = self.data(purpose), self.pending
+        if pending is None:
+            return workspace
+        fixed = Observations(*(part.detach() for part in pending))
+        return self._memo.get("workspace", lambda: workspace.joined(fixed))
+
     def levels(self, x: Tensor) -> Tensor | None:
         """Each point's level, or None if all are in the region."""
         if self.base.everywhere:

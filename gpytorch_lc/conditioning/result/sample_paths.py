@@ -82,9 +82,7 @@ def _draw(posterior: Posterior, count: int, random: Random) -> Callable[[Tensor]
     require_spectrum(posterior.base.covariance)
     if isinstance(posterior.base, InducingPredictor):
         return _InducingDraws(posterior.base, pending, count, random)
-    workspace = posterior.data("Drawing sample paths on this route")
-    if pending:
-        workspace = posterior._memo.get("workspace", lambda: workspace.joined(pending))
+    workspace = posterior.with_pending_joined("Drawing sample paths on this route")
     if isinstance(posterior.base, SeriesPredictor):
         return _MarkovDraws(posterior.base.recent.model, distinct(workspace), count, random)
     typical = torch.cat([workspace.sites.some_points, posterior.region._sample(256, random)])

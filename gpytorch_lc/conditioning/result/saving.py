@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...models.stored_prior import prior_state, task_values_state
+from ...models.stored_prior import prior_state, task_values_state, trend_state
 from ...numerics.priors.covariance import Mapped
 from ...numerics.priors.factors import TaskValues
 from ..shared.user_code import as_written
@@ -27,9 +27,14 @@ def conditional_state(conditional: Any) -> State:
         frame.region or posterior.region,
         data,
     )
+    if frame.trend is not None and frame.trend.function is not None:
+        checks = data[: len(checks)]  # It may be defined nowhere else. Its origin is zero.
     later = {
         "own_region": frame.region and region_state(frame.region),
         "outputs": frame.outputs,
+        "trend": frame.trend and trend_state(frame.trend, checks),
+        "is_latent": frame.is_latent,
+        "data_means": None if frame.data_means is None else [frame.data_means],
         "task_noise": task_values_state(noise) if isinstance(noise, TaskValues) else None,
     }
     return {

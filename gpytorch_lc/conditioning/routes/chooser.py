@@ -52,6 +52,8 @@ def choose_route(workspace: Workspace, region: Region, tol: float) -> Choice:
         outcome = "tried, but missed tol within its limits" if predictor is None else "taken"
         reasons.append(f"{name}: {outcome} (set-up forecast: {seconds:.2g} s)")
         if predictor is not None:
+            if region is workspace.problem.extent:
+                workspace.once(("covering",), lambda found=predictor: found)  # For leave-one-out.
             return Choice(predictor, tuple(reasons))
     raise AssertionError("The direct route answers or raises.")
 

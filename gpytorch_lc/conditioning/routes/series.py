@@ -87,6 +87,17 @@ class SeriesPredictor(Predictor):
             return self.covariance(x1, x2)
         return self._smoother(x1, x2).joint(x1, x2)
 
+    def precisions(self, data: Problem) -> tuple[Tensor, Tensor]:
+        """The diagonal of Σ⁻¹, and Σ⁻¹y."""
+        from ...numerics.statespace.likelihood import filtered, slopes
+        from ...numerics.statespace.smoother import as_series
+
+        model, order = self.recent.model, data.x[:, self.recent.model.column].argsort()
+        series = as_series(model, data.x[order], data.y[order, None], data.noise[order])
+        found = slopes(model, series, filtered(model, series))
+        both = data.y.new_tensor(np.stack([found.precisions, found.solved[:, 0]]))
+        return torch.empty_like(both).index_copy_(1, order, both).unbind()  # type: ignore[return-value]
+
     @torch.no_grad()
     def absorbing(self, more: Observations, tol: float) -> "SeriesPredictor | None":
         """With more data near or past the end, at a cost that does not depend on n. Else None."""

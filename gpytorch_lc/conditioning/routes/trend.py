@@ -221,9 +221,8 @@ class TrendPredictor(Predictor):
         )
         return self.base.cross(x1, own1, x2, own2) + root1 @ root2.mT
 
-    def coefficients(self, shift: Tensor, shrinking: Tensor) -> Coefficients:
-        """Of the raw features, once updates have moved the whitened β and cut its covariance."""
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """Of the raw features: their mean, and a root that goes with that of `linear_part`."""
         factor, beta = self._regression
         root = solve_upper(self.trend.factor, solve_upper(factor, torch.ones_like(beta).diag()))
-        mean = self.trend.start + solve_upper(self.trend.factor, beta[:, None])[:, 0]
-        return Coefficients(mean + shift @ root.T, root @ root.T - root @ shrinking @ root.T)
+        return self.trend.start + solve_upper(self.trend.factor, beta[:, None])[:, 0], root

@@ -84,7 +84,13 @@ class Rung(NamedTuple):
 
 
 class Queries(NamedTuple):
-    """The last four are results. A query has passed if its error is at most `tol`."""
+    """`variance` to `settled` are results. A query has passed if its error is at most `tol`.
+
+    With `sites`, each query is instead the entry wᵢ of Σ⁻¹y at a site, whose variance is the
+    precision of that site given the others. Its covariance with the data is 1 there and 0 elsewhere.
+    `exact` then holds the simulated wᵢ. Pooled cells cannot single a site out, so they predict
+    f there, since wᵢ = (yᵢ − f)/noise.
+    """
 
     features: Array  # (m, f)
     exact: Array  # (m, s), the exact means for the simulated data
@@ -97,6 +103,9 @@ class Queries(NamedTuple):
     error: Array  # of the sd, in sds
     units: Array
     settled: Array  # whether it passed or gave up, before the tile ran out
+    sites: Array  # rows, or empty
+    weights: Array  # the real Σ⁻¹y at those
+    precision: Array  # a result for those
 
 
 class Tile(NamedTuple):
@@ -319,11 +328,23 @@ def _answer_panel(
         queries.settled[query] = False
         place(queries.features, query, point(points, i, 0))
         place(queries.exact, query, point(misses, i, 0))
+        for draw in range(misses.shape[1] if len(queries.sites) and rung.reach else 0):
+            site = queries.sites[query]
+            misses[0, draw, i] = (
+                sites.simulated[site, draw] - sites.noise[site] * misses[0, draw, i]
+            )
     explained = earlier = splat_wide(0.0)
     unsettled, unit, look, review = len(own), 0, 1.0, _FIRST_REVIEW
     while unsettled and (unit < tile.size[0] or _grow(sites, tile, box, rung, scratch)):
         start, stop, row = tile.starts[unit], tile.starts[unit + 1], WIDE * unit
-        fill_panel(sites.terms, tile.points, start, stop, point(points, 0, 0), entry(cross, 0, 0))
+        if len(queries.sites) and not rung.reach:
+            for i in range(WIDE * (stop - start)):
+                site = queries.sites[own[min(i % WIDE, len(own) - 1)]]
+                cross[0, i // WIDE, i % WIDE] = tile.rows[start + i // WIDE] == site
+        else:
+            fill_panel(
+                sites.terms, tile.points, start, stop, point(points, 0, 0), entry(cross, 0, 0)
+            )
         _project(tile, unit, entry(cross, 0, 0), entry(root, 0, row))
         forward_tile(tile.factor, row, root, 0)
         for at in range(WIDE * row, WIDE * (row + WIDE), WIDE):
@@ -343,7 +364,11 @@ def _answer_panel(
         for i in range(len(own)):
             query, gain = own[i], lane(explained - earlier, i)
             if not queries.settled[query]:
-                passed = _check(queries, query, lane(explained, i), lane(squares, i))
+                found = lane(explained, i), lane(squares, i)
+                if len(queries.sites):
+                    passed = _check_precision(sites, queries, query, rung.reach > 0, *found)
+                else:
+                    passed = _check(queries, query, *found)
                 progress = gain * misses.shape[1] / lane(squares, i)
                 stalled = late and _is_hopeless(queries, query, progress, rung.most_units / unit)
                 queries.units[query], queries.settled[query] = unit, passed or stalled
@@ -367,6 +392,21 @@ def _check(queries: Queries, query: int, explained: float, squares: float) -> bo
     error = max(excess - queries.rounding * prior, 0.0) / (2 * least)
     queries.variance[query] = prior - explained
     queries.error[query] = error if excess == excess else np.inf
+    return queries.error[query] <= queries.tol
+
+
+@inner
+def _check_precision(
+    sites: Sites, queries: Queries, query: int, pooled: bool, explained: float, squares: float
+) -> bool:
+    noise, prior = sites.noise[queries.sites[query]], queries.prior[query]
+    precision, excess = explained, queries.allowance * squares
+    if pooled:
+        precision = (noise - prior + explained) / noise**2
+        excess = (excess + queries.rounding * prior) / noise**2
+    error = excess / precision * max(0.5, abs(queries.weights[query]) / math.sqrt(abs(precision)))
+    queries.variance[query], queries.precision[query] = noise - noise**2 * precision, precision
+    queries.error[query] = error if precision > 0 and error == error else np.inf
     return queries.error[query] <= queries.tol
 
 

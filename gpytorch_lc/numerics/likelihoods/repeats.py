@@ -65,27 +65,32 @@ class Sites:
         return part, rows, numbers
 
     def merge(self, residual: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Both vectors with each site's average and its noise in the row that stands for it, and
-        the log density of the scatter about the averages."""
+        """Both with each site's average and its noise in the row that stands for it, and the log
+        density of the scatter about the averages. Further columns add their quadratic forms."""
         if not len(self.rows):
             return residual, noise, residual.new_zeros(())
         noise = noise.expand(len(residual))
+        averages, totals, scatter = self.scatter(residual.reshape(len(noise), -1), noise)
+        constant = (len(self.rows) - len(self.leaders)) * math.log(2 * math.pi)
+        logs = noise[self.rows].log().sum() + totals.log().sum()
+        return (
+            residual.index_copy(0, self.leaders, averages.reshape(-1, *residual.shape[1:])),
+            noise.index_copy(0, self.leaders, totals.reciprocal()),
+            -(scatter.square().sum() + logs + constant) / 2,
+        )
+
+    def scatter(self, columns: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each repeated site's averages and their precision, and the rows' whitened deviations."""
         if not bool((noise[self.rows] > 0).all()):
             raise ToleranceError(
                 "Points repeat with zero noise, so the kernel matrix is singular. Raise the noise "
                 "variance, or merge repeated points."
             )
-        values, weights = residual[self.rows], noise[self.rows].reciprocal()
-        zeros = residual.new_zeros(len(self.leaders))
-        totals = zeros.index_add(0, self.group, weights)
+        values, weights = columns[self.rows], noise[self.rows, None].reciprocal()
+        zeros = columns.new_zeros(len(self.leaders), columns.shape[1])
+        totals = zeros[:, :1].index_add(0, self.group, weights)
         averages = zeros.index_add(0, self.group, weights * values) / totals
-        squares = weights @ (values - averages[self.group]).square()
-        constant = (len(self.rows) - len(self.leaders)) * math.log(2 * math.pi)
-        return (
-            residual.index_copy(0, self.leaders, averages),
-            noise.index_copy(0, self.leaders, totals.reciprocal()),
-            -(squares - weights.log().sum() + totals.log().sum() + constant) / 2,
-        )
+        return averages, totals[:, 0], weights.sqrt() * (values - averages[self.group])
 
     def noise_slopes(self, noise: Tensor) -> tuple[np.ndarray, float]:
         """For a shift of all the noise: how far each row of `merge` moves, and the Fisher

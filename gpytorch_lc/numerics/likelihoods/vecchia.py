@@ -73,7 +73,8 @@ def block_log_likelihood(
 ) -> Tensor:
     """log N(residual; 0, K + noise) under the pattern, differentiable in every argument.
 
-    Memory is that of a few blocks, also in the backward pass.
+    Memory is that of a few blocks, also in the backward pass. Further columns of `residual` add
+    their quadratic forms.
     """
     covariance, x = unmapped(covariance, x)
     closed = has_closed_gradient(covariance) and not x.requires_grad
@@ -82,6 +83,12 @@ def block_log_likelihood(
     require_memory(dense_bytes(covariance, x[:1].expand(size, -1)), what, "Use fewer neighbors.")
     if runs_compiled(pattern, covariance, x):
         return compiled_log_likelihood(pattern, covariance, x, residual, noise)[0]
+    if residual.ndim == 2:
+        each = [
+            block_log_likelihood(pattern, covariance, x, c, noise)
+            for c in (*residual.T, 0 * residual[:, 0])
+        ]
+        return torch.stack(each[:-1]).sum() - (residual.shape[1] - 1) * each[-1]
     recording, total = torch.is_grad_enabled(), x.new_zeros(())
     for level in pattern:
         parts = list(batches(level, x, noise))
@@ -99,6 +106,25 @@ def block_log_likelihood(
         count = len(level.index) * level.targets - padding
         constant = padding * math.log(_PADDING_NOISE) - count * math.log(2 * math.pi)
         total = total + level.weight * (torch.stack(values).sum() + constant / 2)
+    return total
+
+
+@torch.no_grad()
+def block_gram(
+    pattern: Pattern, covariance: Covariance, x: Tensor, columns: Tensor, noise: Tensor
+) -> Tensor:
+    """columnsᵀ Σ⁻¹ columns under the pattern."""
+    covariance, x = unmapped(covariance, x)
+    if runs_compiled(pattern, covariance, x):
+        return torch.from_numpy(
+            compiled_log_likelihood(pattern, covariance, x, columns, noise).gram
+        )
+    total = columns.new_zeros(columns.shape[1], columns.shape[1])
+    for level in pattern:
+        for index, points, variances in batches(level, x, noise):
+            own = columns[index] * (index >= 0)[..., None]
+            whitened = solve_lower(block_factor(covariance, points, variances), own)
+            total += level.weight * (rows := whitened[:, -level.targets :].flatten(0, 1)).T @ rows
     return total
 
 

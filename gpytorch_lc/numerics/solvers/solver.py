@@ -1,5 +1,6 @@
 """Solvers for Σ = K + noise, and the choice between them."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -160,6 +161,12 @@ class IterativeSolver(Solver):
         self._exact_rows = DirectProduct(covariance, x[self._rows], x, compiled=True)
         self._spectrum: tuple[float, float] | None = None
         self._batch_entries = int(min(memory_budget(memory) / 2, 1.25 * GIB) / 8 / _WORK_ARRAYS)
+
+    def with_noise(self, noise: Tensor) -> "IterativeSolver":
+        """For another (n,) noise, which is near enough for the same preconditioner."""
+        other = copy.copy(self)
+        other.noise, other._spectrum = noise[:, None], None
+        return other
 
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._matmul(self.product, rhs)

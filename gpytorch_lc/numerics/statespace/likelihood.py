@@ -50,6 +50,11 @@ def slopes(model: StateSpace, series: Series, forward: Filtered) -> Slopes:
     return Slopes(by_rate, by_loading, by_site[:, 0], by_site[:, 1:])
 
 
+def gram(model: StateSpace, x: Tensor, columns: Tensor, noise: Tensor) -> Tensor:
+    """columnsᵀ Σ⁻¹ columns, for points in rising order of time."""
+    return columns.new_tensor(filtered(model, as_series(model, x, columns, noise)).gram)
+
+
 def log_likelihood(model: StateSpace, x: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
     """For points in rising order of time, differentiable in the rest.
 

@@ -26,7 +26,7 @@ from ....numerics.priors.compiled_kernel import is_compilable
 from ....numerics.products.field import MOST_DIRECT, Field
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.memo import Memo
-from ....numerics.runtime.memory import memory_budget
+from ....numerics.runtime.memory import memory_budget, row_blocks
 from ....regions import Region
 from ...shared import costs
 from ...shared.accuracy import SD_FLOOR, VARIANCE_ROUNDING, sd_errors
@@ -38,7 +38,7 @@ from .bandwidth import Bandwidth
 from .compiled import CompiledTiles
 from .local import Group
 from .screening import NOISY, Screening, places_of, root_box, tree_of
-from .sizes import most_sites, tile_share
+from .sizes import RUN, most_sites, tile_share
 from .wide import AllSites, combining_tile, near_tile
 
 # The share of the tolerance that a query's check must meet.
@@ -128,6 +128,35 @@ class Ladder:
         Args:
             exact: (m, s), the witnesses' exact means there.
         """
+        call = self._call(x, exact, keep)
+        with torch.inference_mode(False), torch.no_grad():
+            self._compiled_rungs(call) if self.compiled else self._near_rungs(call)
+            if self.compiled and self.dim <= 3 and not self.ends_dense:
+                build = partial(combining_tile, self.workspace, self.field, self.witnesses)
+                self._wide_rung(
+                    call, _COMBINING, partial(build, count=_COMBINING_NEAR, tol=self.tol)
+                )
+            self._last_rung(call)
+        return torch.from_numpy(call.queries.variance).to(x.device), call.groups
+
+    @torch.no_grad()
+    def precisions(self, alpha: Tensor, tol: float) -> Tensor:
+        """The diagonal of Σ⁻¹ as leave-one-out needs it, with NaN where no compiled tile will do."""
+        x, found = self.workspace.sites.x, np.empty(len(alpha))
+        for run in row_blocks(len(x), 1, RUN):
+            rows = self.tree.rows[run]
+            call = self._call(x[rows], self.witnesses.weights[rows], keep=False)
+            own = {
+                "sites": rows,
+                "weights": alpha[rows].cpu().numpy(),
+                "precision": np.empty(len(rows)),
+            }
+            call.queries = call.queries._replace(tol=tol, **own)
+            self._compiled_rungs(call)
+            found[rows] = np.where(call.queries.error <= tol, call.queries.precision, np.nan)
+        return torch.from_numpy(found).to(x.device)
+
+    def _call(self, x: Tensor, exact: Tensor, keep: bool) -> _Call:
         count, prior = len(x), self.workspace.sites.covariance.diagonal(x).cpu().numpy().copy()
         queries = Queries(
             self.compiled.kernel.features(x) if self.compiled else np.empty((0, 0)),
@@ -141,17 +170,11 @@ class Ladder:
             np.full(count, np.inf),
             np.zeros(count, np.int64),
             np.zeros(count, bool),
+            np.empty(0, np.int64),
+            np.empty(0),
+            np.empty(0),
         )
-        call = _Call(x, exact, self.places(x), queries, keep, np.arange(count))
-        with torch.inference_mode(False), torch.no_grad():
-            self._compiled_rungs(call) if self.compiled else self._near_rungs(call)
-            if self.compiled and self.dim <= 3 and not self.ends_dense:
-                build = partial(combining_tile, self.workspace, self.field, self.witnesses)
-                self._wide_rung(
-                    call, _COMBINING, partial(build, count=_COMBINING_NEAR, tol=self.tol)
-                )
-            self._last_rung(call)
-        return torch.from_numpy(queries.variance).to(x.device), call.groups
+        return _Call(x, exact, self.places(x), queries, keep, np.arange(count))
 
     def _near_rung(self) -> Rung:
         share = tile_share(self.dim)
@@ -202,7 +225,7 @@ class Ladder:
         order, starts, boxes = self.locate(call.places[rows], rung)
         tiles = rows[order], starts, boxes
         groups, built = self.compiled.answer(rung, selects, call.queries, tiles, call.keep)
-        passed = call.queries.error[rows] <= self.tol
+        passed = call.queries.error[rows] <= call.queries.tol
         self._count(built, WIDE * int(call.queries.units[rows][passed].max(initial=0)))
         call.record(groups)
 

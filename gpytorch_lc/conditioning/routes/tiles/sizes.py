@@ -9,6 +9,8 @@ from ....numerics.runtime.memory import memory_budget
 from ...shared import costs
 from ...shared.workspace import Workspace
 
+# Queries are answered in compact runs of this many, which bounds the room for their checks.
+RUN = 2**17
 # Bytes for each squared site of a selection: its factors, and three candidates for each site.
 _SELECTION_BYTES = 40
 

@@ -29,14 +29,12 @@ from ...shared.predictor import Predictor
 from ...shared.route import Unsuitable
 from ...shared.witnesses import QUERY_RISK
 from ...shared.workspace import Workspace
-from .sizes import dense_is_quicker, most_sites
+from .sizes import RUN, dense_is_quicker, most_sites
 
 if TYPE_CHECKING:
     from .local import Group
     from .screening import Screening
 
-# Queries are answered in compact runs of this many, which bounds the room for their checks.
-_RUN = 2**17
 # Tiles whose kriging weights make one dense matrix, when a map meets a few updates.
 _GROUPS_AT_ONCE = 64
 # The share of the tolerance that the mean's field may take, and the sites at which it is checked.
@@ -101,10 +99,10 @@ class TiledPredictor(Predictor):
             len(points),
         )
         order = (
-            self.ladder.locate(self.ladder.places(points))[0] if count > _RUN else np.arange(count)
+            self.ladder.locate(self.ladder.places(points))[0] if count > RUN else np.arange(count)
         )
         with progress("Tiles", count) as bar:
-            for run in row_blocks(count, 1, _RUN):
+            for run in row_blocks(count, 1, RUN):
                 rows = torch.from_numpy(order[run]).to(points.device)
                 values = self.field(points[rows])
                 mean[rows] = values[:, 0]
