@@ -148,10 +148,8 @@ def columns(path, *groups):
 
 
 def real_rows(folder, stride):
-    x, y = columns(folder / "jura.csv", ["Xloc", "Yloc"], ["Cd", "Ni", "Zn"])
-    yield from one_output_hidden(
-        "Jura: cadmium; nickel and zinc", x, y, torch.arange(len(x)) >= 259, 0.5
-    )
+    x, y, test = columns(folder / "jura.csv", ["Xloc", "Yloc"], ["Cd", "Ni", "Zn"], ["test"])
+    yield from one_output_hidden("Jura: cadmium; nickel and zinc", x, y, test[:, 0] > 0, 0.5)
     x, y = (
         part[::stride]
         for part in columns(

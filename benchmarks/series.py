@@ -1,5 +1,6 @@
 """One dimension: Matérn 3/2 beside celerite2, and the textbook model of Mauna Loa's carbon dioxide."""
 
+from datetime import datetime
 from importlib.util import find_spec
 
 import numpy as np
@@ -95,14 +96,12 @@ def textbook_kernel():
 
 
 def mauna_loa(path, last_years=5):
-    rows = np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
-    dates, y = (rows[name] for name in rows.dtype.names[:2])
-    x = (
-        1970 + dates.astype("datetime64[D]").astype(float) / 365.2425
-        if dates.dtype.kind == "U"
-        else dates
+    rows = np.genfromtxt(path, delimiter=",", names=True)
+    rows = rows[np.isfinite(rows["co2"])]
+    days = np.array(
+        [datetime.strptime(f"{day:.0f}", "%Y%m%d") for day in rows["date"]], "datetime64[D]"
     )
-    x, y = (torch.from_numpy(part[np.isfinite(y)].astype(float)) for part in (x, y))
+    x, y = torch.tensor(1970 + days.astype(float) / 365.2425), torch.tensor(rows["co2"].copy())
     past = x < x.max() - last_years
     model, fitting = timed(
         lambda: lc.fit(lc.GPRegression(x[past], y[past], kernel=textbook_kernel()))

@@ -46,7 +46,7 @@ def smooth():
 @pytest.fixture(scope="module")
 def tiled():
     x = uniform(3500, 1)
-    model, exact = make_case(x, 0.5, 0.05, 0.01)
+    model, exact = make_case(x, 0.7, 0.05, 0.01)  # It has no state-space form.
     post = lc.condition(model)
     assert post.report.route == "tiles"
     return post, exact

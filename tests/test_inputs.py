@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
+from gpytorch_lc.conditioning.shared import costs
 from tests.helpers import oracle
 from tests.helpers.entry_points import ENTRY_POINTS, assert_same, clean_result, run
 from tests.helpers.problems import assert_meets, make_case, make_kernel, normal, targets, uniform
@@ -158,7 +159,8 @@ def test_distances_on_the_sphere_are_chords():
 
 
 @pytest.mark.parametrize("count", [300, 3300])
-def test_the_globe_has_no_seam(count):
+def test_the_globe_has_no_seam(count, monkeypatch):
+    monkeypatch.setattr(costs, "DENSE_FOR_GAPS", 0)  # The Earth's inside counts as a gap.
     lon, lat = 360 * uniform(count) - 180, (2 * uniform(count, seed=1) - 1).asin().rad2deg()
     x = lc.on_sphere(lon, lat)
     model, exact = make_case(x, 1.5, 1500.0, 0.01, y=targets(x / 6371, 0.01))

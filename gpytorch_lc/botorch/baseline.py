@@ -48,7 +48,8 @@ class Baseline:
     def _missing_gradient(
         self, x: Tensor, notes: list[tuple[int | None, Tensor]], graph: bool
     ) -> Tensor:
-        with torch.enable_grad():
+        # Within `__torch_dispatch__`, autograd is off until inference mode is left explicitly.
+        with torch.inference_mode(False), torch.enable_grad():
             x = x if graph else x.detach().requires_grad_()
             normal, total = self._plain(x), torch.zeros_like(x)
             rows = torch.arange(x.shape[-2], device=x.device)[:, None]

@@ -233,8 +233,9 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         self,
         state_dict: Mapping[str, Any],
         strict: bool = True,
-        keep_transforms: bool = True,
         assign: bool = False,
+        *,
+        keep_transforms: bool = True,
     ) -> Any:
         """Take the hyperparameters of a wrapper or of a source model, and keep the data.
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+import gpytorch
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -81,7 +82,8 @@ def _fit_shared(members: list[Any], neighbors: int | None, max_iterations: int) 
     owners = Counter(id(p) for member in members for p in member.parameters() if p.requires_grad)
     if max(owners.values(), default=0) < 2:
         return None
-    together = nn.ModuleList(members)
+    together = gpytorch.Module()
+    together.members = nn.ModuleList(members)
     with torch.enable_grad(), ExitStack() as stack:
         for member in members:
             stack.enter_context(evaluating(member))

@@ -80,7 +80,8 @@ class StreamProblem(Problem):
             )
         self.sample = self.x, self.y = sample[:, :-2].contiguous(), sample[:, -2].contiguous()
         if self._summary.with_noise:
-            self._given_noise, self.raw_noise = sample[:, -1].contiguous(), None
+            self._given_noise = sample[:, -1].contiguous()
+            self.raw_noise, self.raw_noises = None, []
 
     def noise(self) -> Tensor:
         if self._given_noise is None:

@@ -22,6 +22,8 @@ from .multitask import OutputMean, joint_covariance, joint_outputs, task_means, 
 from .tracing import Trace
 
 _FEATURE_ROWS = 2**16
+# A hundred roundings in float32, which a network may work in.
+_SAME_IMAGE = 1e-5
 
 
 class Prior(NamedTuple):
@@ -122,7 +124,7 @@ def read_prior(model: Any, x: Tensor) -> Prior:
     """The prior of `model.forward` on points like x, differentiable in the model's parameters.
 
     A mean or kernel is recognised only if `forward` hands it the input and returns its output
-    untouched. `forward` is called once, on a few rows of x, in the model's current mode.
+    untouched. `forward` is called on a few rows of x, in the model's current mode.
     """
     return read_prior_and_kernel(model, x)[0]
 
@@ -173,25 +175,31 @@ def read_prior_and_kernel(model: Any, x: Tensor) -> tuple[Prior, Kernel | None]:
         if plain and trace.untouched(lazy.x1, expected) and trace.untouched(lazy.x2, expected):
             return Prior(mean, read_kernel(lazy.kernel, x)), lazy.kernel
         images = lazy.x1.detach().double()
-        if (
-            plain
-            and images.shape[:-1] == sample.shape[:-1]
-            and not trace.branched
-            and torch.equal(lazy.x1, lazy.x2)
-        ):
+        mapped = plain and not trace.branched and torch.equal(lazy.x1, lazy.x2)
+        if mapped and _maps_each_point(model, sample, images):
             inner = read_kernel(lazy.kernel, images, through_call=False)
             covariance = _mapped(covariance, FeatureCall(model), inner)
     return Prior(mean, covariance), None
 
 
+@torch.no_grad()
+def _maps_each_point(model: Any, sample: Tensor, images: Tensor) -> bool:
+    """A stationary kernel may be given x less the batch's mean, which is no map of single points."""
+    if images.shape[:-1] != sample.shape[:-1]:
+        return False
+    allowed = _SAME_IMAGE * float(images.abs().max())
+    for rows in ([0, 0], [-1, -1]):
+        alone = getattr(model.forward(sample[rows]).lazy_covariance_matrix, "x1", None)
+        if alone is None or not bool(((alone - images[rows]).abs() <= allowed).all()):
+            return False
+    return True
+
+
 def _is_plain_multitask(model: Any) -> bool:
-    """BoTorch's, whose `forward` only checks the tasks. It is known by name, as it is not imported."""
-    cls, tasks = type(model), getattr(model, "_task_mapper", True)
-    return (cls.__module__, cls.__name__, tasks is None) == (
-        "botorch.models.multitask",
-        "MultiTaskGP",
-        True,
-    ) and not model.training
+    """BoTorch's, whose `forward` only checks the tasks. It is known by name, to save the import."""
+    cls = type(model)
+    is_stock = (cls.__module__, cls.__name__) == ("botorch.models.multitask", "MultiTaskGP")
+    return is_stock and model._task_mapper is None and not model.training
 
 
 def _multitask_prior(model: Any, x: Tensor) -> Prior:

@@ -14,7 +14,7 @@ from botorch.acquisition.multi_objective import logei as multi_logei
 from botorch.acquisition.multi_objective.joint_entropy_search import (
     LowerBoundMultiObjectiveEntropySearch,
 )
-from botorch.acquisition.multi_step_lookahead import make_best_f
+from botorch.acquisition.multi_objective.utils import compute_sample_box_decomposition
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
@@ -60,9 +60,7 @@ def arguments(name, model):
     reference, one = torch.zeros(2).double(), torch.ones(1).double()
     cells = FastNondominatedPartitioning(reference, front)
     sets, fronts = 2 * uniform(3, 2, 2, seed=9), 6 + uniform(3, 2, 2)
-    boxes = torch.stack(
-        [FastNondominatedPartitioning(reference, f).get_hypercell_bounds()[:, :1] for f in fronts]
-    )
+    boxes = compute_sample_box_decomposition(fronts)
     inner = lambda: CLASSES["ExpectedImprovement"](model, 4.0)  # noqa: E731
     first = GenericMCObjective(lambda y, X=None: y[..., 0])
     table = {
@@ -91,14 +89,13 @@ def arguments(name, model):
         "prior_module": lambda x: x.sum(-1),
         "objective": first,
         "outcome_model": None,
+        "target_fidelities": {1: 1.0},
     }
     special = {
         "FixedFeatureAcquisitionFunction": {"d": 3, "columns": [1], "values": [0.7]},
-        "qMultiStepLookahead": {
-            "num_fantasies": [2],
-            "valfunc_cls": [CLASSES["ExpectedImprovement"]] * 2,
-            "valfunc_argfacs": [make_best_f] * 2,
-        },
+        "qMultiStepLookahead": {"num_fantasies": [2]},
+        # A stock model that infers its noise applies a given one to the variance, not the mean.
+        "qJointEntropySearch": {"condition_noiseless": False},
         "qLogNParEGO": {"scalarization_weights": one.repeat(2) / 2, "objective": None},
         "MultiOutputAcquisitionFunctionWrapper": {"acqfs": None},
     }.get(name, {})
@@ -139,8 +136,13 @@ REFUSED = {
     "LogNoisyExpectedImprovement": "SingleTaskGP",
     "qBayesianActiveLearningByDisagreement": "Fully Bayesian",
 }
-# One is random, and has its own test. The other is built by the knowledge gradient.
-ELSEWHERE = {"PathwiseThompsonSampling", "ProjectedAcquisitionFunction"}
+ELSEWHERE = {
+    "PathwiseThompsonSampling",  # It is random, and has its own test.
+    "ProjectedAcquisitionFunction",  # The knowledge gradient builds it.
+    "AnalyticExpectedUtilityOfBestOption",  # It takes only a PairwiseGP.
+}
+# A stock model's autograd leaves out a part of these gradients, so they come from differences.
+PARTIAL_GRADIENTS = {"qNegIntegratedPosteriorVariance", "qMultiStepLookahead"}
 # These take a stock model's transformed points for raw ones, so they are right only without one.
 MISREAD_TRANSFORMS = ("MaxValueEntropy", "PredictiveEntropySearch", "JointEntropySearch")
 
@@ -157,6 +159,10 @@ def built(name, model):
         torch.manual_seed(0)
         function = CLASSES[name](**arguments(name, model))
         x = 2 * uniform(3, POINTS.get(name, 1), 1 if name.startswith("Fixed") else 2, seed=4)
+        if name in PARTIAL_GRADIENTS and isinstance(model, SingleTaskGP):
+            steps = 1e-5 * torch.eye(x[0].numel()).double().reshape(-1, *x[0].shape)
+            slopes = [(function(x + step) - function(x - step)) / 2e-5 for step in steps]
+            return function(x), torch.stack(slopes, dim=-1).reshape(x.shape)
         return value_and_gradient(function, x)
 
 

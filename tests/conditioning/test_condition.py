@@ -56,7 +56,7 @@ def trend(x):
     ("options", "kernel", "mean", "structure"),
     [
         ({}, BASE, trend, Stationary),
-        ({"warp": torch.sin}, lambda a, b: BASE(a.sin(), b.sin()), trend, General),
+        ({"warp": torch.sin}, lambda a, b: BASE(a.sin(), b.sin()), trend, Stationary),
         (
             {"extra": lambda m, c: (m.add_(1), c * 3)},
             lambda a, b: 3 * BASE(a, b),
@@ -89,7 +89,7 @@ def test_fixed_noise_with_a_learned_part():
 
 def test_a_kernel_with_long_range_structure_takes_the_general_path():
     x = 10 * uniform(300, 1)
-    kernel = gpytorch.kernels.PeriodicKernel() * gpytorch.kernels.MaternKernel(nu=0.5)
+    kernel = gpytorch.kernels.PeriodicKernel() * gpytorch.kernels.PiecewisePolynomialKernel(q=0)
     model = lc.GPRegression(x, x[:, 0].sin(), kernel=kernel, noise=0.1, mean="zero")
     exact = oracle.DensePosterior(
         lambda a, b: kernel(a, b).to_dense().detach(), x, x[:, 0].sin(), 0.1

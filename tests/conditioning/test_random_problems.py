@@ -8,5 +8,7 @@ def test_no_silent_miss():
     outcomes = [check(seed) for seed in [*range(40), 332, 645]]
     assert [outcome for outcome in outcomes if outcome.verdict == "missed"] == []
     passed = [outcome for outcome in outcomes if outcome.verdict == "passed"]
-    assert {"smooth", "region", "tiles", "direct"} <= {outcome.route for outcome in passed}
+    assert {"state-space", "smooth", "region", "tiles", "direct"} <= {
+        outcome.route for outcome in passed
+    }
     assert len(outcomes) - len(passed) <= 3

@@ -50,7 +50,7 @@ def test_the_large_dense_gradient_and_information(nu, monkeypatch):
     for found, wanted in zip(
         *(torch.autograd.grad(v, [scales, variance, noise]) for v in (value, exact)), strict=True
     ):
-        assert torch.allclose(found, wanted, atol=0.1)
+        assert torch.allclose(found, wanted, atol=0.2)  # The traces are drawn.
     alpha = torch.linalg.solve(dense, y).detach()
     changes = torch.autograd.functional.jacobian(
         lambda *a: matrix(*a) @ alpha, (variance.log(), scales**-2)

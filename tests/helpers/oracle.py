@@ -95,3 +95,56 @@ class DensePosterior:
     def log_likelihood(self):
         constant = len(self.x) * math.log(2 * math.pi) / 2
         return -self.whitened.square().sum() / 2 - self.factor.diagonal().log().sum() - constant
+
+
+class DenseKriging(DensePosterior):
+    """With a flat prior on the coefficients of `basis` (Rasmussen and Williams, section 2.7)."""
+
+    def __init__(self, kernel, x, y, noise, basis):
+        super().__init__(kernel, x, y, noise)
+        self.basis, self.noise, self.columns = basis, noise, self.whiten(basis(x))
+        self.covariance = torch.linalg.inv(self.columns.T @ self.columns)
+        self.coefficients = self.covariance @ self.columns.T @ self.whitened
+
+    def with_more(self, x, y, noise):
+        noises = torch.cat([0 * self.y + self.noise, 0 * y + noise])
+        x, y = torch.cat([self.x, x]), torch.cat([self.y, y])
+        return DenseKriging(self.kernel, x, y, noises, self.basis)
+
+    def joint(self, points):
+        mean, covariance = super().joint(points)
+        left = self.basis(points) - self.whiten(self.kernel(self.x, points)).T @ self.columns
+        return mean + left @ self.coefficients, covariance + left @ self.covariance @ left.T
+
+    def log_likelihood(self):
+        """The restricted one."""
+        fitted = (self.columns @ self.coefficients).square().sum()
+        constant = len(self.covariance) * math.log(2 * math.pi)
+        return super().log_likelihood() + (fitted + self.covariance.logdet() + constant) / 2
+
+
+def leave_one_out(exact):
+    """The means and variances of the observations (Dubrule 1983)."""
+    precision = torch.cholesky_inverse(exact.factor)
+    if isinstance(exact, DenseKriging):
+        solved = precision @ exact.basis(exact.x)
+        precision = precision - solved @ exact.covariance @ solved.T
+    alpha = precision @ (exact.y - exact.prior_mean(exact.x))
+    return exact.y - alpha / precision.diagonal(), 1 / precision.diagonal()
+
+
+def laplace(kernel, x, mean, terms):
+    """The posterior and the log marginal likelihood. `terms(f)` gives log p, its slope and −its curvature."""
+    matrix, f = kernel(x, x), 0 * x[:, 0] + mean
+    for _ in range(100):  # Autograd follows the last steps, and so the mode's own change.
+        _, slope, curvature = terms(f)
+        targets, previous = f + slope / curvature, f
+        alpha = torch.linalg.solve(matrix + (1 / curvature).diag(), targets - mean)
+        step = mean + matrix @ alpha - f
+        f = f + step / step.detach().abs().max().clamp_min(1)
+        if (f - previous).abs().max() < 1e-9:
+            break
+    density, slope, curvature = terms(f)
+    exact = DensePosterior(kernel, x, f + slope / curvature, 1 / curvature, mean)
+    determinant = 2 * exact.factor.diagonal().log().sum() + curvature.log().sum()
+    return exact, density.sum() - alpha @ (f - mean) / 2 - determinant / 2

@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels
 
 import gpytorch_lc as lc
-from tests.helpers import oracle
+from tests.helpers import composed, oracle
 from tests.helpers.problems import make_kernel, normal
 
 RBF = math.inf
@@ -90,6 +90,35 @@ def draw_unrecognised(choose, x, lengthscale):
     suspects = lowest + 10 ** (-3 * normal(20, dim).abs()) if kind == "root" else None
     reference = lambda a, b: unit(mapping(a), mapping(b))  # noqa: E731
     return DrawnKernel(label, HandWritten(nu, mapping), reference, suspects, lowest)
+
+
+def draw_composed(choose, x, lengthscale):
+    """Sums of products. A point's task is the whole part of its last coordinate."""
+    dim, typical = x.shape[1], float(lengthscale.mean())
+
+    def fading(columns):
+        if choose.random() < 0.15:
+            return composed.rational(typical, 10 ** choose.uniform(-1, 1), columns)
+        nu = choose.choice([0.5, 1.5, 2.5] + [RBF] * (dim > 1))
+        return composed.matern(nu, typical * 10 ** choose.uniform(-0.3, 0.3), columns)
+
+    kind, every = choose.choice(["split", "cosine", "periodic", "tasks", "trend"]), list(range(dim))
+    period, pair = 10 ** choose.uniform(-1.3, 0), fading(every)
+    if kind == "split":
+        pair = fading(every[:-1] or every) * fading(every[-1:])
+    elif kind == "cosine":
+        pair = pair * composed.cosine(period)
+    elif kind == "periodic":
+        pair = pair * composed.periodic(period, 10 ** choose.uniform(-0.3, 1))
+    elif kind == "trend":
+        pair = pair + composed.linear(10 ** choose.uniform(-1, 3), every) + composed.constant(9.0)
+    elif dim > 1 and 0 <= x.min() <= x.max() < 3:
+        tasks = composed.tasks(dim - 1, (1.0, -0.7, 0.5, 1.0, 1.0), (0.1, 0.4, 0.01, 0.2, 0.2))
+        pair = fading(every[:-1]) * tasks
+        return DrawnKernel(kind, pair.kernel.requires_grad_(False), pair.formula, lowest=-0.7)
+    if choose.random() < 0.3:
+        pair = pair + fading(every) * 0.1
+    return DrawnKernel(kind, pair.kernel.requires_grad_(False), pair.formula)
 
 
 def draw_nonstationary(choose, x, lengthscale, queries, seed):

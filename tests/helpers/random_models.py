@@ -14,7 +14,12 @@ from botorch.settings import validate_input_scaling
 
 import gpytorch_lc as lc
 from tests.helpers.problems import normal, uniform
-from tests.helpers.random_kernels import draw_nonstationary, draw_stationary, draw_unrecognised
+from tests.helpers.random_kernels import (
+    draw_composed,
+    draw_nonstationary,
+    draw_stationary,
+    draw_unrecognised,
+)
 
 
 class DrawnModel(NamedTuple):
@@ -54,6 +59,7 @@ def draw_model(choose, x, noise, queries, seed):
     family = choose.choice(
         4 * ["stationary"] + 2 * ["unrecognised", "nonstationary", "transformed"]
     )
+    family = "composed" if seed % 4 == 3 else family
     scale, offset = choose.choice([(1.0, 0.0), (1.0, 0.0), (2.0**12, 5e6), (2.0**20, 1.7e9)])
 
     def signal(points):
@@ -69,7 +75,10 @@ def draw_model(choose, x, noise, queries, seed):
         kernel, reference = drawn.kernel, drawn.reference
     else:
         scale, offset = 1.0, 0.0
-        if family == "unrecognised":
+        if family == "composed":
+            scale, offset = 2.0, 0.5
+            drawn = draw_composed(choose, offset + scale * x, scale * lengthscale)
+        elif family == "unrecognised":
             drawn = draw_unrecognised(choose, x, lengthscale)
         else:
             drawn = draw_nonstationary(choose, x, lengthscale, queries, seed)

@@ -7,6 +7,7 @@ from gpytorch import kernels
 
 import gpytorch_lc as lc
 from gpytorch_lc.kernels.structure import read_kernel
+from gpytorch_lc.numerics.priors.composed import Composed
 from gpytorch_lc.numerics.priors.covariance import General, Nonstationary, Stationary
 from tests.helpers import oracle
 from tests.helpers.problems import make_kernel, uniform
@@ -41,7 +42,7 @@ STRUCTURES = {
     "keops": (lambda: kernels.keops.MaternKernel(nu=1.5), [Stationary]),
     "sum": (
         lambda: kernels.ScaleKernel(kernels.RBFKernel(active_dims=[1]) + kernels.LinearKernel()),
-        [Stationary, General],
+        [Stationary, Composed],
     ),
     "override": (lambda: kernels.ScaleKernel(Doubled(active_dims=[1, 2])), [General]),
     "rotated": (

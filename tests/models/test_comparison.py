@@ -84,7 +84,7 @@ def test_a_nugget_is_noise(name, tmp_path):
 
 def test_a_nugget_leaves_the_other_terms_their_structure_and_is_not_in_paths():
     model = NUGGETS["equal"]()
-    (_, covariance, _, _, noise), extra = read_model(model)
+    (_, covariance, _, _, noise), extra, *_ = read_model(model)
     assert isinstance(covariance, Stationary) and float(noise) == pytest.approx(0.11)
     assert extra == pytest.approx((0, 0.09))
     post, repeats = lc.condition(model), QUERY[[0, 0, 1]]

@@ -230,4 +230,4 @@ def test_bad_input():
     with pytest.raises(ValueError, match="no likelihood"):
         OwnModel(lambda m: ClusteredDataStrategy.from_data(m, X, Y, 0.1), make_kernel(0.5, 1))(X)
     with pytest.raises(TypeError, match="rsample"):
-        lc.ClusteredGP(X, Y, 0.1, kernel=gpytorch.kernels.LinearKernel()).sample_paths()
+        lc.ClusteredGP(X, Y, 0.1, kernel=gpytorch.kernels.PolynomialKernel(2)).sample_paths()

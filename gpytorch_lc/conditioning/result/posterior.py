@@ -277,8 +277,9 @@ class Posterior:
                 workspace = self.workspace and self.workspace.joined(pending)
                 return replace(self, base=absorbed, workspace=workspace, pending=None)
             return result._rebuilt()
-        if plain and isinstance(self.base, SeriesPredictor) and len(pending.y) > _BEFORE_FILTERING:
-            if (grown := self.base.absorbing(pending, self.tol)) is not None:
+        if plain and isinstance(self.base, SeriesPredictor):
+            due = len(pending.y) > _BEFORE_FILTERING or result._error_with_pending() > self.tol
+            if due and (grown := self.base.absorbing(pending, self.tol)) is not None:
                 return replace(self, base=grown, workspace=grown.workspace, pending=None)
         most = _MOST_PENDING.get(self.base.route, _MOST_PENDING_OTHERWISE)
         if isinstance(self.base, InducingPredictor):

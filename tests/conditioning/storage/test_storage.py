@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from tests.helpers import oracle
+from tests.helpers import composed, oracle
 from tests.helpers.problems import (
     ROUTES,
     assert_meets,
@@ -120,7 +120,7 @@ def test_bad_files_give_clear_errors(tmp_path):
     for other, message in (
         ({"weights": 1}, "not a gpytorch_lc"),
         (Wave(), "not a gpytorch_lc"),
-        (state | {"format": 3}, "Upgrade"),
+        (state | {"format": 4}, "Upgrade"),
     ):
         torch.save(other, path)
         with pytest.raises(ValueError, match=message):
@@ -165,3 +165,24 @@ def test_files_of_format_1_still_open(kind):
     exact = oracle.DensePosterior(oracle.matern(nu, 0.7, 1.5), x, y, 0.05, mean=float(y.mean()))
     points = lower + (upper - lower) * uniform(20, dim)
     assert_meets(lc.load(FIXTURES / f"format_1_{kind}.pt"), exact, points, 1e-3)
+
+
+def format_3_case(kind):
+    """A model that needs format 3, and its dense posterior."""
+    x, y = format_1_data(2)
+    plain = composed.matern(1.5, 0.7, (0, 1))
+    if kind == "trend":
+        model = lc.GPRegression(x, y, kernel=plain.kernel, noise=0.05, trend="constant")
+        return model, oracle.DenseKriging(plain.formula, x, y, 0.05, lambda p: 1 + 0 * p[:, :1])
+    if kind == "inducing":
+        return plain.case(x, 0.05, y)
+    pair = composed.rational(0.5, 2.0) * composed.tasks(1) + plain * composed.periodic(0.4)
+    return (pair + composed.linear(0.3) * composed.cosine(0.6)).case(
+        x * x.new_tensor([1, 2]), 0.05, y
+    )
+
+
+@pytest.mark.parametrize("kind", ["trend", "inducing", "composed"])
+def test_files_of_format_3_still_open(kind):
+    assert torch.load(path := FIXTURES / f"format_3_{kind}.pt", weights_only=True)["format"] == 3
+    assert_meets(lc.load(path), format_3_case(kind)[1], uniform(20, 2), 1e-3)

@@ -10,6 +10,7 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.kernels.structure import read_kernel
+from gpytorch_lc.numerics.likelihoods import vecchia
 from gpytorch_lc.numerics.likelihoods.block_pattern import block_pattern
 from gpytorch_lc.numerics.likelihoods.compiled_blocks import (
     Directions,
@@ -106,16 +107,18 @@ def sum_of_kernels():
 
 
 @pytest.mark.parametrize("neighbors", [7, 40, 200])
-def test_the_compiled_loop_agrees_with_torch_on_sums(neighbors):
+def test_the_compiled_loop_agrees_with_torch_on_sums(neighbors, monkeypatch):
     x, kernel = uniform(211, 9), sum_of_kernels()
     residual, noise = normal(211).requires_grad_(), x.new_tensor(0.1).requires_grad_()
     pattern = tuple(level.sample(60) for level in block_pattern(x, neighbors))
-    values = []
-    for points in (x, x.clone().requires_grad_()):
-        covariance = read_kernel(kernel, x)
-        assert runs_compiled(pattern, covariance, points) == (points is x)
-        values.append(block_log_likelihood(pattern, covariance, points, residual, noise))
-    assert_same(*values, [residual, noise, *kernel.parameters()], 1e-10)
+    values, points = [], x.requires_grad_()
+    assert runs_compiled(pattern, read_kernel(kernel, x), points)
+    for _ in ("compiled", "torch"):
+        values.append(
+            block_log_likelihood(pattern, read_kernel(kernel, x), points, residual, noise)
+        )
+        monkeypatch.setattr(vecchia, "runs_compiled", lambda *_: False)
+    assert_same(*values, [residual, noise, points, *kernel.parameters()], 1e-10)
 
 
 def test_the_information_is_fishers_on_average():
