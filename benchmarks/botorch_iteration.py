@@ -1,4 +1,4 @@
-"""One whole iteration of a loop, beside stock BoTorch: refit from the last values, then optimise."""
+"""A whole iteration, beside stock BoTorch: refit from the last values, then optimise."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""Hartmann-6 past the reach of a dense factor: a posterior of given rank, and an exact trust region."""
+"""Hartmann-6 past the reach of a dense factor: a given rank, and an exact trust region."""
 
 import time
 import warnings

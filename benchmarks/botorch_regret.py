@@ -83,7 +83,7 @@ def enn(x, y, last, points, count):
 
 
 def run(method, seed, last_count, limit):
-    """After each batch: the seconds so far, the evaluations used, and the recommendation's regret."""
+    """After each batch: the seconds and evaluations so far, and the recommendation's regret."""
     torch.manual_seed(seed)
     problem, side, state, history = Hartmann(negate=True, noise_std=NOISE_SD), SIDE, None, []
     x = torch.rand(FIRST, 6, dtype=torch.float64)

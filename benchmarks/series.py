@@ -1,4 +1,4 @@
-"""One dimension: Matérn 3/2 beside celerite2, and the textbook model of Mauna Loa's carbon dioxide."""
+"""One dimension: Matérn 3/2 beside celerite2, and the textbook model of Mauna Loa's CO₂."""
 
 from datetime import datetime
 from importlib.util import find_spec

@@ -47,5 +47,9 @@ def scores(mean: Any, variance: Any, y: Any, *, level: float = 0.95) -> Scores:
     log_densities = -(z.square() + math.log(2 * math.pi)) / 2
     inside = torch.special.erf(z.abs() / math.sqrt(2))
     crps = sd * (z.abs() * inside + 2 * log_densities.exp() - math.pi**-0.5)
-    averages = (z * sd).square().mean().sqrt(), crps.mean(), (log_densities - sd.log()).mean()
-    return Scores(*map(float, averages), float((inside <= level).double().mean()))
+    return Scores(
+        rmse=float((z * sd).square().mean().sqrt()),
+        crps=float(crps.mean()),
+        log_density=float((log_densities - sd.log()).mean()),
+        coverage=float((inside <= level).double().mean()),
+    )

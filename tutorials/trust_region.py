@@ -56,7 +56,7 @@ for _ in range(steps):
 # %% [markdown]
 # ## What the rank cost
 #
-# With a rank the posterior is not held to a tolerance. The report says how far off it is in the box.
+# With a rank the posterior is not held to a tolerance. The report gives its errors in the box.
 
 # %%
 print(model.report)

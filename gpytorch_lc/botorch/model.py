@@ -39,8 +39,8 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     computes in float64, and answers in the query's dtype.
 
     Args:
-        model: A `SingleTaskGP` with one or several outputs, a `MultiTaskGP`, another `ExactGP`, or a
-            `ClusteredGP`. For a `ModelListGP`, wrap each member.
+        model: A `SingleTaskGP` with one or several outputs, a `MultiTaskGP`, another `ExactGP`,
+            or a `ClusteredGP`. For a `ModelListGP`, wrap each member.
         bounds: (2, d), in raw units: where queries must be fast. Others are answered by a slower
             path, with one warning. The default covers the data with a margin.
         tol: The error allowed in the mean and in the sd, in posterior sds.

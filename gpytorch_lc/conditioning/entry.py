@@ -45,8 +45,8 @@ def condition(
 
     Args:
         model: A GPyTorch `ExactGP` with Gaussian noise, such as `GPRegression` or BoTorch's
-            `SingleTaskGP`, a `LaplaceGP` or a `ClusteredGP`. It is not changed, and changing it later does
-            not change the result.
+            `SingleTaskGP`, a `LaplaceGP` or a `ClusteredGP`. It is not changed, and changing it
+            later does not change the result.
         region: Where queries must be fast. The default is the data's bounding box, widened by
             a tenth on each side.
         tol: The error allowed, in posterior standard deviations.

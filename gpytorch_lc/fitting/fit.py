@@ -49,8 +49,8 @@ def fit(
 
     Args:
         model: An `ExactGP` with a Gaussian likelihood, such as `GPRegression` or BoTorch's
-            `SingleTaskGP`, a list of them such as `ModelListGP`, a `LaplaceGP`, or a variational model such as
-            `ClusteredGP`.
+            `SingleTaskGP`, a list of them such as `ModelListGP`, a `LaplaceGP`, or a variational
+            model such as `ClusteredGP`.
         neighbors: Use the sparse likelihood with this many neighbours for each block of points.
             By default the number grows until the estimate settles, within a budget of work.
         max_iterations: The most optimiser steps on any one likelihood.

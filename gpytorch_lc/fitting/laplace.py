@@ -67,13 +67,11 @@ class LaplaceLikelihood:
         value = value + stand_in + self.observed.log_density(latent).sum()
         if latent.requires_grad:
             (slope,) = torch.autograd.grad(value, latent, retain_graph=True)
-            pulled = mode.solver.approximate((noise.detach() * slope)[:, None], _ADJOINT_ACCURACY)[
-                0
-            ]
+            pull = (noise.detach() * slope)[:, None]
+            pulled = mode.solver.approximate(pull, _ADJOINT_ACCURACY)[0]
             sides = pulled, mode.alpha[:, None]
             found = bilinear_gradients(prior.covariance, x, None, *sides, tol=_PRODUCT_ACCURACY)
             moving = pulled[:, 0] @ (mean - mean.detach())
-            value = (
-                value + moving + with_gradients(x.new_zeros(()), prior.covariance.tensors(), found)
-            )  # type: ignore[arg-type]
+            tensors = prior.covariance.tensors()
+            value = value + moving + with_gradients(x.new_zeros(()), tensors, found)  # type: ignore[arg-type]
         return value, *rest

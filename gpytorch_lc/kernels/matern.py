@@ -53,7 +53,7 @@ class GeneralMaternKernel(Kernel):
     def nu(self, value: Any) -> None:
         nu, (lowest, highest) = as_smoothness(value), _LEARNED_NU
         if "raw_nu" not in self._parameters:
-            vars(self)["nu"] = nu
+            self.__dict__["nu"] = nu
         elif lowest < nu < highest:
             self.initialize(
                 raw_nu=self.raw_nu_constraint.inverse_transform(self.raw_nu.new_tensor(nu))

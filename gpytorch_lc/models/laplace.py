@@ -43,7 +43,7 @@ class LaplaceGP(gpytorch.models.GP):
             "poisson", for counts with the mean exposure · exp(f); or GPyTorch's
             `PoissonLikelihood`, with the mean exposure · softplus(f).
         kernel, mean: As for `GPRegression`.
-        exposure: For counts, what each was counted over, such as an area or a time. The default is 1.
+        exposure: For counts, what each was counted over, such as an area. The default is 1.
     """
 
     def __init__(
@@ -129,7 +129,8 @@ def _require(values: Tensor, valid: Tensor, name: str, rule: str) -> None:
     if not bool(valid.all()):
         first = int((~valid).nonzero()[0])
         raise ValueError(
-            f"{name} holds {float(values[first]):g} in row {first}, one of {int((~valid).sum())} such values; {rule}."
+            f"{name} holds {float(values[first]):g} in row {first}, "
+            f"one of {int((~valid).sum())} such values; {rule}."
         )
 
 

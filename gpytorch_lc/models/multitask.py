@@ -74,12 +74,12 @@ class OutputMean(nn.Module):
 
 def joint_covariance(lazy: Any, untouched: bool, x: Tensor) -> Covariance:
     """From the covariance that such a model's `forward` returns, for points with an output."""
-    kernel = lazy.kernel if isinstance(lazy, LazyEvaluatedKernelTensor) and untouched else None
-    parts = kernel.covar_module_list if behaves_as(kernel, kernels.LCMKernel) else [kernel]  # type: ignore[union-attr]
+    kernel: Any = lazy.kernel if isinstance(lazy, LazyEvaluatedKernelTensor) and untouched else None
+    parts = kernel.covar_module_list if behaves_as(kernel, kernels.LCMKernel) else [kernel]
     terms: list[Covariance] = []
     for part in parts:
         product = None
-        if behaves_as(part, kernels.MultitaskKernel) and kernel.active_dims is None:  # type: ignore[union-attr]
+        if behaves_as(part, kernels.MultitaskKernel) and kernel.active_dims is None:
             one, dim = x.new_ones((), dtype=torch.float64), x.shape[1] - 1
             tasks = read_tasks(part.task_covar_module, dim, one)
             space = read_kernel(part.data_covar_module, x, through_call=False, columns=dim)

@@ -82,7 +82,7 @@ class ForwardCall(CovarianceCall):
 
 
 class FeatureCall(ForwardCall):
-    """The points that a model's kernel is given, or with `to_kernel` off those that `forward` is."""
+    """The points that a model's kernel is given or, without `to_kernel`, its `forward`."""
 
     to_kernel = True
 
@@ -184,7 +184,7 @@ def read_prior_and_kernel(model: Any, x: Tensor) -> tuple[Prior, Kernel | None]:
 
 @torch.no_grad()
 def _maps_each_point(model: Any, sample: Tensor, images: Tensor) -> bool:
-    """A stationary kernel may be given x less the batch's mean, which is no map of single points."""
+    """A stationary kernel may be given x less the batch's mean, which maps no single point."""
     if images.shape[:-1] != sample.shape[:-1]:
         return False
     allowed = _SAME_IMAGE * float(images.abs().max())

@@ -224,7 +224,8 @@ def trend_from(state: State, function: Any, checks: Tensor) -> TrendBasis:
         return TrendBasis(state["centre"])
     if function is None:
         raise ValueError(
-            "The file's trend is a function, whose code is not stored. Pass it as lc.load(path, trend=...)."
+            "The file's trend is a function, whose code is not stored. "
+            "Pass it as lc.load(path, trend=...)."
         )
     trend = TrendBasis(function=PointFunction(function).frozen())  # type: ignore[arg-type]
     if (found := trend(checks)).shape != expected.shape or not torch.allclose(

@@ -106,6 +106,6 @@ def trend_basis(model: Any) -> TrendBasis | None:
 def orthonormal_trend(
     basis: Callable[[Tensor], Tensor], x: Tensor, y: Tensor
 ) -> tuple[Tensor, Tensor, float]:
-    """Orthonormal columns for a trend, what they leave of y, and the log determinant between them."""
+    """A trend's orthonormal columns, what they leave of y, and the log determinant between them."""
     columns, triangle = torch.linalg.qr(basis(x).detach())
     return columns, y - columns @ (columns.T @ y), float(triangle.diagonal().abs().log().sum())

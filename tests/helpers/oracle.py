@@ -134,7 +134,7 @@ def leave_one_out(exact):
 
 
 def laplace(kernel, x, mean, terms):
-    """The posterior and the log marginal likelihood. `terms(f)` gives log p, its slope and −its curvature."""
+    """The posterior and its log evidence. `terms(f)` gives log p, its slope and −its curvature."""
     matrix, f = kernel(x, x), 0 * x[:, 0] + mean
     for _ in range(100):  # Autograd follows the last steps, and so the mode's own change.
         _, slope, curvature = terms(f)

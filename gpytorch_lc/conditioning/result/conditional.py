@@ -192,8 +192,9 @@ class Conditional:
 
         Args:
             observation_noise: Give the variance of a new observation instead. True adds the
-                model's noise, if that is one number or one for each task. Otherwise pass variances, one for all points
-                or one for each, to which any noise that the likelihood learns on top is added.
+                model's noise, if that is one number or one for each task. Otherwise pass
+                variances, one for all points or one for each, to which any noise that the
+                likelihood learns on top is added.
         """
         query = self._query(x)
         noise = self._observation_noise(observation_noise, query)

@@ -144,7 +144,10 @@ def _by_solves(workspace: Workspace, rows: Tensor, tol: float) -> Tensor:
     """Those entries of p from all of the data. A solve's error enters only squared."""
     count, dense = len(workspace.sites), workspace.prefers_dense(len(rows))
     if not dense and (seconds := workspace.solve_seconds(len(rows))) > SLOW_SETUP:
-        message = f"{len(rows):,} of the leave-one-out variances need all of the data, which will take about {seconds:,.0f} s. A larger tol may avoid that."
+        message = (
+            f"{len(rows):,} of the leave-one-out variances need all of the data, which will "
+            f"take about {seconds:,.0f} s. A larger tol may avoid that."
+        )
         warnings.warn(message, PerformanceWarning, stacklevel=2)
     solver, found = workspace.solver(tol, len(rows)), []
     with progress("Leaving out", len(rows)) as bar:

@@ -27,7 +27,7 @@ def conditional_state(conditional: Any) -> State:
         frame.region or posterior.region,
         data,
     )
-    if frame.trend is not None and frame.trend.function is not None:
+    if data is not None and frame.trend is not None and frame.trend.function is not None:
         checks = data[: len(checks)]  # It may be defined nowhere else. Its origin is zero.
     later = {
         "own_region": frame.region and region_state(frame.region),

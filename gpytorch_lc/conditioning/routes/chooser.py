@@ -1,5 +1,6 @@
 """The one place that chooses a route: the first in `ROUTES` that applies and meets `tol`."""
 
+from functools import partial
 from typing import NamedTuple
 
 from ...regions import Region
@@ -35,6 +36,10 @@ class Choice(NamedTuple):
     reasons: tuple[str, ...]
 
 
+def _itself(predictor: Predictor) -> Predictor:
+    return predictor
+
+
 def choose_route(workspace: Workspace, region: Region, tol: float) -> Choice:
     if (trend := trend_of(workspace)) is not None:
         base, why = (
@@ -53,7 +58,7 @@ def choose_route(workspace: Workspace, region: Region, tol: float) -> Choice:
         reasons.append(f"{name}: {outcome} (set-up forecast: {seconds:.2g} s)")
         if predictor is not None:
             if region is workspace.problem.extent:
-                workspace.once(("covering",), lambda found=predictor: found)  # For leave-one-out.
+                workspace.once(("covering",), partial(_itself, predictor))  # For leave-one-out.
             return Choice(predictor, tuple(reasons))
     raise AssertionError("The direct route answers or raises.")
 

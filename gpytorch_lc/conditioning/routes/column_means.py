@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -60,9 +60,9 @@ def column_means(
             both.new_tensor(smoother.gram[:-1]),
             unit * sizes * base.errors.mean,
         )
-    if isinstance(base, SmoothPredictor) and tol >= base.tol:
-        if (found := _on_features(workspace, base, both)) is not None:
-            return found
+    fine = isinstance(base, SmoothPredictor) and tol >= base.tol
+    if fine and (found := _on_features(workspace, cast(SmoothPredictor, base), both)) is not None:
+        return found
     box = hull(data.extent, region)
     return workspace.once(("column means", tol), lambda: _by_solves(workspace, box, tol))
 
@@ -85,10 +85,11 @@ def _on_features(workspace: Workspace, base: SmoothPredictor, both: Tensor) -> C
     if isinstance(basis, SeparableBasis):
         box = {"frame": basis.frame, "lower": basis.lower, "upper": basis.upper}
         sizes = grid_sizes(data.covariance, *box.values())
+        assert sizes is not None  # The basis was made on this grid.
         statistics = (
             GridStatistics.collect(data.x, c.contiguous(), data.noise, sizes=sizes, **box)
             for c in columns.T
-        )  # type: ignore[arg-type]
+        )
         projections = torch.stack([basis.integrate(each.weighted) for each in statistics], dim=1)
     else:
         blocks = row_blocks(len(data), 1, 4096)

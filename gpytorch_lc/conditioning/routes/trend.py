@@ -134,7 +134,8 @@ def _split(workspace: Workspace) -> Trend | None:
     return Trend(problem.covariance, raw, factor, start, prior, inner, bool(others))
 
 
-class _Features(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Features:
     flat: Callable[[Tensor], Tensor] | None
     finite: tuple[Covariance, ...]
 

@@ -87,7 +87,7 @@ class Queries(NamedTuple):
     """`variance` to `settled` are results. A query has passed if its error is at most `tol`.
 
     With `sites`, each query is instead the entry wᵢ of Σ⁻¹y at a site, whose variance is the
-    precision of that site given the others. Its covariance with the data is 1 there and 0 elsewhere.
+    precision of that site given the others. Its covariance with the data is 1 there, else 0.
     `exact` then holds the simulated wᵢ. Pooled cells cannot single a site out, so they predict
     f there, since wᵢ = (yᵢ − f)/noise.
     """

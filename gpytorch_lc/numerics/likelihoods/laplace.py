@@ -57,7 +57,7 @@ def find_mode(
     start: Tensor,
     accuracy: float = 1e-6,
 ) -> Mode:
-    """Stops after a step that moves no f by more than `accuracy`, which leaves far less than that."""
+    """Stops after a step that moves no f by more than `accuracy`, which leaves far less."""
     solver: Solver | None = None
     built_for = latent = start
     alpha, best = torch.zeros_like(start), -torch.inf

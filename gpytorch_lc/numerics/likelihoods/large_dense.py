@@ -51,7 +51,8 @@ def large_dense_log_likelihood(
         alpha, centred = solved[:, 0], x - x.mean(0)
         # The derivative in the matrix is left solvedᵀ.
         left = torch.cat([solved[:, :1], -solved[:, 1:]], dim=1) / 2
-        gradients, changes = [-alpha, (left * solved).sum(1)], []
+        gradients = [-alpha, (left * solved).sum(1)]
+        changes: list[Tensor] = []
         for term in covariance.terms:
             slopes, change = _term_slopes(term, centred, left, solved, directions.pairs)
             gradients, changes = gradients + slopes, [*changes, change]

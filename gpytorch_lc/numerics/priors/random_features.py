@@ -232,8 +232,8 @@ def require_spectrum(covariance: Covariance) -> None:
             owner = getattr(function, "kernel", getattr(function, "model", function))
             raise TypeError(
                 f"Sample paths cannot be drawn for the kernel of {type(owner).__name__}, whose "
-                "spectrum is unknown. Use kernels that are recognised, such as RBF and Matérn, or draw "
-                "at fixed points with rsample."
+                "spectrum is unknown. Use kernels that are recognised, such as RBF and Matérn, "
+                "or draw at fixed points with rsample."
             )
 
 

@@ -52,10 +52,8 @@ class Stations:
 def find_stations(term: Covariance, x: Tensor, tol: float, memory: float) -> Stations | None:
     """The layout of these points if one column is such a time, and the spectra fit in `memory`."""
     metrics = [factor.metric.cpu().numpy() for factor in factors_of(term) or ()]  # type: ignore[attr-defined]
-    products, points = (
-        sum(np.abs(metric @ metric.T) for metric in metrics),
-        x.detach().cpu().numpy(),
-    )
+    products = np.sum([np.abs(metric @ metric.T) for metric in metrics], axis=0)
+    points = x.detach().cpu().numpy()
     read = np.flatnonzero(np.hstack(metrics).any(axis=1))
     sample = points[np.random.default_rng(0).integers(len(points), size=_SAMPLE)]
     for axis in read if len(read) > 1 and smoothness(term) >= 0.5 else ():

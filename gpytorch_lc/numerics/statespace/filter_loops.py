@@ -147,7 +147,7 @@ def advance(
     gains: Array,
     gram: Array,
 ) -> float:
-    """Go on from a `state` that has `taken` sites, and keep it at each of the rising counts `wanted`.
+    """Go on from a `state` that has `taken` sites, and keep it at the rising counts `wanted`.
 
     Args:
         gains: (n, D) for each site's Kalman gain, or empty.

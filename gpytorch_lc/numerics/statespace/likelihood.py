@@ -63,7 +63,7 @@ def log_likelihood(model: StateSpace, x: Tensor, residual: Tensor, noise: Tensor
     series = as_series(model, x, residual.reshape(len(x), -1), noise)
     forward = filtered(model, series)
     value = -(forward.log_determinant + np.trace(forward.gram) + len(x) * math.log(2 * math.pi)) / 2
-    rates = torch.cat([part.rate.expand(part.count) for part in model.parts])
+    rates = torch.cat([part.rate.expand(part.copies) for part in model.parts])
     sources = rates, model.loadings(x), residual, noise
     if not (torch.is_grad_enabled() and any(source.requires_grad for source in sources)):
         return x.new_tensor(value)

@@ -23,11 +23,11 @@ LARGEST_STATE = 128
 
 
 class Part(NamedTuple):
-    """One term: `count` processes of one order and rate, with their weights' factors."""
+    """One term: `copies` processes of one order and rate, with their weights' factors."""
 
     order: int
     rate: Tensor
-    count: int
+    copies: int
     scale: Tensor
     factors: tuple[tuple[Factor, int], ...]  # each with its number of harmonics, if it is periodic
 
@@ -55,14 +55,14 @@ class StateSpace:
 
     @cached_property
     def chain(self) -> Chain:
-        counts = [part.count for part in self.parts]
+        counts = [part.copies for part in self.parts]
         orders = np.repeat([part.order for part in self.parts], counts)
         rates = np.repeat([float(part.rate.detach()) for part in self.parts], counts)
         return Chain(orders, rates, np.append(0, orders.cumsum()))
 
     @property
     def size(self) -> int:
-        return sum(part.order * part.count for part in self.parts)
+        return sum(part.order * part.copies for part in self.parts)
 
     def loadings(self, x: Tensor) -> Tensor:
         """(n, processes) for (n, d) points, or one row if they are the same for all."""

@@ -44,11 +44,11 @@ class MarkovPaths:
         """(m, d) gives (m, count), with first derivatives in x. A path of order 1/2 has none."""
         model, total, first = self.model, x.new_zeros(len(x), self.count), 0
         times = x[:, model.column] - model.origin[model.column]
-        loadings = model.loadings(x).split([part.count for part in model.parts], dim=1)
+        loadings = model.loadings(x).split([part.copies for part in model.parts], dim=1)
         for part, weights in zip(model.parts, loadings, strict=True):
-            paths = part.count * self.count
+            paths = part.copies * self.count
             values = self._process(part.order, times * part.rate, first, paths)
-            total = total + (values.unflatten(1, (-1, part.count)) * weights[:, None]).sum(-1)
+            total = total + (values.unflatten(1, (-1, part.copies)) * weights[:, None]).sum(-1)
             first += paths
         return total
 

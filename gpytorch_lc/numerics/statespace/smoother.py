@@ -32,7 +32,9 @@ def as_series(model: StateSpace, x: Tensor, y: Tensor, noise: Tensor) -> Series:
     """For points in rising order of time, y (n, c), and noise that may be an expanded number."""
     noise = noise.reshape(1) if noise.ndim == 0 else noise[:1] if noise.stride(0) == 0 else noise
     parts = x[:, model.column], model.loadings(x), y, noise
-    return Series(*(np.require(part.detach().cpu().numpy(), np.float64, "CW") for part in parts))
+    return Series(
+        *(np.require(part.detach().cpu().numpy(), np.float64, ("C", "W")) for part in parts)
+    )
 
 
 def time_order(times: Tensor) -> Tensor | None:
@@ -55,7 +57,7 @@ def require_definite(log_determinant: float) -> None:
 
 
 class _Ends(NamedTuple):
-    """Points (..., m) as ends of a covariance: c(x, x') = right(x') · (error map) left(x), x ≤ x'."""
+    """Points (..., m) as ends of c(x, x') = right(x') · (error map) left(x), x ≤ x'."""
 
     times: Tensor
     after: Tensor  # how many sites are not later
@@ -68,7 +70,7 @@ class Smoother:
     """Queries are (m, d) or, in `joint`, (..., m, d). All results are differentiable in them.
 
     Attributes:
-        initial: The state before the first site. If it is not the prior, queries may not be earlier.
+        initial: The state before the first site. Unless it is the prior, no query may be earlier.
         gram: yᵀΣ⁻¹y.
     """
 
@@ -164,7 +166,7 @@ class Smoother:
             return parts[0][1]
         result, at = gaps.new_zeros(len(gaps), self.model.size, self.model.size), 0
         for part, block in parts:
-            for _ in range(part.count):
+            for _ in range(part.copies):
                 result[:, at : at + part.order, at : at + part.order] = block
                 at += part.order
         return result
@@ -226,7 +228,7 @@ class Smoother:
         total = torch.zeros_like(gaps)
         for part in self.model.parts:
             own, weights = (
-                slice(at, at + part.order * part.count),
+                slice(at, at + part.order * part.copies),
                 decays(part.order, gaps * part.rate),
             )
             for k in range(part.order):

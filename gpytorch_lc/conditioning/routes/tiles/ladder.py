@@ -141,17 +141,15 @@ class Ladder:
 
     @torch.no_grad()
     def precisions(self, alpha: Tensor, tol: float) -> Tensor:
-        """The diagonal of Σ⁻¹ as leave-one-out needs it, with NaN where no compiled tile will do."""
+        """The diagonal of Σ⁻¹ as leave-one-out needs it: NaN where no compiled tile will do."""
         x, found = self.workspace.sites.x, np.empty(len(alpha))
         for run in row_blocks(len(x), 1, RUN):
             rows = self.tree.rows[run]
             call = self._call(x[rows], self.witnesses.weights[rows], keep=False)
-            own = {
-                "sites": rows,
-                "weights": alpha[rows].cpu().numpy(),
-                "precision": np.empty(len(rows)),
-            }
-            call.queries = call.queries._replace(tol=tol, **own)
+            own = alpha[rows].cpu().numpy()
+            call.queries = call.queries._replace(
+                tol=tol, sites=rows, weights=own, precision=np.empty(len(rows))
+            )
             self._compiled_rungs(call)
             found[rows] = np.where(call.queries.error <= tol, call.queries.precision, np.nan)
         return torch.from_numpy(found).to(x.device)
