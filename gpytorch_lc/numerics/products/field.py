@@ -125,7 +125,7 @@ class _InPieces:
             (p, _term(p.term, x[p.rows], p.spread(weights), box, tol, memory * len(p.rows) / total))
             for p in pieces
         ]
-        self.sources: int = max(field.sources for _, field in self.parts)
+        self.sources: float = max(field.sources for _, field in self.parts)
 
     def _served(self, x: Tensor) -> Iterator[tuple[Piece, Any, Tensor, Tensor]]:
         """Each piece and its field, the rows that it serves, and the field's values there."""

@@ -10,12 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.compiling import compiled, inlined, inner
-from .matern_states import DRIFTS, GAINS, LONGEST_STEP, MOVES, SERIES_BELOW
+from ..runtime.lanes import on_stack
+from .matern_states import DRIFTS, GAINS, LONGEST_STEP, MOVES, SERIES_BELOW, SERIES_TERMS
 from .model import Chain
 
 Array = np.ndarray
+_Sites = tuple[int, int, int]  # As for `range`.
 # Sites whose states are held at once for the adjoint.
 STRETCH = 256
+# In dense series the argument is this small, and so few terms reach 1e-17.
+_SHORT_BELOW, _SHORT_TERMS = 0.125, 10
+_RECIPROCALS = 1 / np.arange(2 * SERIES_TERMS).clip(1)
 
 
 class Series(NamedTuple):
@@ -27,6 +32,22 @@ class Series(NamedTuple):
     noise: Array  # (n,), or one number for all
 
 
+class _Room(NamedTuple):
+    """Scratch for each process's A and Q, and for an innovation."""
+
+    move: Array
+    gain: Array
+    seen: Array
+
+
+@inlined
+def _tail_series(x: float, first: int, terms: int) -> float:
+    total = 1.0
+    for k in range(terms):
+        total = 1 + total * (x * _RECIPROCALS[first + terms - k])
+    return total
+
+
 @inlined
 def _prepare(order: int, step: float, move: Array, gain: Array, process: int) -> None:
     """A and Q, as in `matern_states`."""
@@ -36,13 +57,11 @@ def _prepare(order: int, step: float, move: Array, gain: Array, process: int) ->
     for k in range(top):
         gain[process, 3, k] = term
         below, term = below + term, term * x * (1 / (k + 1))
-    tail, k = 1 - below, top
-    if x < SERIES_BELOW:
-        tail = term
-        while term > 1e-17 * tail:
-            k += 1
-            term *= x / k
-            tail += term
+    tail = 1 - below
+    if x < _SHORT_BELOW:
+        tail = term * _tail_series(x, top, _SHORT_TERMS)
+    elif x < SERIES_BELOW:
+        tail = term * _tail_series(x, top, SERIES_TERMS)
     for k in range(top - 1, -1, -1):
         gain[process, 3, k], tail = tail, tail + gain[process, 3, k]
     for i in range(order):
@@ -135,6 +154,131 @@ def _update(state: Array, seen: Array, inverse: float) -> None:
             state[i, j] -= seen[i] * seen[j] * inverse
 
 
+@inlined
+def _take_alone(
+    order: int, rate: float, series: Series, sites: _Sites, state: Array, room: _Room, gram: Array
+) -> float:
+    """`_take` for one process and one column of targets. A constant order keeps it in registers."""
+    now, moved, seen = on_stack(12, 0.0), on_stack(12, 0.0), on_stack(4, 0.0)
+    move, gain, width = room.move, room.gain, order + 1
+    for i in range(order):
+        for j in range(width):
+            now[4 * i + j] = state[i, j]
+    last_gap, log_determinant, product, squares = -1.0, 0.0, 1.0, 0.0
+    for site in range(sites[0], sites[1], sites[2]):
+        gap = _gap(series.times, site, sites[2])
+        if gap != last_gap:
+            _prepare(order, gap * rate, move, gain, 0)
+            last_gap = gap
+        for i in range(order):
+            for j in range(width):
+                total = 0.0
+                for k in range(order):
+                    total += move[0, i, k] * now[4 * k + j]
+                moved[4 * i + j] = total
+        for i in range(order):
+            now[4 * i + order] = moved[4 * i + order]
+            for j in range(i + 1):
+                total = gain[0, i, j]
+                for k in range(order):
+                    total += moved[4 * i + k] * move[0, j, k]
+                now[4 * i + j] = now[4 * j + i] = total
+        loading = series.loadings[min(site, len(series.loadings) - 1), 0]
+        for j in range(width):
+            seen[j] = loading * now[j]
+        seen[order] -= series.y[site, 0]
+        variance = loading * seen[0] + series.noise[min(site, len(series.noise) - 1)]
+        if not variance > 0:
+            return math.nan
+        inverse = 1 / variance
+        for i in range(order):
+            for j in range(width):
+                now[4 * i + j] -= seen[i] * seen[j] * inverse
+        squares += seen[order] * seen[order] * inverse
+        log_determinant, product = _logged(log_determinant, product * variance)
+    for i in range(order):
+        for j in range(width):
+            state[i, j] = now[4 * i + j]
+    if len(gram):
+        gram[0, 0] += squares
+    return log_determinant + math.log(product)
+
+
+@inner
+def _take(
+    chain: Chain,
+    series: Series,
+    sites: _Sites,
+    state: Array,
+    room: _Room,
+    gains: Array,
+    gram: Array,
+) -> float:
+    """Filter these sites, and give what they add to log det Σ."""
+    size, (move, gain, seen) = len(state), room
+    if len(chain.orders) == 1 and state.shape[1] == size + 1 and not len(gains):
+        if size == 1:
+            return _take_alone(1, chain.rates[0], series, sites, state, room, gram)
+        if size == 2:
+            return _take_alone(2, chain.rates[0], series, sites, state, room, gram)
+        return _take_alone(3, chain.rates[0], series, sites, state, room, gram)
+    last_gap, log_determinant, product = -1.0, 0.0, 1.0
+    for site in range(sites[0], sites[1], sites[2]):
+        gap = _gap(series.times, site, sites[2])
+        if gap != last_gap:
+            _prepare_all(chain, gap, move, gain)
+            last_gap = gap
+        _predict(chain, move, gain, state)
+        variance = _innovate(chain, series, site, state, seen)
+        if not variance > 0:
+            return math.nan
+        inverse = 1 / variance
+        _update(state, seen, inverse)
+        for i in range(size if len(gains) else 0):
+            gains[site, i] = seen[i] * inverse
+        for i in range(len(gram)):
+            for j in range(len(gram)):
+                gram[i, j] += seen[size + i] * seen[size + j] * inverse
+        log_determinant, product = _logged(log_determinant, product * variance)
+    return log_determinant + math.log(product)
+
+
+@inlined
+def _gap(times: Array, site: int, step: int) -> float:
+    """From the site that was taken before this one."""
+    return abs(times[site] - times[min(max(site - step, 0), len(times) - 1)])
+
+
+@inlined
+def _logged(logarithm: float, product: float) -> tuple[float, float]:
+    """A product is carried while it can be, since a logarithm at every site would be slow."""
+    return (
+        (logarithm, product) if 1e-100 < product < 1e100 else (logarithm + math.log(product), 1.0)
+    )
+
+
+@inlined
+def _sites(count: int, backward: bool, taken: int, wanted: int) -> _Sites:
+    return (count - 1 - taken, count - 1 - wanted, -1) if backward else (taken, wanted, 1)
+
+
+@inlined
+def _copy(source: Array, row: int, target: Array, keep: bool) -> None:
+    """source[row] ← target if `keep`, else the reverse."""
+    for i in range(len(target)):
+        for j in range(target.shape[1]):
+            if keep:
+                source[row, i, j] = target[i, j]
+            else:
+                target[i, j] = source[row, i, j]
+
+
+@compiled()
+def _room_for(chain: Chain, width: int) -> _Room:
+    processes = len(chain.orders)
+    return _Room(np.empty((processes, 3, 3)), np.empty((processes, 4, 5)), np.empty(width))
+
+
 @compiled(error_model="numpy")
 def advance(
     chain: Chain,
@@ -156,41 +300,13 @@ def advance(
     Returns:
         What these sites add to log det Σ, or NaN if it is not positive definite.
     """
-    count, size, processes = len(series.times), len(state), len(chain.orders)
-    move, gain, seen = (
-        np.empty((processes, 3, 3)),
-        np.empty((processes, 4, 5)),
-        np.empty(state.shape[1]),
-    )
-    last_gap, log_determinant, product = -1.0, 0.0, 1.0
+    room, log_determinant = _room_for(chain, state.shape[1]), 0.0
     for slot in range(len(wanted)):
-        for k in range(taken, wanted[slot]):
-            site = count - 1 - k if backward else k
-            gap = (
-                abs(series.times[site] - series.times[site + (1 if backward else -1)]) if k else 0.0
-            )
-            if gap != last_gap:
-                _prepare_all(chain, gap, move, gain)
-                last_gap = gap
-            _predict(chain, move, gain, state)
-            variance = _innovate(chain, series, site, state, seen)
-            if not variance > 0:
-                return math.nan
-            inverse = 1 / variance
-            _update(state, seen, inverse)
-            for i in range(size if len(gains) else 0):
-                gains[site, i] = seen[i] * inverse
-            for i in range(len(gram)):
-                for j in range(len(gram)):
-                    gram[i, j] += seen[size + i] * seen[size + j] * inverse
-            product *= variance
-            if not 1e-100 < product < 1e100:  # A logarithm at every site would cost a tenth more.
-                log_determinant, product = log_determinant + math.log(product), 1.0
+        sites = _sites(len(series.times), backward, taken, wanted[slot])
+        log_determinant += _take(chain, series, sites, state, room, gains, gram)
+        _copy(states, slot, state, True)
         taken = wanted[slot]
-        for i in range(size):
-            for j in range(state.shape[1]):
-                states[slot, i, j] = state[i, j]
-    return log_determinant + math.log(product)
+    return log_determinant
 
 
 @compiled()
@@ -204,24 +320,17 @@ def states_at(
     out: Array,
 ) -> None:
     """The states at rising counts of sites, from those `kept` at every `stride`."""
-    first, empty, state = 0, np.empty((0, 0)), kept[0].copy()
-    while first < len(wanted):
-        block, last = wanted[first] // stride, first + 1
-        while last < len(wanted) and wanted[last] // stride == block:
-            last += 1
-        state[:] = kept[block]
-        advance(
-            chain,
-            series,
-            backward,
-            state,
-            block * stride,
-            wanted[first:last],
-            out[first:last],
-            empty,
-            empty,
-        )
-        first = last
+    state, none, taken = kept[0].copy(), np.empty((0, 0)), 0
+    room = _room_for(chain, state.shape[1])
+    for slot in range(len(wanted)):
+        block = wanted[slot] // stride
+        if block * stride > taken:
+            _copy(kept, block, state, False)
+            taken = block * stride
+        sites = _sites(len(series.times), backward, taken, wanted[slot])
+        _take(chain, series, sites, state, room, none, none)
+        _copy(out, slot, state, True)
+        taken = wanted[slot]
 
 
 @compiled(error_model="numpy")

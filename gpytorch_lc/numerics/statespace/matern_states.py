@@ -15,7 +15,7 @@ MOST_ORDER = 3
 _A, _B = math.sqrt(1 / 3), math.sqrt(8 / 3)
 _DRIFTS = [[-1.0]], [[0, 1], [-1, -2]], [[0, _A, 0], [-_A, 0, _B], [0, -_B, -3]]
 # Below this argument the gamma functions come from a series, of which these many terms reach 1e-17.
-SERIES_BELOW, _SERIES_TERMS = 2.0, 23
+SERIES_BELOW, SERIES_TERMS = 2.0, 23
 # Past this a step forgets all, and exp would give subnormal numbers.
 LONGEST_STEP = 100.0
 
@@ -60,7 +60,7 @@ def gains(order: int, steps: Tensor) -> Tensor:
     for k in range(1, top + 1):
         terms.append(terms[-1] * x / k)
     small, series = x.clamp_max(SERIES_BELOW), torch.ones_like(x)
-    for k in range(top + _SERIES_TERMS, top, -1):
+    for k in range(top + SERIES_TERMS, top, -1):
         series = 1 + series * small / k
     tails = [torch.where(x < SERIES_BELOW, terms[top] * series, 1 - sum(terms[:top]))]
     for k in range(top - 1, 0, -1):

@@ -22,7 +22,7 @@ from .matern_states import MOVES, decays, gains, moves
 from .model import StateSpace
 
 # States are kept at least this far apart, and so far that they take no more bytes for each site.
-_LEAST_STRIDE, _BYTES_PER_SITE = 4, 512
+_LEAST_STRIDE, _BYTES_PER_SITE = 8, 512
 _SITES_PER_THREAD = 20_000
 # Entries of the queries' states that are held at once.
 _BLOCK_ENTRIES = 2**19
