@@ -50,6 +50,12 @@ def _own_split(path):
     return [data[name] for name in ("train_x", "train_y", "test_x", "test_y")]
 
 
+def _with_covariate(path):
+    data, (x, y, test_x, test_y) = np.load(path), _own_split(path)
+    own, test = data["train_covariate"], data["test_covariate"]
+    return np.column_stack([x, own]), y, np.column_stack([test_x, test]), test_y
+
+
 def _uci(path):
     """Fold 0, standardised by its training rows."""
     data = np.load(path)
@@ -69,6 +75,11 @@ _SETS = {
     "jason3": ("jason3.csv", _jason3, "jason3 in the R package GpGp"),
     "argo": ("argo2016.csv", _argo, "argo2016 in the R package GpGp"),
     "canopy": ("bcef_canopy.npz", _own_split, f"BCEF in the R package spNNGP, {_SPLIT_ARRAYS}"),
+    "canopy_cover": (
+        "bcef_canopy.npz",
+        _with_covariate,
+        "BCEF in the R package spNNGP, as for canopy, with train_covariate and test_covariate",
+    ),
     "noaa": (
         "noaa_daily_1990_1993.npz",
         _noaa,

@@ -33,12 +33,8 @@ HEADER += ["RMSE", "CRPS", "coverage"]
 
 
 def scores(mean, variance, truth):
-    """RMSE, CRPS and 95% coverage of a normal forecast."""
-    sd, normal = variance.sqrt(), torch.distributions.Normal(0.0, 1.0)
-    z = (truth - mean) / sd
-    crps = sd * (z * (2 * normal.cdf(z) - 1) + 2 * normal.log_prob(z).exp() - math.pi**-0.5)
-    averages = (z * sd).square().mean().sqrt(), crps.mean(), (z.abs() < 1.96).double().mean()
-    return [f"{float(value):.3f}" for value in averages]
+    found = lc.scores(mean, variance, truth)
+    return [f"{value:.3f}" for value in (found.rmse, found.crps, found.coverage)]
 
 
 def fitted(name, x, y):
@@ -150,6 +146,28 @@ def rows(name, split, args, notes, ratios):
         notes.append(f"protein: {dense / ours['seconds']:.1f}× a dense {dense:.0f} s (target: 5).")
 
 
+def covariate_row(split):
+    """Canopy heights with a trend in tree cover. Dense universal kriging would not fit."""
+    x, y, points, truth = split
+    kernel = ScaleKernel(MaternKernel(nu=1.5, ard_num_dims=2, active_dims=[0, 1]))
+    model = lc.GPRegression(x, y, kernel=kernel, trend=lambda x: x[..., 2:] ** torch.arange(2))
+    fitting = timed(lambda: lc.fit(model))[1]
+    post, setup = timed(lambda: lc.condition(model))
+    moments, seconds = timed(lambda: post.predict(points, observation_noise=True))
+    report, slope, sd = post.report, post.trend.mean[1], post.trend.covariance[1, 1].sqrt()
+    method = f"ours: {report.route}, slope {slope:.4f} ± {sd:.4f}"
+    reported = (f"reported: {error:.0e}" for error in (report.mean_error, report.sd_error))
+    return [
+        "canopy_cover",
+        method,
+        fitting,
+        setup + seconds,
+        "",
+        *reported,
+        *scores(*moments, truth),
+    ]
+
+
 def all_rows(args, notes, ratios):
     for name in args.sets:
         try:
@@ -159,7 +177,10 @@ def all_rows(args, notes, ratios):
             continue
         if args.quick:
             split = [values[:: 1 + len(values) // QUICK_ROWS].clone() for values in split]
-        yield from rows(name, split, args, notes, ratios)
+        if name == "canopy_cover":
+            yield covariate_row(split)
+        else:
+            yield from rows(name, split, args, notes, ratios)
 
 
 def main():

@@ -245,7 +245,7 @@ class KernelOperator(LinearOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Any = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """As in linear_operator. For the determinant's accuracy see docs/operators.md."""
+        """As in linear_operator. docs/reference/operators.md gives the determinant's accuracy."""
         if inv_quad_rhs is None and not logdet:
             raise ValueError("Pass inv_quad_rhs, logdet=True, or both.")
         forms, determinant = self.scale.new_empty(0), self.scale.new_zeros(())
