@@ -7,6 +7,7 @@ import gpytorch
 import pytest
 import torch
 
+from gpytorch_lc.conditioning.routes import chooser
 from gpytorch_lc.conditioning.shared import costs, workspace
 
 
@@ -56,6 +57,13 @@ def scratch(tmp_path, monkeypatch):
         yield tmp_path
     torch.set_default_dtype(dtype)
     pyplot.close("all")
+
+
+@pytest.fixture
+def no_state_space(monkeypatch):
+    """The routes that serve one dimension where the kernel has no such form."""
+    others = tuple(route for route in chooser.ROUTES if route[0] != "state-space")
+    monkeypatch.setattr(chooser, "ROUTES", others)
 
 
 @pytest.fixture

@@ -43,7 +43,7 @@ def assert_moments(values, exact, points):
     [
         (math.inf, 2, 1e-4, "smooth"),
         (0.5, 2, 1e-2, "direct"),
-        (1.5, 1, 1e-6, "direct"),
+        (1.5, 1, 1e-6, "state-space"),
         (2.5, 2, 1e-6, "direct"),
         (math.inf, 6, 1e-4, "direct"),
     ],

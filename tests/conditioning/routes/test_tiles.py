@@ -75,7 +75,7 @@ def test_ten_thousand_points(nu, noise, tol, monkeypatch):
 
 
 @pytest.mark.parametrize(("dim", "nu"), [(1, 1.5), (3, 0.5), (2, 0.75)])
-@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.usefixtures("tiles_at_any_size", "no_state_space")
 @pytest.mark.slow
 def test_other_dimensions_and_smoothness(dim, nu):
     x = with_hole(4200, dim, 0.05)
@@ -178,6 +178,7 @@ def test_a_query_that_no_tile_serves_climbs_on(last, rungs, no_dense_factor, mon
 
 @pytest.mark.parametrize("dim", [4, 9])
 @pytest.mark.slow
+@pytest.mark.usefixtures("tiles_at_any_size")
 def test_tracks_in_many_columns_screen(dim, rungs):
     steps = 0.02 * normal(40, 150, dim).cumsum(1) + 3 * uniform(40, 1, dim)
     x, points = steps.flatten(0, 1), steps[:, ::30].flatten(0, 1) + 0.01
