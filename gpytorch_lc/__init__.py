@@ -15,6 +15,7 @@ from .numerics.geometry.cover_tree import cover_tree
 from .operators.factored import sparse_cholesky
 from .operators.kernel import kernel_operator
 from .operators.selection import select
+from .rasters import fill_gaps
 from .regions import Ball, Box, PointSet
 from .scoring import scores
 from .variational import ClusteredDataStrategy, ClusteredGP
@@ -35,6 +36,7 @@ __all__ = [
     "condition",
     "cover_tree",
     "distributed",
+    "fill_gaps",
     "fit",
     "geometric",
     "kernel_operator",

@@ -59,7 +59,7 @@ def predict(
         raise ValueError("conditional has a batch shape; update it with one batch member.")
     tasks = _TASKS_PER_THREAD * _threads(client) if tasks is None else as_count(tasks, "tasks")
     if is_dask(x):
-        return _predict_lazily(conditional, as_dask_rows(x))
+        return _predict_lazily(conditional, as_dask_rows(x, conditional.columns))
     query = conditional._query(x).detach()
     flat = query.reshape(-1, query.shape[-1])
     groups = _groups(conditional, flat, max(tasks, len(flat) // _MOST_POINTS_PER_TASK))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .columns import column_names
 from .inputs import answer_dtype, as_noise, as_points, as_tensor
 from .kernels.structure import read_kernel
 from .numerics.dense.cholesky import kernel_cholesky, solve_factored
@@ -60,7 +61,7 @@ class Estimator:
     """
 
     def __init__(self, kernel: Any, x: Any, *, noise: Any = 0.0) -> None:
-        x = as_points(x).detach()
+        x, self._columns = as_points(x).detach(), column_names(x)
         covariance = read_kernel(kernel, x).frozen()
         if not isinstance(covariance, Stationary) or covariance.nu != math.inf:
             raise TypeError(
@@ -159,7 +160,7 @@ class Estimator:
 
     def _read(self, x: Any, name: str) -> tuple[Tensor, Tensor]:
         """Points in lengthscales, and a tensor with the answer's dtype and device."""
-        given = as_tensor(x, name)
+        given = as_tensor(x, name, columns=self._columns)
         points = as_points(given, name, dim=len(self._origin), device=self._origin.device)
         like = given.new_empty(0, dtype=answer_dtype(given))
         return (points.detach() - self._origin) @ self._transform, like

@@ -1,6 +1,5 @@
 """Turn what users pass into checked float64 tensors, with errors that name the argument."""
 
-import datetime
 import math
 from numbers import Real
 from typing import Any
@@ -9,53 +8,52 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import as_array
+from .columns import Names, column_names, entry_names, matching_order
+from .times import DURATIONS
+
 # Squared distances between such points stay finite in float64, in up to ten million dimensions.
 LARGEST_COORDINATE = 1e150
-_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
-_CONTAINERS = (list, tuple, np.ndarray)
+_REPLACE_POINTS = "Remove or replace them. A missing time (NaT) counts as NaN."
 
 
-def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """A real tensor in its own dtype. Masked and missing entries become NaN."""
-    if not isinstance(value, Tensor):
-        value = torch.from_numpy(_as_array(value, name))
-    if value.is_complex():
-        raise TypeError(f"{name} is complex; pass real numbers.")
-    return value if device is None else value.to(device)
+def as_tensor(
+    value: Any, name: str, device: torch.device | None = None, *, columns: Names | None = None
+) -> Tensor:
+    """A real tensor in its own dtype. Masked and missing entries become NaN, and times seconds.
+
+    If `value` has the names in `columns`, its last axis is put in their order.
+    """
+    tensor = _real_tensor(value, name, device, times=True)
+    order = matching_order(column_names(value), columns, name) if columns else None
+    return tensor if order is None else tensor[..., order]
 
 
-def _as_array(value: Any, name: str) -> np.ndarray:
+def as_point_or_points(value: Any, name: str, columns: Names | None) -> Tensor:
+    """Likewise where one point may be given alone, such as a frame's row."""
+    tensor, order = as_tensor(value, name), matching_order(entry_names(value), columns, name)
+    return tensor if order is None else tensor[..., order]
+
+
+def as_numbers(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Likewise for targets and variances, which cannot be times."""
+    return _real_tensor(value, name, device, times=False)
+
+
+def _real_tensor(value: Any, name: str, device: torch.device | None, times: bool) -> Tensor:
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-        array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "isna"):
-            # Not pandas' own conversion, which turns zoned dates into ticks of an unstated unit.
-            array = np.where(np.asarray(value.isna()), np.nan, array)
-        if array.dtype.kind in "mMSUV" or value is None:
-            raise TypeError(f"got {'None' if value is None else array.dtype}")
-        if array.dtype == object:  # NumPy would read a time as ticks of an unstated unit.
-            for kind in _entry_types(value if isinstance(value, list | tuple) else array):
-                if issubclass(kind, (*_TIMES, str, bytes)):
-                    raise TypeError(f"got {kind.__name__}")
-        single = array.dtype.kind == "f" and array.dtype.itemsize == 4
-        dtype = np.complex128 if array.dtype.kind == "c" else np.float32 if single else np.float64
-        return np.require(array, dtype=dtype, requirements=["C", "W"])
+        tensor = value if isinstance(value, Tensor) else torch.from_numpy(as_array(value, times))
     except (TypeError, ValueError) as error:
+        remedy = (
+            "text converted to numbers or dates" if times else "dates and text converted to numbers"
+        )
         raise TypeError(
             f"{name} must be a rectangular array of numbers ({error}). Pass a tensor, array, "
-            "data frame or list, with dates and text converted to numbers first."
+            f"data frame or list, with {remedy} first."
         ) from error
-
-
-def _entry_types(value: Any) -> set[type]:
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return {value.dtype.type}
-    entries = value.ravel() if isinstance(value, np.ndarray) else value
-    kinds = set(map(type, entries))
-    if any(issubclass(kind, _CONTAINERS) for kind in kinds):
-        kinds.update(*(_entry_types(e) for e in entries if isinstance(e, _CONTAINERS)))
-    return kinds
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex; pass real numbers.")
+    return tensor if device is None else tensor.to(device)
 
 
 def answer_dtype(query: Tensor) -> torch.dtype:
@@ -79,7 +77,7 @@ def largest_magnitude(values: Tensor) -> float:
     return max(float(values.amax()), -float(values.amin()))
 
 
-def require_coordinates(points: Tensor, name: str, remedy: str = "Remove or replace them.") -> None:
+def require_coordinates(points: Tensor, name: str, remedy: str = _REPLACE_POINTS) -> None:
     """Finite, and small enough for their squared distances to be."""
     if points.is_floating_point() and not largest_magnitude(points) <= LARGEST_COORDINATE:
         require_finite(points, name, remedy)
@@ -111,22 +109,24 @@ def as_points(
     batched: bool = False,
     allow_empty: bool = False,
     device: torch.device | None = None,
+    columns: Names | None = None,
 ) -> Tensor:
     """Finite float64 points of shape (n, d), or (..., n, d) if `batched`. Keeps autograd.
 
     Points that must match others in `dim` are to be measured against those, so their squared
     distances must be finite too. A set on its own may be rescaled, as the cover tree's is.
     """
-    points = shape_points(as_tensor(value, name, device), name, dim, batched).double()
+    given = as_tensor(value, name, device, columns=columns)
+    points = shape_points(given, name, dim, batched).double()
     if points.shape[-2] == 0 and not allow_empty:
         raise ValueError(f"{name} is empty; pass at least one point.")
-    (require_finite if dim is None else require_coordinates)(points, name)
+    (require_finite if dim is None else require_coordinates)(points, name, _REPLACE_POINTS)
     return points
 
 
 def as_values(value: Any, count: int, name: str, device: torch.device | None = None) -> Tensor:
     """One float64 number for each of `count` points, from shape (n,) or (n, 1). May hold NaN."""
-    values = as_tensor(value, name, device).double()
+    values = as_numbers(value, name, device).double()
     if tuple(values.shape) not in ((count,), (count, 1)):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; pass one value for each of the {count} "
@@ -137,7 +137,7 @@ def as_values(value: Any, count: int, name: str, device: torch.device | None = N
 
 def as_noise(value: Any, count: int, device: torch.device | None = None) -> Tensor:
     """A noise variance in float64: shape () for one number, else (count,). Keeps autograd."""
-    noise = as_tensor(value, "noise", device).double()
+    noise = as_numbers(value, "noise", device).double()
     noise = noise.reshape(()) if noise.numel() == 1 else as_values(noise, count, "noise")
     require_variance(noise)
     return noise
@@ -162,7 +162,7 @@ def as_observations(
                 f"y has {int(missing.sum())} missing (NaN or masked) values of {len(y)}. "
                 "Pass drop_missing=True to leave those rows out."
             )
-        if noise is not None and as_tensor(noise, "noise").numel() > 1:
+        if noise is not None and as_numbers(noise, "noise").numel() > 1:
             noise = as_values(noise, len(x), "noise", x.device)[~missing]
         x, y = x[~missing], y[~missing]
         if len(y) == 0:
@@ -173,7 +173,9 @@ def as_observations(
 
 
 def as_positive(value: Any, name: str) -> float:
-    """A finite number above zero."""
+    """A finite number above zero. A duration gives its seconds."""
+    if isinstance(value, DURATIONS) or getattr(getattr(value, "dtype", None), "kind", "") == "m":
+        value = as_tensor(value, name)
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -212,8 +214,8 @@ def on_sphere(lon: Any, lat: Any, *, radius: float = 6371.0) -> Tensor:
     Returns:
         (..., 3) coordinates in float64, on the device of `lon` and differentiable.
     """
-    lon = as_tensor(lon, "lon").double()
-    lat = as_tensor(lat, "lat", lon.device).double()
+    lon = as_numbers(lon, "lon").double()
+    lat = as_numbers(lat, "lat", lon.device).double()
     require_finite(lon, "lon")
     require_finite(lat, "lat")
     if bool((lat.abs() > 90).any()):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .conditioning.result.conditional import Conditional
 from .inputs import as_count
-from .regions import Region, check_region
+from .regions import Region, check_region, in_column_order
 from .scoring import scores, standardised
 
 __all__ = ["convergence", "mean", "residuals", "sd"]
@@ -35,7 +35,7 @@ def mean(
         The axes.
     """
     ticks, means, sds = _on_grid(post, region, size)
-    ax = _draw(ax, ticks, means, "posterior mean", "viridis", style)
+    ax = _draw(ax, post, ticks, means, "posterior mean", "viridis", style)
     if len(ticks) == 1:
         colour = ax.lines[-1].get_color()
         ax.fill_between(ticks[0], means - 2 * sds, means + 2 * sds, color=colour, alpha=0.25, lw=0)
@@ -52,7 +52,7 @@ def sd(
 ) -> Any:
     """Draw the posterior standard deviation, and return the axes. Arguments are as for `mean`."""
     ticks, _, sds = _on_grid(post, region, size)
-    return _draw(ax, ticks, sds, "posterior sd", "magma", style)
+    return _draw(ax, post, ticks, sds, "posterior sd", "magma", style)
 
 
 def residuals(mean: Any, variance: Any, y: Any, *, ax: Any = None) -> Any:
@@ -103,7 +103,7 @@ def _checked(post: Any) -> Conditional:
 def _on_grid(post: Conditional, region: Region | None, size: int) -> tuple[Any, Any, Any]:
     """Each axis's coordinates, and the mean and sd on their grid, NaN outside the region."""
     own, size = _checked(post).region, as_count(size, "size", 2)
-    region = own if region is None else check_region(region, own.dim)
+    region = own if region is None else check_region(in_column_order(region, post.columns), own.dim)
     if region.dim > 2 or post.batch_shape:
         raise ValueError(
             f"post has {region.dim} dimensions and batch shape {tuple(post.batch_shape)}, but only "
@@ -119,14 +119,22 @@ def _on_grid(post: Conditional, region: Region | None, size: int) -> tuple[Any, 
     return ticks.cpu().numpy(), means.cpu().numpy(), variances.sqrt().cpu().numpy()
 
 
-def _draw(ax: Any, ticks: Any, values: Any, title: str, colours: str, style: dict[str, Any]) -> Any:
+def _draw(
+    ax: Any,
+    post: Conditional,
+    ticks: Any,
+    values: Any,
+    title: str,
+    colours: str,
+    style: dict[str, Any],
+) -> Any:
     ax = _axes(ax)
     if len(ticks) == 1:
         ax.plot(ticks[0], values, **style)
     else:
         mesh = ax.pcolormesh(*ticks, values.T, **{"cmap": colours, "rasterized": True, **style})
         ax.figure.colorbar(mesh, ax=ax)
-    ax.set_title(title)
+    ax.set(title=title, **dict(zip(("xlabel", "ylabel"), post.columns or (), strict=False)))
     return ax
 
 

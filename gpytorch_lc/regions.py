@@ -1,5 +1,6 @@
 """Where predictions are wanted."""
 
+import copy
 import itertools
 from abc import ABC, abstractmethod
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from .columns import Names, column_names, entry_names, matching_order
 from .inputs import as_points, as_positive, as_tensor, require_coordinates
 from .numerics.runtime.randomness import Random
 
@@ -32,6 +34,7 @@ class Region(ABC):
 
     lower: Tensor
     upper: Tensor
+    _columns: Names | None = None
 
     @property
     def dim(self) -> int:
@@ -60,6 +63,9 @@ class Box(Region):
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower = _as_vector(lower, "lower")
         self.upper = _as_vector(upper, "upper").to(self.lower)
+        self._columns = entry_names(lower) or entry_names(upper)
+        if order := matching_order(entry_names(upper), self._columns, "upper"):
+            self.upper = self.upper[order]
         if self.lower.shape != self.upper.shape:
             raise ValueError(
                 f"lower has {len(self.lower)} entries and upper has {len(self.upper)}; "
@@ -103,7 +109,7 @@ class Ball(Region):
     """All x within `radius` of `center`."""
 
     def __init__(self, center: Any, radius: float) -> None:
-        self.center = _as_vector(center, "center")
+        self.center, self._columns = _as_vector(center, "center"), entry_names(center)
         self.radius = as_positive(radius, "radius")
         require_coordinates(self.center.new_tensor([self.radius]), "radius")
         self.lower, self.upper = self.center - self.radius, self.center + self.radius
@@ -134,6 +140,7 @@ class PointSet(Region):
 
     def __init__(self, points: Any) -> None:
         self.points = as_points(points, "points").detach().clone()
+        self._columns = column_names(points)
         require_coordinates(self.points, "points")
         self._tree = KDTree(self.points.cpu().numpy())
         some = self._tree.data[:: 1 + len(self.points) // 2000]
@@ -197,6 +204,25 @@ def check_region(region: Any, dim: int) -> Region:
         raise ValueError(
             f"region has {region.dim} dimensions but the model's x has {dim}; make them agree."
         )
+    return region
+
+
+def in_column_order(region: Any, columns: Names | None, name: str = "region") -> Any:
+    """A region that was given with these names, in their order. Anything else is left as it is."""
+    order = matching_order(region._columns, columns, name) if isinstance(region, Region) else None
+    if order is None:
+        return region
+    if isinstance(region, Ball):
+        return with_columns(Ball(region.center[order], region.radius), columns)
+    if isinstance(region, PointSet):
+        return with_columns(PointSet(region.points[:, order]), columns)
+    return with_columns(Box(region.lower[order], region.upper[order]), columns)
+
+
+def with_columns(region: Region, columns: Names | None) -> Region:
+    if region._columns != columns:
+        region = copy.copy(region)
+        region._columns = columns
     return region
 
 

@@ -15,6 +15,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
+from .columns import model_columns
 from .conditioning.routes.fixed_rank import choose_nodes, whitened_combinations
 from .inputs import as_count, as_points, as_positive, as_tensor, as_tolerance, require_finite
 from .models.snapshot import take_snapshot
@@ -27,7 +28,7 @@ from .numerics.solvers.kriging_svd import kriging_factors
 from .numerics.solvers.solver import build_solver
 from .operators.distribution import PosteriorNormal
 from .operators.sketch import SketchOperator
-from .regions import Box, Region, check_region
+from .regions import Box, Region, check_region, in_column_order
 
 __all__ = [
     "Bounds",
@@ -97,9 +98,10 @@ def sketch(
     if rank is not None and rank > len(x):
         raise ValueError(f"rank is {rank}, but the model has {len(x)} observations; pass no more.")
     if isinstance(nodes, Region):
+        nodes = in_column_order(nodes, model_columns(model), "nodes")
         region = check_region(nodes, x.shape[1])._moved(torch.zeros_like(x[0]))
         nodes = choose_nodes(covariance, region, metric_transform(covariance, x), rank or 0)
-    nodes = as_points(nodes, "nodes", dim=x.shape[1], device=x.device)
+    nodes = as_points(nodes, "nodes", dim=x.shape[1], device=x.device, columns=model_columns(model))
     solver = build_solver(
         covariance,
         x,
@@ -122,7 +124,7 @@ def conditional(model: Any, combinations: Any, x: Any) -> MultivariateNormal:
         combinations: Q (n, r), with independent columns, or a `sketch`.
     """
     mean, covariance, data, y, noise = take_snapshot(model)
-    x = as_points(x, dim=data.shape[1], device=data.device)
+    x = as_points(x, dim=data.shape[1], device=data.device, columns=model_columns(model))
     if isinstance(combinations, SketchOperator):
         combinations = combinations.Q
     basis = as_points(combinations, "combinations", device=data.device)
@@ -199,6 +201,7 @@ class _Dense:
 
     def __init__(self, model: Any) -> None:
         mean, self.covariance, self.x, y, noise = take_snapshot(model)
+        self.columns = model_columns(model)
         remedy = "Pass a model with fewer observations; the bounds need Σ's eigenvalues."
         require_memory(32 * len(y) ** 2, f"A dense matrix of order {len(y)}", remedy)
         matrix = self.covariance.matrix(self.x, self.x)
@@ -209,7 +212,9 @@ class _Dense:
         self.energy = float(solve_lower(self.factor, (y - mean(self.x))[:, None]).square().sum())
 
     def points(self, value: Any, name: str) -> Tensor:
-        points = as_points(value, name, dim=self.x.shape[1], device=self.x.device)
+        points = as_points(
+            value, name, dim=self.x.shape[1], device=self.x.device, columns=self.columns
+        )
         needed = 40 * len(points) * (len(self.x) + len(points))
         require_memory(needed, f"A bound with {len(points)} points in {name}", "Pass fewer.")
         return points
@@ -284,7 +289,7 @@ def theorem2_bounds(model: Any, region: Box, x: Any, *, order: int) -> Bounds:
     For ε_R it takes the largest error in interpolating k(X, x) from the nodes, which is what the
     proof needs. The paper's tail of coefficients can be as little as half of that.
     """
-    dense = _Dense(model)
+    dense, region = _Dense(model), in_column_order(region, model_columns(model))
     nodes, x = dense.grid(region, order), dense.points(x, "x")
     interpolated = dense.cross(nodes) @ _interpolation(region, order, x, "x").T
     epsilon = float((dense.cross(x) - interpolated).abs().max())
@@ -314,7 +319,7 @@ def theorem4_bounds(
     other points x are treated as in `theorem3_bounds`. Its proof takes interpolation from those
     nodes to be exact. Here its error E is kept, which adds 2‖Σ⁻¹E‖ / σ_min(U) to κ σ_{r+1}.
     """
-    dense = _Dense(model)
+    dense, region = _Dense(model), in_column_order(region, model_columns(model))
     proper, nodes = _Weights(dense, dense.grid(region, order)), dense.points(nodes, "nodes")
     interpolation = _interpolation(region, order, nodes, "nodes")
     values = torch.linalg.svdvals(interpolation)

@@ -125,8 +125,7 @@ def test_missing_targets_are_counted_or_dropped(make, gaps):
 @pytest.mark.parametrize(
     ("x", "error", "message"),
     [
-        (pd.date_range("2020-01-01", periods=3), TypeError, "x must be.*dates"),
-        (pd.Series(pd.date_range("2020-01-01", periods=3, tz="UTC")), TypeError, "x must.*dates"),
+        (pd.period_range("2020-01", periods=3, freq="M"), TypeError, "x must be.*Period"),
         (pd.DataFrame({"a": [1, 2, 3], "b": list("abc")}), TypeError, "x must be.*text"),
         ([[1, 2], [3], [4, 5]], TypeError, "x must be a rectangular"),
         ([1j, 2, 3], TypeError, "x is complex"),

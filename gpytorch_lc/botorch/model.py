@@ -14,6 +14,7 @@ from botorch.sampling import MCSampler
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
+from ..columns import model_columns
 from ..conditioning.result.conditional import Conditional
 from ..conditioning.result.report import Report
 from ..inputs import (
@@ -147,7 +148,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         transformed outcomes, and `True` adds the inferred noise, or the mean of the fixed noise.
         Noise that the likelihood learns on top of a fixed one is added once, in either case.
         """
-        state, X = self._state, as_tensor(X, "X")
+        state, X = self._state, as_tensor(X, "X", columns=self._column_names)
         if state.source.tasks is None:
             X, indices = self._points(X), self._indices(output_indices, "output_indices")
             joint = self._by_output(X, indices, observation_noise)
@@ -204,7 +205,8 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     def with_bounds(self, bounds: Any) -> "CompressedModel":
         """The same posterior, fast in other bounds. Work that no bounds affect is reused."""
-        state, bounds = self._state, as_tensor(bounds, "bounds").detach().clone()
+        state = self._state
+        bounds = as_tensor(bounds, "bounds", columns=self._column_names).detach().clone()
         region = state.source.region(bounds)
         assert region is not None
         moved = tuple(conditional.with_region(region) for conditional in state.conditionals)
@@ -297,9 +299,13 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             raise ValueError("noise is needed, since the model's noise is fixed; pass noise=.")
         return self._successor(self._state.observed(x, y, noise))
 
+    @property
+    def _column_names(self) -> tuple[str, ...] | None:
+        return model_columns(self._state.source.model)
+
     def _points(self, x: Any) -> Tensor:
         dim = self._state.conditionals[0]._frame.dim
-        x, tasks = as_tensor(x, "X"), self._state.source.tasks
+        x, tasks = as_tensor(x, "X", columns=self._column_names), self._state.source.tasks
         if tasks is not None and len(tasks.outputs) == 1 and x.ndim > 1 and x.shape[-1] == dim - 1:
             x = tasks.added(x, tasks.outputs)
         x = shape_points(x, "X", dim, batched=True)

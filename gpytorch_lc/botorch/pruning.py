@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..columns import model_columns
 from ..conditioning.result.conditional import Conditional
 from ..inputs import as_tensor, shape_points
 from ..numerics.runtime.memory import row_blocks
@@ -39,7 +40,7 @@ def prune_baseline(model: Model, X: Any, **options: Any) -> Tensor:
             f"prune_baseline has no option {min(unknown)}; pass only objective, "
             "posterior_transform or constraints."
         )
-    X = shape_points(as_tensor(X, "X"), "X", None, batched=False)
+    X = shape_points(as_tensor(X, "X", columns=model_columns(model)), "X", None, batched=False)
     plain = all(value is None for value in options.values()) and len(X) > _HEAT
     if plain and isinstance(model, CompressedModel) and model.num_outputs == 1:
         state = model._state

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..columns import model_columns
 from ..conditioning.entry import check_tolerance, condition_on_own_data
 from ..conditioning.result.conditional import Conditional
 from ..inputs import as_count, as_tensor
@@ -39,8 +40,11 @@ class State:
         source: Source, bounds: Any, tol: float, rank: int | None, outputs: list[int]
     ) -> "State":
         tol, rank = check_tolerance(tol), None if rank is None else as_count(rank, "rank")
+        if bounds is not None:
+            bounds = (
+                as_tensor(bounds, "bounds", columns=model_columns(source.model)).detach().clone()
+            )
         region = source.region(bounds)
-        bounds = None if bounds is None else as_tensor(bounds, "bounds").detach().clone()
         readings = (read_private(source.members[index]) for index in outputs)
         conditionals = tuple(
             condition_on_own_data(reading, region, tol, rank, inducing=True) for reading in readings

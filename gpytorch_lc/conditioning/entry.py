@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..columns import model_columns
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import read_model
@@ -95,6 +96,7 @@ def condition_on_own_data(
     start = time.perf_counter()
     (mean, outer, x, y, noise), extra, task_noise, *kind = read_model(model)
     frame = Frame(mean, outer, x.new_zeros(x.shape[1]), x.shape[1], None, *kind)  # type: ignore[arg-type]
+    frame = replace(frame, columns=model_columns(model))
     if frame.trend is not None and rank is not None:
         raise ValueError(
             "A trend is served only to a tolerance; leave out rank, or give the model a mean."

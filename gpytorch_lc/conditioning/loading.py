@@ -68,6 +68,7 @@ def _conditional_from(state: State, kernel: Any, mean: Any, trend: Any) -> Condi
         trend=trend_from(later["trend"], trend, checks) if "trend" in later else None,
         is_latent=later.get("is_latent", False),
         data_means=later.get("data_means", [None])[0],
+        columns=tuple(later.get("columns", ())) or None,
     )
     region, stored, tol = region_from(state["region"]), state["predictor"], state["tol"]
     if stored["type"] == "data":

@@ -36,7 +36,9 @@ def condition_on_stream(
     frame = require_separable(covariance)
     if region is None:
         region = source.box if source.surveyed else around(source.box.lower, source.box.upper)
-    region = check_region(region, x.shape[1])._moved(torch.zeros_like(x[0]))
+    region = check_region(source.stream.matched(region, "region"), x.shape[1])._moved(
+        torch.zeros_like(x[0])
+    )
     shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
     reader = Reader(hull(source.box, region), mean, shared_noise, extra.learned)
     box, limit = (frame, *reader.bounds(frame)), feature_limit(memory)
@@ -71,7 +73,8 @@ def condition_on_stream(
         hint = " (data that can be read twice keep more digits)" if source.stream.once else ""
         raise unreachable(tol, reached, cause + hint)
     posterior = Posterior(predictor, region, tol, tol, None)
-    return (posterior, Frame(mean, covariance, reader.origin, x.shape[1]), shared_noise), extra
+    own = Frame(mean, covariance, reader.origin, x.shape[1], columns=source.stream.columns)
+    return (posterior, own, shared_noise), extra
 
 
 def _reread(source: StreamedData, reader: Reader, basis: Basis) -> Regression:

@@ -11,7 +11,8 @@ from gpytorch.likelihoods import BernoulliLikelihood, Likelihood, PoissonLikelih
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ..inputs import as_observations, as_tensor, as_values, require_finite
+from ..columns import column_names, model_columns
+from ..inputs import as_numbers, as_observations, as_tensor, as_values, require_finite
 from ..numerics.likelihoods.laplace import Observed
 from .regression import GPRegression, make_kernel, make_mean
 
@@ -69,6 +70,7 @@ class LaplaceGP(gpytorch.models.GP):
                 f"likelihood is {given}; pass 'bernoulli', 'poisson', or GPyTorch's "
                 "BernoulliLikelihood or PoissonLikelihood. For Gaussian noise, use lc.GPRegression."
             )
+        self._column_names = column_names(x)
         x, y, _ = as_observations(x, y)
         self.likelihood, self.train_inputs, self.train_targets = (
             likelihood,
@@ -77,7 +79,7 @@ class LaplaceGP(gpytorch.models.GP):
         )
         if exposure is not None and isinstance(likelihood, BernoulliLikelihood):
             raise ValueError("exposure is for counts; leave it out for labels.")
-        exposure = as_tensor(1.0 if exposure is None else exposure, "exposure", x.device).double()
+        exposure = as_numbers(1.0 if exposure is None else exposure, "exposure", x.device).double()
         exposure = exposure.reshape(()).expand(len(x)) if exposure.numel() == 1 else exposure
         self.exposure = as_values(exposure, len(x), "exposure").detach().clone()
         guess = self.rough_targets()
@@ -89,10 +91,10 @@ class LaplaceGP(gpytorch.models.GP):
         """The prior. `lc.condition` gives the posterior."""
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
-    def __call__(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+    def __call__(self, x: Any, **kwargs: Any) -> MultivariateNormal:
         if not self.training:
             raise ValueError("A LaplaceGP has no posterior of its own; use lc.condition(model).")
-        return super().__call__(x, **kwargs)
+        return super().__call__(as_tensor(x, "x", columns=model_columns(self)), **kwargs)
 
     def observations(self) -> Observed:
         """The data's log density, once they have been checked against the likelihood."""

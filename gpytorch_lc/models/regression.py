@@ -11,6 +11,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from torch import Tensor
 
+from ..columns import column_names, model_columns
 from ..inputs import as_observations, as_tensor, shape_points
 from ..kernels.structure import read_kernel
 from .trend import TrendBasis, trend_basis
@@ -20,7 +21,8 @@ class GPRegression(gpytorch.models.ExactGP):
     """An `ExactGP` in float64, with `mean_module`, `covar_module` and `likelihood`.
 
     Args:
-        x: Points, (n, d) or (n,): a tensor, array, data frame or list, in any units.
+        x: Points, (n, d) or (n,): a tensor, array, data frame or list, in any units. Times
+            count in seconds. A frame's column names are kept, and later frames matched by them.
         y: Targets, (n,) or (n, 1).
         kernel: Any GPyTorch kernel. The default is a scaled Matérn 3/2 with one lengthscale
             for each dimension, started from the data's scales.
@@ -48,12 +50,14 @@ class GPRegression(gpytorch.models.ExactGP):
     ) -> None:
         if trend is not None and mean is not None:
             raise ValueError("A trend replaces the mean; pass either trend or mean.")
+        names = column_names(x)
         x, y, noise = as_observations(x, y, noise, drop_missing=drop_missing)
         x, y = x.detach(), y.detach()
         with x.device:  # GPyTorch makes its parameters on the default device.
             super().__init__(x, y, make_likelihood(noise, y))
             self.mean_module = make_mean(mean if trend is None else "zero", x, y)
             self.covar_module = make_kernel(kernel, x, y)
+        self._column_names = names
         self._trend_basis = None if trend is None else TrendBasis.of(trend, x)
 
     def __call__(self, x: Any, **kwargs: Any) -> MultivariateNormal:
@@ -64,7 +68,8 @@ class GPRegression(gpytorch.models.ExactGP):
             )
         if self.train_inputs is not None:
             like = self.train_inputs[0]
-            x = shape_points(as_tensor(x, "x"), "x", like.shape[-1], batched=True).to(like)
+            x = as_tensor(x, "x", columns=model_columns(self))
+            x = shape_points(x, "x", like.shape[-1], batched=True).to(like)
         return super().__call__(x, **kwargs)
 
     def forward(self, x: Tensor) -> MultivariateNormal:

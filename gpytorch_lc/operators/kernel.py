@@ -8,6 +8,7 @@ import torch
 from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
+from ..columns import column_names
 from ..inputs import (
     answer_dtype,
     as_noise,
@@ -58,6 +59,7 @@ def kernel_operator(
     given = as_tensor(x1, "x1")
     rows = columns = as_points(given, "x1")
     if x2 is not None:
+        x2 = as_tensor(x2, "x2", columns=column_names(x1))
         columns = as_points(x2, "x2", dim=rows.shape[1], device=rows.device)
     symmetric = x2 is None or torch.equal(rows, columns)
     if noise is not None and not symmetric:

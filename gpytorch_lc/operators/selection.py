@@ -4,7 +4,16 @@ from typing import Any
 
 from torch import Tensor
 
-from ..inputs import answer_dtype, as_count, as_points, as_tensor, as_values, require_finite
+from ..columns import column_names
+from ..inputs import (
+    answer_dtype,
+    as_count,
+    as_point_or_points,
+    as_points,
+    as_tensor,
+    as_values,
+    require_finite,
+)
 from ..numerics.sparse.selection import UPDATES, conditional_moments, greedy_selection
 from .factored import read_problem, require_choice
 
@@ -32,6 +41,7 @@ def select(
         the rest follow by their correlation with the targets, with repeated points last.
     """
     require_choice(update, "update", *UPDATES)
+    targets = as_point_or_points(targets, "targets", column_names(x))
     covariance, x, noise, _ = read_problem(kernel, x, noise)
     k = as_count(k, "k", 0)
     if k > len(x):
@@ -57,6 +67,7 @@ def predict_selected(
     Returns:
         The mean (m,) and the covariance (m, m) of the latent function, without gradients.
     """
+    targets = as_point_or_points(targets, "targets", column_names(x))
     covariance, x, noise, _ = read_problem(kernel, x, noise)
     y = as_values(y, len(x), "y", x.device)
     require_finite(y, "y")

@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inputs import as_observations, as_tensor
+from ..columns import Names, column_names, is_dataset, matching_order
+from ..inputs import as_numbers, as_observations, as_tensor
 from ..numerics.runtime.memory import row_blocks
 from ..numerics.runtime.progress import progress
+from ..regions import Region, in_column_order
+from ..times import array_seconds
 
 # Larger batches are cut, and smaller ones joined, since each costs a transform of the grid.
 _MOST_ROWS, _FEWEST_ROWS = 2**20, 2**18
@@ -39,14 +42,28 @@ def is_dask(value: Any) -> bool:
     return dask is not None and bool(dask.is_dask_collection(value))
 
 
-def as_dask_rows(value: Any) -> Any:
-    """A Dask array that is chunked along its rows alone."""
+def as_dask_rows(value: Any, columns: Names | None = None) -> Any:
+    """A Dask array that is chunked along its rows alone, in the order of any `columns` it has."""
     import dask.array
 
+    order = matching_order(column_names(value), columns, "x")
+    if is_dataset(value):
+        value = _with_seconds(value).to_dataarray().transpose(..., "variable")
     array = value.to_dask_array() if hasattr(value, "to_dask_array") else value
     array = dask.array.asarray(array.detach().cpu().numpy() if torch.is_tensor(array) else array)
+    array = array if order is None else array[..., order]
     split = {axis: -1 for axis in range(1, array.ndim) if array.numblocks[axis] > 1}
     return array.rechunk(split) if split else array
+
+
+def _with_seconds(dataset: Any) -> Any:
+    """One array cannot hold both times and numbers."""
+    times = {
+        name: part.copy(data=as_dask_rows(part).map_blocks(array_seconds, dtype=float))
+        for name, part in dataset.data_vars.items()
+        if part.dtype.kind in "mM"
+    }
+    return dataset.assign(times)
 
 
 class Stream:
@@ -54,18 +71,38 @@ class Stream:
 
     Attributes:
         once: Whether it can be read only once, as a generator can.
+        columns: The names of the model's columns, or else those of the first batch that has any.
     """
 
-    def __init__(self, data: Any, dim: int | None, device: torch.device) -> None:
+    def __init__(
+        self, data: Any, dim: int | None, device: torch.device, columns: Names | None = None
+    ) -> None:
         self.dim, self.device, self._blocks = dim, device, None
-        if isinstance(data, tuple | list) and data and getattr(data[0], "shape", ()):
+        self.columns = columns
+        self._first_names: Names | None = None
+        first = data[0] if isinstance(data, tuple | list) and data else None
+        if is_dataset(first) or len(getattr(first, "shape", ())):
             if any(map(is_dask, _parts(data))):
-                self._blocks = _dask_blocks(data)
+                self._blocks = _dask_blocks(data, self._order_for(first))
             data = [data]
         elif hasattr(data, "shape") or not (isinstance(data, Iterable) or callable(data)):
             raise TypeError(f"data is a {type(data).__name__}; {_FORMS}")
         self._source, self.once = data, isinstance(data, Iterator)
         self._started: Iterator[Batch] | None = None
+
+    def _order_for(self, x: Any) -> Names | None:
+        """Batches with other names than the model's are still matched with each other."""
+        if (names := column_names(x)) is None:
+            return None
+        self.columns, self._first_names = self.columns or names, self._first_names or names
+        like_first = set(names) == set(self._first_names) != set(self.columns)
+        return self._first_names if like_first and names != self._first_names else self.columns
+
+    def matched(self, region: Any, name: str) -> Any:
+        """A region in the order of the stream's columns."""
+        if isinstance(region, Region) and region._columns and self.columns is None:
+            self.peek()
+        return in_column_order(region, self.columns, name)
 
     def peek(self) -> Batch:
         """The first batch, which the next pass still sees."""
@@ -86,7 +123,7 @@ class Stream:
             source: Any = (dask.compute(*block) for block in self._blocks)
         else:
             source = self._source if isinstance(self._source, Iterable) else self._source()
-        return _joined(_checked(source, self.dim, self.device))
+        return _joined(_checked(source, self.dim, self.device, order_for=self._order_for))
 
     def total(self, function: Callable[[Batch], Any]) -> Any:
         """The sum of `function` over the batches. Dask's blocks are read where they lie."""
@@ -130,10 +167,10 @@ def _parts(batch: Any) -> Sequence[Any]:
     return batch
 
 
-def _dask_blocks(data: Sequence[Any]) -> list[tuple[Any, ...]]:
+def _dask_blocks(data: Sequence[Any], names: Names | None) -> list[tuple[Any, ...]]:
     """The delayed x, y and noise of each chunk of x's rows."""
-    x, columns = as_dask_rows(data[0]), []
-    for name, part in zip(("x", "y", "noise"), data, strict=False):
+    x, columns = as_dask_rows(data[0], names), []
+    for name, part in zip(("x", "y", "noise"), (x, *data[1:]), strict=False):
         array = None if part is None else as_dask_rows(part)
         if array is None or (name == "noise" and array.size == 1):
             columns.append([None if array is None else array.compute()] * x.numblocks[0])
@@ -153,12 +190,18 @@ def _dask_blocks(data: Sequence[Any]) -> list[tuple[Any, ...]]:
 
 
 def _checked(
-    source: Iterable[Any], dim: int | None, device: torch.device, first_seed: int = 0
+    source: Iterable[Any],
+    dim: int | None,
+    device: torch.device,
+    first_seed: int = 0,
+    order_for: Callable[[Any], Names | None] = lambda _: None,
 ) -> Iterator[Batch]:
     seed = first_seed
     for item in source:
-        for x, y, noise in _pieces(*_parts(item)):
-            y = as_tensor(y, "y in data")
+        points, *rest = _parts(item)
+        order = matching_order(column_names(points), order_for(points), "x in data")
+        for x, y, noise in _pieces(points, *rest):
+            y = as_numbers(y, "y in data")
             if missing := int(y.isnan().sum()):
                 raise ValueError(
                     f"y has {missing} missing (NaN or masked) values in one batch of data; "
@@ -171,15 +214,17 @@ def _checked(
                     "like the model's x and the other batches."
                 )
             noise = None if noise is None else noise.detach().expand(len(y))
-            yield Batch(x.detach(), y.detach(), noise, seed)
+            yield Batch(
+                x.detach() if order is None else x.detach()[:, order], y.detach(), noise, seed
+            )
             seed += 1
 
 
 def _pieces(x: Any, y: Any, noise: Any = None) -> Iterator[tuple[Any, Any, Any]]:
     """Slices that are cut before any conversion, so that a memory map is never loaded whole."""
     x, y, noise = (
-        part if part is None or hasattr(part, "shape") else as_tensor(part, "A batch of data")
-        for part in (x, y, noise)
+        part if part is None or hasattr(part, "shape") else read(part, "A batch of data")
+        for part, read in ((x, as_tensor), (y, as_numbers), (noise, as_numbers))
     )
     shared = noise is None or math.prod(noise.shape) == 1
     shapes = [tuple(getattr(part, "shape", ())) for part in ((x, y) if shared else (x, y, noise))]

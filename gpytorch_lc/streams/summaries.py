@@ -10,6 +10,7 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..columns import model_columns
 from ..inputs import require_finite
 from ..models.laplace import LaplaceGP
 from ..models.trend import trend_basis
@@ -137,7 +138,9 @@ class StreamedData:
         device = next(
             model.parameters(), torch.empty(0, device="cpu") if own is None else own
         ).device
-        self.stream = Stream(data, None if own is None else own.shape[-1], device)
+        self.stream = Stream(
+            data, None if own is None else own.shape[-1], device, model_columns(model)
+        )
         self._count: int | None = None
         if extent is None and self.stream.once:
             if fallback is None:
@@ -145,6 +148,7 @@ class StreamedData:
                     "data can be read only once, so its bounds must be known beforehand; "
                     "pass extent=lc.Box(lower, upper) round all of the data."
                 )
+            fallback = self.stream.matched(fallback, "region")
             extent = check_region(fallback, self.stream.dim or getattr(fallback, "dim", 0))
         self.surveyed = extent is None
         if own is not None and extent is not None and extent.dim != own.shape[-1]:
@@ -152,7 +156,7 @@ class StreamedData:
                 f"extent has {extent.dim} dimensions but the model's x has {own.shape[-1]}; "
                 "make them agree."
             )
-        self._extent = extent
+        self._extent = self.stream.matched(extent, "extent")
         self.model = model if own is not None else self._with_corners(model)
 
     @property

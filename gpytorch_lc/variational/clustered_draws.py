@@ -17,6 +17,8 @@ class Paths:
     A point costs O(M) for each path, and the values are differentiable in it.
     """
 
+    columns: tuple[str, ...] | None = None
+
     def __init__(self, system: System, count: int, random: Random) -> None:
         self.prior, self.z, self.count = system.prior, system.z, count
         covariance, z = self.prior.covariance, self.z
@@ -37,7 +39,7 @@ class Paths:
         return self.prior.mean(x)[:, None] + self.draws(x) + update
 
     def __call__(self, x: Any) -> Tensor:
-        given = as_tensor(x, "x")
+        given = as_tensor(x, "x", columns=self.columns)
         points = as_points(given, dim=self.z.shape[1], batched=True, device=self.z.device)
         flat = points.reshape(-1, points.shape[-1])
         require_memory(24.0 * self.count * len(flat), "The paths' values", "Pass fewer points.")

@@ -8,6 +8,7 @@ from gpytorch.means import Mean
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 
+from ..columns import column_names, model_columns
 from ..inputs import as_observations, as_tensor
 from ..models.regression import make_kernel, make_likelihood, make_mean
 from .clustered_draws import Paths
@@ -46,6 +47,7 @@ class ClusteredGP(ApproximateGP):
         mean: Mean | str | None = None,
         drop_missing: bool = False,
     ) -> None:
+        names = column_names(x)
         x, y, noise = as_observations(x, y, noise, drop_missing=drop_missing)
         x, y = x.detach(), y.detach()
         if noise is not None and not bool((noise > 0).all()):
@@ -55,6 +57,7 @@ class ClusteredGP(ApproximateGP):
             )
         strategy = ClusteredDataStrategy.from_data(self, x, y, resolution, num_points=num_points)
         super().__init__(strategy)
+        self._column_names = names
         with x.device:  # GPyTorch makes its parameters on the default device.
             self.likelihood = make_likelihood(noise, y)
             self.mean_module = make_mean(mean, x, y)
@@ -63,7 +66,8 @@ class ClusteredGP(ApproximateGP):
     def __call__(self, x: Any, prior: bool = False, **kwargs: Any) -> MultivariateNormal:
         """The distribution of f at x (..., m, d): a tensor, array, data frame or list."""
         if x is not None:
-            x = as_tensor(x, "x", self.variational_strategy.inducing_points.device)
+            device = self.variational_strategy.inducing_points.device
+            x = as_tensor(x, "x", device, columns=model_columns(self))
         return super().__call__(x, prior=prior, **kwargs)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -84,4 +88,6 @@ class ClusteredGP(ApproximateGP):
 
     def sample_paths(self, count: int = 1, *, seed: int | None = None) -> Paths:
         """Posterior draws as functions; see `ClusteredDataStrategy.sample_paths`."""
-        return self.variational_strategy.sample_paths(count, seed=seed)
+        paths = self.variational_strategy.sample_paths(count, seed=seed)
+        paths.columns = model_columns(self)
+        return paths

@@ -10,7 +10,7 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel
-from gpytorch_lc.inputs import as_tensor
+from gpytorch_lc.inputs import as_numbers
 from gpytorch_lc.numerics.geometry import ordering
 from tests.helpers.problems import make_kernel
 from tests.models.written import Written, X, Y
@@ -66,19 +66,19 @@ def test_the_largest_points_are_ordered_as_small_ones_are():
         pd.Timedelta(1, "s"),
     ],
 )
-def test_times_among_numbers_are_refused(time):
+def test_times_among_targets_are_refused(time):
     rows = [[time, 0.5], [time, 1.5]]
     for value in (rows, [[time, 1]], [[time, None]], np.array(rows, object), pd.DataFrame(rows)):
         with pytest.raises(TypeError, match="dates and text converted"):
-            as_tensor(value, "x")
+            as_numbers(value, "y")
 
 
 @pytest.mark.parametrize("dtype", ["datetime64[ns]", "timedelta64[ns]"])
-def test_masked_times_and_rows_that_are_arrays_of_times_are_refused(dtype):
+def test_masked_times_and_rows_that_are_arrays_of_times_are_no_targets(dtype):
     times = np.arange(2).astype(dtype)
     for value in (np.ma.array(times, mask=[0, 1]), [times, np.array([0.5, 1.5])]):
         with pytest.raises(TypeError, match="dates and text converted"):
-            as_tensor(value, "x")
+            as_numbers(value, "y")
 
 
 UNCACHED = """

@@ -79,7 +79,8 @@ def state():
 before, loaded = state(), set(sys.modules)
 import gpytorch_lc
 assert state() == before
-heavy = {"botorch", "numba", "finufft", "matplotlib", "dask", "pandas"} & set(sys.modules) - loaded
+heavy = {"botorch", "numba", "finufft", "matplotlib", "dask", "pandas", "sklearn", "xarray"}
+heavy &= set(sys.modules) - loaded
 assert not heavy, heavy
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

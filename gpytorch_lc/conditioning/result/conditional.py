@@ -15,7 +15,7 @@ from ...errors import NumericalWarning, PerformanceWarning
 from ...inputs import (
     answer_dtype,
     as_count,
-    as_tensor,
+    as_numbers,
     require_finite,
     require_variance,
 )
@@ -50,8 +50,11 @@ class Conditional:
     """The posterior of the latent f, as made by `condition`. It never changes once made.
 
     Queries may be tensors, arrays, data frames or lists. Answers are tensors in the query's
-    floating dtype and on its device. Several threads may query at once.
+    floating dtype and on its device. Several threads may query at once. A frame with the
+    names in `columns` is matched by name, and anything else is read by position.
     """
+
+    _warns_outside = True
 
     def __init__(
         self,
@@ -77,6 +80,11 @@ class Conditional:
     def region(self) -> Region:
         """Where queries are fast."""
         return self._frame.outward(self._posterior.region)
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the columns of x, if the model or the stream had any."""
+        return self._frame.columns
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -224,7 +232,7 @@ class Conditional:
         return noise(query.to(self._origin)) if isinstance(noise, TaskValues) else noise
 
     def _variances(self, given: Any, query: Tensor, name: str) -> Tensor:
-        noise = as_tensor(given, name)
+        noise = as_numbers(given, name)
         noise = noise.reshape(()).expand(query.shape[-2]) if noise.numel() == 1 else noise
         noise = self._for_each_point(noise, query, name)
         require_variance(noise)
@@ -298,7 +306,7 @@ class Conditional:
             )
         added = 0.0 if noise is None else self._extra.observed
         noise = self._variances(self._own_noise(query) if noise is None else noise, query, "noise")
-        if self._frame.outputs and (y := as_tensor(y, "y")).shape == (
+        if self._frame.outputs and (y := as_numbers(y, "y")).shape == (
             len(query) // self._frame.outputs,
             self._frame.outputs,
         ):
@@ -367,7 +375,7 @@ class Conditional:
         return [mean + self._prior_mean(query), *variances], warned
 
     def _warn_if_outside(self, levels: Tensor | None, query: Tensor, stacklevel: int = 3) -> bool:
-        outside, own = levels is not None, self._frame.region
+        outside, own = self._warns_outside and levels is not None, self._frame.region
         if outside and own is not None:
             outside = not bool(own.contains(query.detach().to(own.lower)).all())
         if outside:
@@ -380,7 +388,7 @@ class Conditional:
         return outside
 
     def _for_each_point(self, value: Any, query: Tensor, name: str) -> Tensor:
-        values, count = torch.atleast_1d(as_tensor(value, name).to(self._origin)), query.shape[-2]
+        values, count = torch.atleast_1d(as_numbers(value, name).to(self._origin)), query.shape[-2]
         if (outputs := self._frame.outputs) and values.shape[-2:] == (count // outputs, outputs):
             values = values.flatten(-2)
         elif values.shape[-2:] == (count, 1) and (count > 1 or values.ndim == query.ndim):

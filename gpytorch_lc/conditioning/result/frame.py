@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...columns import Names
 from ...inputs import as_tensor, require_coordinates, shape_points
 from ...models.multitask import with_outputs
 from ...models.trend import TrendBasis
 from ...numerics.priors.covariance import Covariance, Mapped
 from ...numerics.priors.mean import MeanFunction
 from ...numerics.runtime.randomness import Random
-from ...regions import Box, Region, bounding_box, check_region
+from ...regions import Box, Region, bounding_box, check_region, in_column_order, with_columns
 from ..shared.user_code import guarded_call, where_defined
 
 # The points whose images stand for a region's, and the share that is added for those between.
@@ -32,6 +33,7 @@ class Frame:
         trend: Its columns, on the model's points.
         is_latent: Whether the problem's targets only stand for observations of another kind.
         data_means: The prior mean at the data, where that cannot be found from their images.
+        columns: The names of the model's columns, by which frames and regions are matched.
     """
 
     mean: MeanFunction
@@ -43,10 +45,11 @@ class Frame:
     trend: TrendBasis | None = None
     is_latent: bool = False
     data_means: Tensor | None = None
+    columns: Names | None = None
 
     def query(self, x: Any) -> Tensor:
         """Checked points (..., m, dim), in their own dtype and on their own device."""
-        query, for_all = as_tensor(x, "x"), self._is_for_all(x)
+        query, for_all = as_tensor(x, "x", columns=self.columns), self._is_for_all(x)
         query = shape_points(query, "x", self.dim - for_all, batched=True)
         require_coordinates(query, "x")
         query = with_outputs(query, self.outputs) if for_all else query
@@ -90,7 +93,7 @@ class Frame:
         if self.outputs and isinstance(region, Region) and region.dim == self.dim - 1:
             ends = torch.stack([region.lower, region.upper])
             return Box(*torch.column_stack([ends, ends.new_tensor([0, self.outputs - 1])]))
-        return check_region(region, self.dim)
+        return check_region(in_column_order(region, self.columns), self.dim)
 
     def inward(self, region: Region, data: Tensor) -> Region:
         """A checked region for the problem, whose points include `data`."""
@@ -106,5 +109,5 @@ class Frame:
 
     def outward(self, region: Region) -> Region:
         """The user's own, for the problem's region."""
-        region = self.region or region._moved(self.origin)
+        region = with_columns(self.region or region._moved(self.origin), self.columns)
         return Box(region.lower[:-1], region.upper[:-1]) if self.outputs else region

@@ -33,6 +33,7 @@ def conditional_state(conditional: Any) -> State:
         "own_region": frame.region and region_state(frame.region),
         "outputs": frame.outputs,
         "trend": frame.trend and trend_state(frame.trend, checks),
+        "columns": frame.columns,
         "is_latent": frame.is_latent,
         "data_means": None if frame.data_means is None else [frame.data_means],
         "task_noise": task_values_state(noise) if isinstance(noise, TaskValues) else None,

@@ -3,9 +3,9 @@
 Every later release must open every format. Change what is written only with a new format number
 and a migration in `read_file`.
 
-Format 2 adds `extra_noise`. Format 3 adds `frame`, the "inducing" predictor, "composed" and
-"mapped" terms, and means by task. A posterior is written in the oldest format that holds it, so
-that older releases read it correctly.
+Format 2 adds `extra_noise`. Format 3 adds `frame`, which also holds the columns' names, the
+"inducing" predictor, "composed" and "mapped" terms, and means by task. A posterior is written in
+the oldest format that holds it, so that older releases read it correctly.
 """
 
 import os

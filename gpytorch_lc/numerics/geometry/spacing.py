@@ -8,7 +8,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ...inputs import as_points, require_coordinates
+from ...columns import column_names
+from ...inputs import as_points, as_tensor, require_coordinates
 from ..priors.covariance import Covariance, Stationary
 from ..priors.radial import radial
 from ..runtime.memory import row_blocks
@@ -40,7 +41,7 @@ def separation(points: Any) -> float:
 
 def resolution(x: Any, points: Any) -> float:
     """The largest distance from a row of x (n, d) to the nearest of `points` (M, d). O(n log M)."""
-    x = as_points(x)
+    x, points = as_points(x), as_tensor(points, "points", columns=column_names(x))
     require_coordinates(x, "x")
     return float(nearest(search_tree(as_points(points, "points", dim=x.shape[1])), x)[0].max())
 
