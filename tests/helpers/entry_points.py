@@ -157,6 +157,36 @@ ENTRY_POINTS = {
 }
 
 
+def fit_smooth(case):
+    x, y, _ = case.arguments()
+    kernel = Case("smooth", device=case.device).kernel()
+    return (lc.fit(lc.GPRegression(x, y, kernel=kernel)).likelihood.noise.detach(),)
+
+
+def fit_clustered(case):
+    x, y, _ = case.arguments(200)
+    model = lc.fit(lc.ClusteredGP(x, y, num_points=20)).eval()
+    return (model.sample_paths(2, seed=0)(case.points(case.data["queries"])).detach(),)
+
+
+def nonstationary(case):
+    x, y, _ = case.arguments(300)
+    with torch.device(case.device):
+        kernel = lc.kernels.NonstationaryMaternKernel(1.5, lambda x: 2000 + x[..., 0] / 4)
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.01))
+    return post.predict(case.points(case.data["queries"]))
+
+
+VARIANTS = {
+    "sparse fit": functools.partial(fitting, count=500, neighbors=20),
+    "smooth fit": fit_smooth,
+    "clustered fit": fit_clustered,
+    "non-stationary": nonstationary,
+    "conditional pattern": functools.partial(factoring, pattern="conditional"),
+    "iterative solve": functools.partial(products, count=3300, backend="split"),
+}
+
+
 def run(name, **options):
     use, route = ENTRY_POINTS[name]
     return use(Case(route, **options))

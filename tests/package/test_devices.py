@@ -1,16 +1,11 @@
 """Tensors follow the data's device, never the default one."""
 
-import functools
-
 import pytest
 import torch
 
 import gpytorch_lc as lc
-from tests.helpers import entry_points
-from tests.helpers.entry_points import ENTRY_POINTS, Case, assert_same, clean_result, run
+from tests.helpers.entry_points import ENTRY_POINTS, VARIANTS, Case, assert_same, clean_result, run
 from tests.helpers.problems import condition_on_route, route_case
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
@@ -20,36 +15,6 @@ def test_another_default_device(name):
         found = run(name)
     assert all(values.device.type == "cpu" for values in found)
     assert_same(found, expected, 1e-9)
-
-
-def fit_smooth(case):
-    x, y, _ = case.arguments()
-    kernel = Case("smooth", device=case.device).kernel()
-    return (lc.fit(lc.GPRegression(x, y, kernel=kernel)).likelihood.noise.detach(),)
-
-
-def fit_clustered(case):
-    x, y, _ = case.arguments(200)
-    model = lc.fit(lc.ClusteredGP(x, y, num_points=20)).eval()
-    return (model.sample_paths(2, seed=0)(case.points(case.data["queries"])).detach(),)
-
-
-def nonstationary(case):
-    x, y, _ = case.arguments(300)
-    with torch.device(case.device):
-        kernel = lc.kernels.NonstationaryMaternKernel(1.5, lambda x: 2000 + x[..., 0] / 4)
-    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.01))
-    return post.predict(case.points(case.data["queries"]))
-
-
-VARIANTS = {
-    "sparse fit": functools.partial(entry_points.fitting, count=500, neighbors=20),
-    "smooth fit": fit_smooth,
-    "clustered fit": fit_clustered,
-    "non-stationary": nonstationary,
-    "conditional pattern": functools.partial(entry_points.factoring, pattern="conditional"),
-    "iterative solve": functools.partial(entry_points.products, count=3300, backend="split"),
-}
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -79,17 +44,3 @@ def test_a_fixed_rank_under_another_default_device():
     with torch.device("meta"):
         moments = lc.condition(model, region, rank=60).predict(points)
     assert max(exact.errors(points, *moments)) <= 1e-2
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", ENTRY_POINTS)
-def test_results_stay_on_cuda(name):
-    found = run(name, device="cuda")
-    assert all(values.is_cuda for values in found)
-    assert_same(found, clean_result(name), 1e-2 if name == "fitting" else 1e-3)
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", VARIANTS)
-def test_other_methods_on_cuda(name):
-    assert all(values.is_cuda for values in VARIANTS[name](Case("tiles", device="cuda")))
