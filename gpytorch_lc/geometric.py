@@ -169,7 +169,12 @@ class Estimator:
         a, like = self._read(x1, "x1")
         b = a if x2 is None else self._read(x2, "x2")[0]
         what = f"A {len(a)} × {len(b)} table of estimates"
-        require_memory(64.0 * len(a) * len(b), what, "Pass fewer points, or ask for the variance.")
+        require_memory(
+            64.0 * len(a) * len(b),
+            what,
+            "Pass fewer points, or ask for the variance.",
+            device=a.device,
+        )
         return a, b, like
 
     def _is_large(self, bandwidth: str) -> bool:

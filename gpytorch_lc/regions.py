@@ -42,7 +42,7 @@ class Region(ABC):
 
     @abstractmethod
     def contains(self, x: Tensor) -> Tensor:
-        """(..., d) points give a (...) mask."""
+        """(..., d) points give a (...) mask, on their device."""
 
     @abstractmethod
     def _meets(self, lower: Tensor, upper: Tensor) -> bool:
@@ -81,8 +81,9 @@ class Box(Region):
         return f"Box({self.lower.tolist()}, {self.upper.tolist()})"
 
     def contains(self, x: Tensor) -> Tensor:
-        slack = SLACK * (self.upper - self.lower)
-        return (x.clamp(self.lower - slack, self.upper + slack) == x).all(-1)
+        lower, upper = self.lower.to(x.device), self.upper.to(x.device)
+        slack = SLACK * (upper - lower)
+        return (x.clamp(lower - slack, upper + slack) == x).all(-1)
 
     def _meets(self, lower: Tensor, upper: Tensor) -> bool:
         return True  # Callers only ask about parts of the bounding box.
@@ -118,7 +119,7 @@ class Ball(Region):
         return f"Ball({self.center.tolist()}, {self.radius})"
 
     def contains(self, x: Tensor) -> Tensor:
-        return (x - self.center).norm(dim=-1) <= self.radius * (1 + 2 * SLACK)
+        return (x - self.center.to(x.device)).norm(dim=-1) <= self.radius * (1 + 2 * SLACK)
 
     def _meets(self, lower: Tensor, upper: Tensor) -> bool:
         return bool(self.contains(self.center.clamp(lower, upper)))
@@ -182,7 +183,8 @@ def around(lower: Tensor, upper: Tensor) -> Box:
 
 
 def hull(first: Region, second: Region) -> Box:
-    return Box(torch.minimum(first.lower, second.lower), torch.maximum(first.upper, second.upper))
+    lower, upper = second.lower.to(first.lower), second.upper.to(first.upper)
+    return Box(torch.minimum(first.lower, lower), torch.maximum(first.upper, upper))
 
 
 def projected_bounds(region: Region, frame: Tensor) -> tuple[Tensor, Tensor]:

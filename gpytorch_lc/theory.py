@@ -64,7 +64,12 @@ def chebyshev_nodes(region: Box, order: int) -> Tensor:
     if bool((region.lower == region.upper).any()):
         raise ValueError("region is flat along an axis; pass a box with lower below upper.")
     order = as_count(order, "order")
-    require_memory(16 * region.dim * order**region.dim, "The grid", "Lower the order.")
+    require_memory(
+        16 * region.dim * order**region.dim,
+        "The grid",
+        "Lower the order.",
+        device=region.lower.device,
+    )
     return chebyshev.grid(region.lower, region.upper, [order] * region.dim)
 
 
@@ -133,7 +138,12 @@ def conditional(model: Any, combinations: Any, x: Any) -> MultivariateNormal:
             f"combinations has shape {tuple(basis.shape)}; pass one row for each of the model's "
             f"{len(data)} observations, and no more columns than that."
         )
-    require_memory(24 * len(x) ** 2, f"A covariance of order {len(x)}", "Pass fewer points in x.")
+    require_memory(
+        24 * len(x) ** 2,
+        f"A covariance of order {len(x)}",
+        "Pass fewer points in x.",
+        device=x.device,
+    )
     lengths = basis.norm(dim=0)
     basis, triangle = torch.linalg.qr(basis)
     if not bool((triangle.diagonal().abs() > 1e-14 * lengths).all()):
@@ -203,7 +213,9 @@ class _Dense:
         mean, self.covariance, self.x, y, noise = take_snapshot(model)
         self.columns = model_columns(model)
         remedy = "Pass a model with fewer observations; the bounds need Σ's eigenvalues."
-        require_memory(32 * len(y) ** 2, f"A dense matrix of order {len(y)}", remedy)
+        require_memory(
+            32 * len(y) ** 2, f"A dense matrix of order {len(y)}", remedy, device=y.device
+        )
         matrix = self.covariance.matrix(self.x, self.x)
         matrix.diagonal().add_(noise)
         self.factor, spectrum = cholesky(matrix), torch.linalg.eigvalsh(matrix)
@@ -216,7 +228,12 @@ class _Dense:
             value, name, dim=self.x.shape[1], device=self.x.device, columns=self.columns
         )
         needed = 40 * len(points) * (len(self.x) + len(points))
-        require_memory(needed, f"A bound with {len(points)} points in {name}", "Pass fewer.")
+        require_memory(
+            needed,
+            f"A bound with {len(points)} points in {name}",
+            "Pass fewer.",
+            device=points.device,
+        )
         return points
 
     def grid(self, region: Box, order: int) -> Tensor:

@@ -63,7 +63,7 @@ def condition(
         extent: A box round all of `data`. By default a first pass finds it, or, for data that
             can be read only once, it is the region's bounding box.
         memory: The budget in bytes for any one structure. The default is half of what the
-            process may use, and at most 8 GiB.
+            process may use, or of what is free on the GPU, and at most 8 GiB.
 
     Raises:
         ToleranceError: If rounding in float64 puts `tol` out of reach.
@@ -107,6 +107,7 @@ def condition_on_own_data(
         f"A copy of the {len(x)} observations",
         "Raise memory=, or pass the data in batches.",
         memory,
+        x.device,
     )
     residual = y.clone()
     for rows in row_blocks(len(x), 1, 2**16):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..models.noise import ExtraNoise
 from ..models.snapshot import read_model
-from ..numerics.runtime.memory import require_memory, row_blocks
+from ..numerics.runtime.memory import memory_budget, require_memory, row_blocks
 from ..numerics.runtime.progress import progress
 from ..numerics.smooth import SeparableBasis, grid_sizes
 from ..numerics.smooth.weight_space import Regression
@@ -41,10 +41,12 @@ def condition_on_stream(
     )
     shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
     reader = Reader(hull(source.box, region), mean, shared_noise, extra.learned)
-    box, limit = (frame, *reader.bounds(frame)), feature_limit(memory)
+    box, limit = (frame, *reader.bounds(frame)), feature_limit(memory_budget(memory, x.device))
     sizes = grid_sizes(covariance, *box)
     remedy = "Pass a smaller extent, or raise memory=."
-    require_memory(600 * math.prod(sizes or ()), f"A grid of {sizes} statistics", remedy, memory)
+    require_memory(
+        600 * math.prod(sizes or ()), f"A grid of {sizes} statistics", remedy, memory, x.device
+    )
     # Refuse before the pass where even the noisiest data would need too many features.
     if not sizes or len(SeparableBasis.build(covariance, *box, cutoff=tol / 1e3).energies) > limit:
         raise ToleranceError(

@@ -275,7 +275,7 @@ def _seconds(search: Search, blocks: _Blocks, neighbors: int | None) -> float:
         seconds, size = large_dense_seconds(covariance, len(x)), large_dense_bytes(len(x))
     else:
         seconds, size = evaluation_seconds(covariance, x, None), dense_bytes(covariance, x)
-    return seconds if size < memory_budget() else math.inf
+    return seconds if size < memory_budget(device=x.device) else math.inf
 
 
 def _ladder(search: Search, blocks: _Blocks, likelihood: BlockLikelihood) -> list[int | None]:

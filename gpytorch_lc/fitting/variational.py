@@ -154,11 +154,13 @@ def _fit_general(problem: _Problem, max_iterations: int, tick: Callable[[], obje
     strategy = elbo.model.variational_strategy
     size = getattr(strategy, "inducing_points", x[:1]).shape[-2]
     remedy = "Train it on minibatches with VariationalELBO, or use lc.ClusteredGP."
-    require_memory(100.0 * len(y) * size, "Fitting this model on all its data at once", remedy)
+    require_memory(
+        100.0 * len(y) * size, "Fitting this model on all its data at once", remedy, device=x.device
+    )
     if not getattr(strategy, "variational_params_initialized", True):
         _start_general(problem)
     elbo.train()
-    loss = partial(_seeded, lambda: -len(y) * elbo(elbo.model(x), y).sum())
+    loss = partial(_seeded, x.device, lambda: -len(y) * elbo(elbo.model(x), y).sum())
     with torch.no_grad():
         loss()  # Starts q at the prior, and lets a model that cannot be evaluated say why.
     coordinates = Coordinates(elbo, *problem.sample)
@@ -205,8 +207,13 @@ def _start_general(problem: _Problem) -> None:
         coordinates.write(points[4])  # The longest lengthscales, with a moderate noise.
 
 
-def _seeded(function: Callable[[], Tensor]) -> Tensor:
-    """GPyTorch's own starting values and sampled likelihoods use the global generator."""
-    with torch.random.fork_rng(devices=[]):
+def _seeded(device: torch.device, function: Callable[[], Tensor]) -> Tensor:
+    """GPyTorch's own starting values and sampled likelihoods use the global generators."""
+    on_gpu = device.type != "cpu"
+    with torch.random.fork_rng([device] if on_gpu else [], device_type=device.type):
         torch.default_generator.manual_seed(0)
+        if on_gpu:  # torch.manual_seed would reach the other GPUs, which are not restored.
+            runtime = torch.get_device_module(device)
+            with runtime.device(device):
+                runtime.manual_seed(0)
         return function()

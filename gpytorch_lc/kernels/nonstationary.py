@@ -40,8 +40,10 @@ class NonstationaryMaternKernel(Kernel):
         self.amplitude_fn = amplitude_fn
 
     def covariance(self, columns: tuple[int, ...], one: Tensor) -> Nonstationary:
-        amplitude = None if self.amplitude_fn is None else PointFunction(self.amplitude_fn)
-        return Nonstationary(self.nu, columns, PointFunction(self.lengthscale_fn), amplitude, one)
+        lengthscale, amplitude = PointFunction(self.lengthscale_fn).to(one.device), None
+        if self.amplitude_fn is not None:
+            amplitude = PointFunction(self.amplitude_fn).to(one.device)
+        return Nonstationary(self.nu, columns, lengthscale, amplitude, one)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         dtype, x1, x2 = x1.dtype, x1.double(), x2.double()

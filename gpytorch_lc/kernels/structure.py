@@ -133,7 +133,9 @@ def _read(
         )
     elif composed and (factor := _read_factor(kernel, columns, selection)) is not None:
         known = Composed((factor,), one)
-    return known or General(UserFunction(KernelCall(kernel, given, through_call)), one)
+    return known or General(
+        UserFunction(KernelCall(kernel, given, through_call)).to(one.device), one
+    )
 
 
 def multiplied(parts: list[Covariance]) -> Covariance | None:

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..inputs import as_tensor, require_finite
 from ..numerics.runtime.memory import require_memory, row_blocks
+from .indexing import IndexedOnDevice
 
 Map = Callable[[Tensor], Tensor]
 
 
-class SnapshotOperator(LinearOperator):
+class SnapshotOperator(IndexedOnDevice):
     """A fixed symmetric matrix, differentiable in what it is applied to and in nothing else.
 
     `like` is an (n, 0) tensor that carries the size, the dtype and the device. Subclasses act on
@@ -96,7 +97,12 @@ class SnapshotOperator(LinearOperator):
     def to_dense(self) -> Tensor:
         """The matrix itself, refused if it would pass the memory budget."""
         count = len(self.like)
-        require_memory(40 * count**2, f"A dense matrix of order {count}", "Use @ and solve.")
+        require_memory(
+            40 * count**2,
+            f"A dense matrix of order {count}",
+            "Use @ and solve.",
+            device=self.device,
+        )
         return self._matmul(torch.eye(count, dtype=self.dtype, device=self.device))
 
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..errors import ToleranceError
 from ..numerics.runtime.memory import require_memory, row_blocks
+from .indexing import IndexedOnDevice
 
 
 class CovarianceSource(Protocol):
@@ -57,7 +58,7 @@ def semidefinite_cholesky(matrix: Tensor, tol: float) -> Tensor:
             )
 
 
-class _ExactFactorizations(LinearOperator):
+class _ExactFactorizations(IndexedOnDevice):
     """Replaces the defaults, which add absolute jitter or cut the rank to 100 without saying so."""
 
     tol: float
@@ -160,6 +161,7 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
                 24 * self.shape.numel(),
                 f"A joint covariance of shape {tuple(self.shape)}",
                 "Use predict for variances, or sample_paths for joint samples of a large map.",
+                device=self.device,
             )
         if self.shape[-2:] == (1, 1):
             return self._pairs(self.x1, self.x2).unsqueeze(-1)

@@ -116,7 +116,9 @@ def sparse_cholesky(
 def _read_matrix(value: Any, noise: Any) -> tuple[Tensor, Tensor]:
     if isinstance(value, LinearOperator):
         remedy = "Pass the kernel and its points instead."
-        require_memory(16 * value.shape.numel(), "The operator as a dense matrix", remedy)
+        require_memory(
+            16 * value.shape.numel(), "The operator as a dense matrix", remedy, device=value.device
+        )
         value = value.to_dense()
     given = as_tensor(value, "kernel")
     if given.ndim != 2 or given.shape[0] != given.shape[1] or not len(given):

@@ -20,11 +20,13 @@ from ..inputs import (
 )
 from ..kernels.structure import read_kernel
 from ..numerics.likelihoods.determinant import log_determinant
+from ..numerics.likelihoods.vecchia import EXACT_SIZE
 from ..numerics.priors.covariance import Covariance
 from ..numerics.products.derivatives import bilinear_gradients
 from ..numerics.products.planning import BACKENDS
 from ..numerics.products.point_gradients import point_gradients
 from ..numerics.runtime.memory import require_memory
+from .indexing import IndexedOnDevice
 from .kernel_plan import KernelPlan
 
 Index = slice | Tensor
@@ -79,7 +81,7 @@ def kernel_operator(
     )
 
 
-class KernelOperator(LinearOperator):
+class KernelOperator(IndexedOnDevice):
     """scale · (K(x1, x2) + noise). Make one with `kernel_operator`.
 
     `scale` carries the dtype. All members of a `batch` are the same matrix.
@@ -257,9 +259,19 @@ class KernelOperator(LinearOperator):
             self._require_positive_definite()
             x, noise = (self.x1.double() + self.x2) / 2, self.noise.double()
             matmul = self._with(scale=x.new_ones(()), batch=()).matmul
-            unscaled = log_determinant(self._covariance(), x, noise, matmul, self.plan.memory)
+            unscaled = log_determinant(
+                self._covariance(), x, noise, matmul, self.plan.memory, self._host_matmul()
+            )
             determinant = (unscaled + len(self.x1) * self.scale.double().log()).to(self.dtype)
         return forms, determinant.expand(self.batch)
+
+    def _host_matmul(self) -> Callable[[Tensor], Tensor] | None:
+        """K + noise for columns on the host, if the points are on a GPU but products run there."""
+        if self.x1.is_cpu or len(self.x1) <= EXACT_SIZE:
+            return None
+        product = self.plan.product(self.x1, self.x2, *self.hyperparameters)
+        noise = self.noise.detach().double().cpu().reshape(-1, 1)
+        return (lambda rhs: product(rhs).addcmul_(rhs, noise)) if product.on_host else None
 
     # Sums and multiples. The base class would wrap this operator and lose its solver.
 
@@ -292,7 +304,7 @@ class KernelOperator(LinearOperator):
             if isinstance(item, int | np.integer) or getattr(item, "shape", None) == ():
                 size = self.shape[position - len(index) if after_ellipsis else position]
                 item = range(size)[item]
-            wrapped.append(torch.as_tensor(item) if isinstance(item, np.ndarray) else item)
+            wrapped.append(item)
         return super().__getitem__(tuple(wrapped))
 
     def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Any) -> LinearOperator:
@@ -344,6 +356,7 @@ class KernelOperator(LinearOperator):
             f"A dense {len(self.x1)} × {len(self.x2)} kernel matrix",
             "Use @, solve and logdet, which do not store it.",
             self.plan.memory,
+            self.device,
         )
         covariance = self._covariance()
         values = (covariance if recording else covariance.matrix)(

@@ -1,7 +1,7 @@
 """Low rank with a sparse correction: the AFN preconditioner, and low rank plus sparse."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -23,7 +23,12 @@ from .factored import FactoredOperator, OrderedFactor, read_problem, require_cho
 def _landmarks(covariance: Covariance, x: Tensor, rank: Any, landmarks: Any) -> Tensor:
     require_choice(landmarks, "landmarks", "pivoted", "random")
     rank = min(as_count(rank, "rank"), len(x))
-    require_memory(24 * len(x) * rank, f"A factor of {len(x)} rows and rank {rank}", "Lower rank.")
+    require_memory(
+        24 * len(x) * rank,
+        f"A factor of {len(x)} rows and rank {rank}",
+        "Lower rank.",
+        device=x.device,
+    )
     if landmarks == "random":
         return Random(device=x.device).permutation(len(x))[:rank]
     tol = 1e-12 * float(covariance.diagonal(x).max())
@@ -137,14 +142,16 @@ class LowRankPlusSparseOperator(SnapshotOperator):
     def _inverse_times(self, columns: Tensor) -> Tensor:
         matrix, tol = self.parts.matrix, self.parts.tol
         rest = torch.maximum(matrix.sparse_diagonal(), 1e-6 * self._diagonal().double().mean())
-        found = pcg(matrix.matmul, Woodbury(matrix.root, Diagonal(rest), "low_rank"), columns, tol)
+        matrix = replace(matrix, root=matrix.root.cpu())  # Iterate where the sparse part is.
+        preconditioner = Woodbury(matrix.root, Diagonal(rest.cpu()), "low_rank")
+        found = pcg(matrix.matmul, preconditioner, columns.cpu(), tol)
         if not bool((found.residual <= tol).all()):
             raise ToleranceError(
                 f"The solve reached a true relative residual of {float(found.residual.max()):.2g}, "
                 f"not {tol:.2g}: the approximation is indefinite or nearly so. Raise radius, rank "
                 "or noise, or use sparse_cholesky, which is always definite."
             )
-        return found.values
+        return found.values.to(columns.device)
 
     def _logdet(self) -> float:
         raise NotImplementedError(

@@ -4,8 +4,10 @@ import torch
 from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 
+from .indexing import IndexedOnDevice
 
-class SketchOperator(MatmulLinearOperator):
+
+class SketchOperator(IndexedOnDevice, MatmulLinearOperator):
     """Q R, for orthonormal Q (..., n, r) and R (..., r, m). Made by `lc.theory.sketch`.
 
     Column j holds the kriging weights of node j. A product costs O((n + m) r), and the n × m

@@ -26,7 +26,7 @@ class Paths:
             raise ValueError("A batch of models has no sample paths; draw with model(x).rsample().")
         require_spectrum(covariance)
         size = 8.0 * count * (6 * len(z) + FEATURES * len(covariance.terms))
-        require_memory(size, f"Drawing {count} paths", "Draw fewer at a time.")
+        require_memory(size, f"Drawing {count} paths", "Draw fewer at a time.", device=z.device)
         share = float(system.noise.min() / covariance.diagonal(z).max())
         self.draws = PriorPaths(covariance, z, count, min(share, 1.0), random)
         errors = system.noise.sqrt()[:, None] * random.normal(len(z), count)
@@ -42,6 +42,11 @@ class Paths:
         given = as_tensor(x, "x", columns=self.columns)
         points = as_points(given, dim=self.z.shape[1], batched=True, device=self.z.device)
         flat = points.reshape(-1, points.shape[-1])
-        require_memory(24.0 * self.count * len(flat), "The paths' values", "Pass fewer points.")
+        require_memory(
+            24.0 * self.count * len(flat),
+            "The paths' values",
+            "Pass fewer points.",
+            device=flat.device,
+        )
         values = in_blocks(self._values, flat, FEATURES + len(self.z), self.count).T
         return values.reshape(-1, *points.shape[:-1]).to(given.device, answer_dtype(given))

@@ -110,6 +110,7 @@ class System(ABC):
                 8.0 * shape.numel() * count * (12 + x.shape[-1]),
                 f"Differentiating the variance at {shape.numel()} points",
                 "Use smaller batches, or torch.no_grad().",
+                device=x.device,
             )
         self.expect(shape.numel())
         x = x.reshape(-1, x.shape[-1]) if self.z.ndim == 2 else x
@@ -126,6 +127,7 @@ class System(ABC):
             40.0 * count * (min(x1.shape[-2], x2.shape[-2]) + self.z.shape[-2]),
             f"The joint covariance of {count} points",
             "Ask for .variance, draw with sample_paths, or use lc.condition.",
+            device=x1.device,
         )
         self.expect(count)
         left1, right1 = self._factors_at(x1)
@@ -167,6 +169,7 @@ class DenseSystem(System):
             8.0 * noise.numel() * z.shape[-2] * (14 + z.shape[-1] if self.trainable else 4),
             f"A dense system on {z.shape[-2]} inducing points",
             "Use fewer, or lower dense_limit in a model with no batch shape.",
+            device=z.device,
         )
         self.matrix = prior.covariance(z, z) + torch.diag_embed(noise)
         self._factor = cholesky(self.matrix.detach())
@@ -258,7 +261,8 @@ class IterativeSystem(System):
         trace = (solution * (2 * root * signs - image)).sum()
         if self.trainable and self.seed == 0:
             arguments = self.prior.covariance, self.z, self.noise, self.apply
-            return log_determinant(*arguments) + trace / self.probes
+            host_matmul = self.solver.host_matmul if self.factor is None else None
+            return log_determinant(*arguments, host_matmul=host_matmul) + trace / self.probes
         slope = _gradient_of((image * signs / root.detach()).sum())
         return self._logdet() + (trace + slope) / self.probes
 
@@ -266,4 +270,6 @@ class IterativeSystem(System):
     def _logdet(self) -> Tensor:
         if self.factor is not None:
             return 2 * self.factor.diagonal().log().sum()
-        return log_determinant(*self._frozen, self.solver.matmul)
+        return log_determinant(
+            *self._frozen, self.solver.matmul, host_matmul=self.solver.host_matmul
+        )

@@ -116,18 +116,15 @@ class DeviceTensor(torch.Tensor):
     """Its numbers are those of the host tensor `backing`."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl
+    is_cuda = True  # Libraries then take the branches that they have for CUDA.
 
     def __new__(cls, backing):
-        self = cls._make_wrapper_subclass(
-            cls,
-            backing.shape,
-            backing.stride(),
-            backing.storage_offset(),
-            dtype=backing.dtype,
-            device=NAME + ":0",
-        )
+        strides = () if backing.is_sparse else (backing.stride(), backing.storage_offset())
+        options = {"dtype": backing.dtype, "device": NAME + ":0"}
+        self = cls._make_wrapper_subclass(cls, backing.shape, *strides, **options)
         self.backing = backing
-        _runtime.charge(backing.untyped_storage())
+        if strides:
+            _runtime.charge(backing.untyped_storage())
         return self
 
     @classmethod

@@ -56,7 +56,9 @@ class SamplePaths:
         frame = self._frame
         query = frame.query(x)
         flat = query.reshape(-1, frame.dim)
-        require_memory(24.0 * self.count * len(flat), "The values of the paths", _FEWER)
+        require_memory(
+            24.0 * self.count * len(flat), "The values of the paths", _FEWER, device=flat.device
+        )
         values = (self._draws(frame.centred(flat)) + frame.prior_mean(flat)[:, None]).T
         values = values.reshape(self.count, *query.shape[:-1])
         return frame.by_output(values, x).to(query.device, answer_dtype(query))
@@ -191,7 +193,7 @@ class _CorrectedDraws:
     ) -> None:
         sites, self.count = workspace.sites, count
         size = 8.0 * count * (6 * len(sites) + FEATURES * len(sites.covariance.terms))
-        require_memory(size, f"Drawing {count} paths", _FEWER, workspace.memory)
+        require_memory(size, f"Drawing {count} paths", _FEWER, workspace.memory, sites.x.device)
         self.workspace, self.tol = workspace, tol
         self.prior = PriorPaths(sites.covariance, typical, count, 1 / sites.signal_to_noise, random)
         misfit = sites.y[:, None] - in_blocks(self.prior, sites.x, FEATURES, count)

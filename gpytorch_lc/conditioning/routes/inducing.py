@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.dense.cholesky import cholesky, solve_factored, solve_lower, solve_upper
-from ...numerics.dense.pivoted import pivoted_root, pivoted_steps
+from ...numerics.dense.pivoted import pivoted_cholesky, pivoted_root
 from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.kernel_blocks import kernel_block
 from ...numerics.runtime.memory import require_memory, row_blocks
@@ -121,10 +121,12 @@ def build_inducing(workspace: Workspace, region: Region, rank: int) -> InducingP
     problem = workspace.problem
     covariance, x, rank = problem.covariance, problem.x, min(rank, len(problem))
     size = 8.0 * rank * (_SQUARES * rank + 2 * _BLOCK)
-    require_memory(size, f"A posterior of rank {rank}", "Pass a lower rank.", workspace.memory)
+    require_memory(
+        size, f"A posterior of rank {rank}", "Pass a lower rank.", workspace.memory, x.device
+    )
     candidates = x[Random(20, x.device).permutation(len(x))[: _CANDIDATES * rank]]
     least = _REDUNDANT * problem.prior_variance
-    *_, pivoted = pivoted_steps(covariance, candidates, tol=least, max_rank=rank, sampled=True)
+    pivoted = pivoted_cholesky(covariance, candidates, tol=least, max_rank=rank, sampled=True)
     points, factor = candidates[pivoted.pivots], pivoted.factor[pivoted.pivots]
     del pivoted
     unit, zero = torch.ones_like(factor[0]).diag(), factor.new_zeros(len(factor), 1)

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ...numerics.dense.cholesky import solve_factored, solve_lower
 from ...numerics.products import plan_product
-from ...numerics.runtime.memory import memory_budget
 from ...numerics.runtime.progress import progress
 from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.solver import Solver, build_solver
@@ -168,7 +167,7 @@ def _grow(
     weights = images = x.new_zeros(len(x), 0)
     roots = x.new_zeros(len(targets), 0)
     error, stalls = worst(probes.errors), 0
-    most = min(MOST_COMBINATIONS, int(memory_budget(workspace.memory) / (48 * len(x))))
+    most = min(MOST_COMBINATIONS, int(workspace.budget / (48 * len(x))))
     with progress("Combinations") as bar:
         while error > tol and stalls < (3 if patient else 1) and weights.shape[1] < most:
             block = max(12, weights.shape[1] // 2)

@@ -96,9 +96,16 @@ class Workspace:
         return torch.linalg.pinv(self.metric / lengths) * (lengths > 1e-300).T / lengths.T
 
     @property
+    def budget(self) -> float:
+        """Bytes for one structure on the data's device."""
+        return memory_budget(self.memory, self._earlier.x.device)
+
+    @property
     def dense_fits(self) -> bool:
         count = len(self.sites)
-        return count <= costs.LARGEST_DENSE and 9 * count**2 <= memory_budget(self.memory)
+        # A factor that exists has already been taken from a GPU's free memory.
+        fits = "dense" in self._memo or 9 * count**2 <= self.budget
+        return count <= costs.LARGEST_DENSE and fits
 
     def _wanted_product_tol(self, tol: float) -> float:
         """Relative errors in K reach the mean amplified by about √n · prior variance / noise."""

@@ -1,5 +1,6 @@
 """Pivoted Cholesky of a kernel matrix, a block of pivots at a time."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..priors.covariance import Covariance
 from ..priors.kernel_blocks import kernel_block
-from ..runtime.memory import row_blocks
+from ..runtime.memory import reserve_rows, row_blocks, with_room
 from ..runtime.randomness import Random
 from .cholesky import solve_lower
 
@@ -75,7 +76,7 @@ def pivoted_steps(
     count, max_rank = len(x), min(max_rank, len(x))
     random = Random(device=x.device)
     residual = _finite(covariance.diagonal(x).detach().clone())
-    rows = x.new_empty(max_rank, count)  # Pages that are never written take no memory.
+    rows = reserve_rows(x, max_rank, count)
     pivots = torch.empty(0, dtype=torch.long, device=x.device)
     yield Pivoted(rows[:0].T, pivots, residual)
     while (rank := len(pivots)) < max_rank and float(residual.max()) > tol:
@@ -88,6 +89,7 @@ def pivoted_steps(
         root, kept = pivoted_root(block, threshold)
         kept = kept[: max_rank - rank]
         chosen, triangle, known = trial[kept], root[kept, : len(kept)], known[:, kept].T
+        rows = with_room(rows, rank + len(kept), max_rank)
         new = rows[rank : rank + len(kept)]
         for columns in row_blocks(count, len(kept), 2**20):
             part = kernel_block(covariance, x[chosen], x[columns])
@@ -100,7 +102,9 @@ def pivoted_steps(
         yield Pivoted(rows[: len(pivots)].T, pivots, residual)
 
 
-def pivoted_cholesky(covariance: Covariance, x: Tensor, *, tol: float, max_rank: int) -> Pivoted:
+def pivoted_cholesky(
+    covariance: Covariance, x: Tensor, *, tol: float, max_rank: int, sampled: bool = False
+) -> Pivoted:
     """Stop when no residual variance exceeds `tol`, or at `max_rank`. Costs O(n r²)."""
-    *_, last = pivoted_steps(covariance, x, tol=tol, max_rank=max_rank)
-    return last
+    steps = pivoted_steps(covariance, x, tol=tol, max_rank=max_rank, sampled=sampled)
+    return deque(steps, maxlen=1)[0]  # Earlier steps would keep outgrown arrays alive.

@@ -41,7 +41,7 @@ def large_dense_log_likelihood(
     """As `compiled_log_likelihood`, for one block of stationary terms. `noise` is (n,)."""
     count, sources = len(x), (residual, noise, *covariance.tensors())
     what = f"The likelihood of {count} points at once"
-    require_memory(large_dense_bytes(count), what, "Use fewer neighbors.")
+    require_memory(large_dense_bytes(count), what, "Use fewer neighbors.", device=x.device)
     with torch.no_grad():
         factor = kernel_cholesky(covariance, x, noise)
         whitened = solve_lower(factor, residual[:, None])

@@ -80,7 +80,12 @@ def block_log_likelihood(
     closed = has_closed_gradient(covariance) and not x.requires_grad
     size = max(level.index.shape[1] for level in pattern)
     what = f"The likelihood of {size} points at once"
-    require_memory(dense_bytes(covariance, x[:1].expand(size, -1)), what, "Use fewer neighbors.")
+    require_memory(
+        dense_bytes(covariance, x[:1].expand(size, -1)),
+        what,
+        "Use fewer neighbors.",
+        device=x.device,
+    )
     if runs_compiled(pattern, covariance, x):
         return compiled_log_likelihood(pattern, covariance, x, residual, noise)[0]
     if residual.ndim == 2:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,14 +13,15 @@ _REGISTERED = ("_parameters", "_buffers", "_modules")
 _DATA = ("train_inputs", "_train_targets", "_original_train_inputs")
 
 
-def _cast(held: Any, dtype: torch.dtype) -> Any:
-    """With its floating tensors in this dtype. The same object if they already are."""
+def _cast(held: Any, target: torch.dtype | torch.device) -> Any:
+    """With its floating tensors in a dtype, or all on a device. The same object if they are."""
     if isinstance(held, Tensor):
-        return held.to(dtype) if held.is_floating_point() else held
+        applies = held.is_floating_point() or isinstance(target, torch.device)
+        return held.to(target) if applies else held
     if type(held) not in (tuple, list, dict):
         return held
     old = list(held.values()) if type(held) is dict else held
-    new = [_cast(part, dtype) for part in old]
+    new = [_cast(part, target) for part in old]
     if all(a is b for a, b in zip(new, old, strict=True)):
         return held
     return dict(zip(held, new, strict=True)) if type(held) is dict else type(held)(new)
@@ -89,6 +90,20 @@ class UserFunction:
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "UserFunction":
         return type(self)(self.function, dict(zip(self.parameters, tensors, strict=True)))
+
+    def to(self, device: torch.device) -> Self:
+        """For points on that device. The original stays where it is, and still gets gradients."""
+        if not isinstance(self.function, nn.Module):
+            return self
+        plain = [held for _, _, held in _attributes(self.function, ())]
+        # Plain tensors that the user left behind when moving the module are meant to stay.
+        owned = [*self.function.parameters(), *self.function.buffers()] or plain
+        if _cast(owned, device) is owned:
+            return self
+        module = copy.deepcopy(self.function).to(device)
+        for holder, name, held in _attributes(module, ()):
+            holder[name] = _cast(held, device)
+        return type(self)(module, _cast(self.parameters, device))
 
     def frozen(self) -> "UserFunction":
         """A private copy without gradients, which several threads may call at once."""

@@ -1,5 +1,6 @@
 """Direct sums compiled by KeOps, for Matérn 1/2, 3/2, 5/2 and RBF kernels, stationary or not."""
 
+import importlib.util
 import math
 import threading
 import warnings
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ...errors import PerformanceWarning
 from ..priors.covariance import Covariance, Nonstationary, Stationary
-from ..runtime.speeds import SECONDS_PER_KERNEL_ENTRY
+from ..runtime.speeds import ASSUMED_GPU_KEOPS_SPEEDUP, SECONDS_PER_KERNEL_ENTRY
 from .base import Product
 
 # φ from q = 2νr² (r²/2 for the RBF). For ν = 5/2 it is 3φ: KeOps rounds fractions to float32.
@@ -22,6 +23,7 @@ _PROFILES = {
 }
 # Each number of columns is a formula of its own to compile, so only two are ever used.
 _WIDE = 8
+_DEVICES = ("cpu", "cuda")
 
 # KeOps keeps the arguments of a call on a shared object.
 _lock = threading.Lock()
@@ -82,12 +84,28 @@ class KeOpsProduct(Product):
     def __init__(self, terms: list[_Term], x1: Tensor, x2: Tensor) -> None:
         self.terms = terms
         # It is a little slower than torch's blocks on a processor, and far faster on a GPU.
-        relative_cost = 0.01 if x1.is_cuda else 1.3
+        relative_cost = 1.3 if x1.is_cpu else 1 / ASSUMED_GPU_KEOPS_SPEEDUP
         self.seconds = relative_cost * SECONDS_PER_KERNEL_ENTRY * len(x1) * len(x2) * len(terms)
 
     @torch.no_grad()
     def __call__(self, rhs: Tensor) -> Tensor:
         return sum((term(rhs) for term in self.terms[1:]), self.terms[0](rhs))
+
+
+def _formula_terms(covariance: Covariance, x: Tensor) -> list[Stationary | Nonstationary]:
+    """All the terms, or none if one lacks a formula or KeOps cannot serve this device."""
+    terms = [
+        term
+        for term in covariance.terms
+        if isinstance(term, Stationary | Nonstationary) and term.nu in _PROFILES
+    ]
+    expressible = len(terms) == len(covariance.terms) and x.device.type in _DEVICES
+    return terms if expressible and not _unavailable.is_set() else []
+
+
+def keops_may_serve(covariance: Covariance, x: Tensor) -> bool:
+    """As far as can be told without compiling."""
+    return bool(_formula_terms(covariance, x)) and importlib.util.find_spec("pykeops") is not None
 
 
 @torch.no_grad()
@@ -97,13 +115,8 @@ def keops_product(covariance: Covariance, x1: Tensor, x2: Tensor) -> Product | N
     Returns None if the kernel has no KeOps formula, and also, with one warning in each process,
     if KeOps is missing or cannot compile.
     """
-    terms = [
-        term
-        for term in covariance.terms
-        if isinstance(term, Stationary | Nonstationary) and term.nu in _PROFILES
-    ]
-    expressible = len(terms) == len(covariance.terms) and x1.device.type in ("cpu", "cuda")
-    if not expressible or not len(x1) or not len(x2) or _unavailable.is_set():
+    terms = _formula_terms(covariance, x1)
+    if not terms or not len(x1) or not len(x2):
         return None
     trials = [_term(term, x1[:1], x2[:1]) for term in terms]
     try:

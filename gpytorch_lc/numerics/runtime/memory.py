@@ -5,15 +5,35 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import torch
+from torch import Tensor
+
 GIB = 2**30
 LARGEST_DEFAULT_BUDGET = 8 * GIB
 
 
-def memory_budget(memory: float | None = None) -> float:
-    """Bytes that one structure may take: `memory`, or half of what the process may use."""
+def memory_budget(memory: float | None = None, device: torch.device | None = None) -> float:
+    """Bytes that one structure may take: `memory`, or half of what the process may use.
+
+    For a structure on a GPU, that is half of what is free on the `device`.
+    """
     if memory is not None:
         return memory
-    return min([LARGEST_DEFAULT_BUDGET, *(limit / 2 for limit in _memory_limits())])
+    free = _free_on(device)
+    limits = _memory_limits() if free is None else [free]
+    return min([LARGEST_DEFAULT_BUDGET, *(limit / 2 for limit in limits)])
+
+
+def _free_on(device: torch.device | None) -> float | None:
+    """None for the host, and for a device that does not say."""
+    if device is None or device.type == "cpu":
+        return None
+    runtime = torch.get_device_module(device)
+    if not hasattr(runtime, "mem_get_info"):
+        return None
+    # The driver counts torch's cache of freed blocks as used.
+    cached = runtime.memory_reserved(device) - runtime.memory_allocated(device)
+    return runtime.mem_get_info(device)[0] + cached
 
 
 def _memory_limits() -> Iterator[float]:
@@ -32,14 +52,45 @@ def _memory_limits() -> Iterator[float]:
         yield address_space - (page * int(usage.read_text().split()[0]) if usage.exists() else 0)
 
 
-def require_memory(needed: float, what: str, remedy: str, memory: float | None = None) -> None:
+def require_memory(
+    needed: float,
+    what: str,
+    remedy: str,
+    memory: float | None = None,
+    device: torch.device | None = None,
+) -> None:
     """Refuse an allocation before it is made."""
-    budget = memory_budget(memory)
+    budget = memory_budget(memory, device)
     if needed > budget:
+        where = "" if memory is not None or _free_on(device) is None else f" on {device}"
         raise MemoryError(
             f"{what} needs about {needed / GIB:.3g} GiB, over the memory budget of "
-            f"{budget / GIB:.3g} GiB. {remedy}"
+            f"{budget / GIB:.3g} GiB{where}. {remedy}"
         )
+
+
+def reserve_rows(like: Tensor, most: int, width: int) -> Tensor:
+    """An array that may come to hold `most` rows. Call `with_room` before writing to it.
+
+    On the host, pages that are never written take no memory. A GPU charges for all of them.
+    """
+    return like.new_empty(most if like.is_cpu else 0, width)
+
+
+def with_room(rows: Tensor, needed: int, most: int) -> Tensor:
+    """The array, or a longer one that starts with it, of at least `needed` rows."""
+    if needed <= len(rows):
+        return rows
+    free, row_bytes = _free_on(rows.device), rows.shape[1] * rows.element_size()
+    fitting = most if free is None else int(free // row_bytes)
+    if needed > fitting:
+        raise MemoryError(
+            f"A factor of rank {needed} needs about {needed * row_bytes / GIB:.3g} GiB, more than "
+            f"is free on {rows.device}. Lower the rank, raise tol, or move the data to the CPU."
+        )
+    longer = rows.new_empty(max(needed, min(2 * len(rows), most, fitting // 2)), rows.shape[1])
+    longer[: len(rows)] = rows
+    return longer
 
 
 def row_blocks(rows: int, columns: int, entries: int = 2**18) -> Iterator[slice]:

@@ -12,7 +12,7 @@ from ...errors import ToleranceError
 from ..dense.cholesky import solve_lower
 from ..priors.covariance import Covariance
 from ..products import plan_product
-from ..runtime.memory import memory_budget, require_memory
+from ..runtime.memory import memory_budget, require_memory, reserve_rows, with_room
 from ..runtime.progress import progress
 from ..runtime.randomness import Random
 from .solver import Solver
@@ -52,8 +52,8 @@ def cross_approximation(
     stops when nothing is left in any of them.
     """
     random, count, width = Random(10, x.device), len(x), len(nodes)
-    # Pages that are never written take no memory.
-    left, right = (x.new_empty(max_rank + _BLOCK, size) for size in (count, width))
+    most = max_rank + _BLOCK
+    left, right = (reserve_rows(x, most, size) for size in (count, width))
     rank, largest, suspects = 0, 0.0, random.integers(count, _BLOCK)
 
     def residual_rows(rows: Tensor) -> Tensor:
@@ -76,6 +76,7 @@ def cross_approximation(
             kept = _column_order(block[torch.cat([rows, suspects])], least)
             rows, lower = _row_pivots(block[:, kept])
             new = slice(rank, rank + len(rows))
+            left, right = (with_room(side, new.stop, most) for side in (left, right))
             left[new], right[new] = lower.T, solve_lower(lower[rows], residual_rows(rows))
             rank = new.stop
             bar.update(len(rows))
@@ -188,8 +189,10 @@ def kriging_factors(
         raise ValueError(f"method is {method!r}; pass one of {METHODS}.")
     column_bytes, full = 8 * _WORK_ARRAYS * (len(x) + len(nodes)), min(len(x), len(nodes))
     remedy = "Lower the rank, or raise memory=."
-    require_memory(column_bytes * ((rank or 0) + 20), "A sketch of this size", remedy, memory)
-    fits = min(full, int(memory_budget(memory) / column_bytes))
+    require_memory(
+        column_bytes * ((rank or 0) + 20), "A sketch of this size", remedy, memory, x.device
+    )
+    fits = min(full, int(memory_budget(memory, x.device) / column_bytes))
 
     def solve(rhs: Tensor) -> Tensor:
         solution, error = solver.approximate(rhs, _SOLVE_TOL if rank else tol / 100)

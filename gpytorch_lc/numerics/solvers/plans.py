@@ -13,7 +13,12 @@ from ..priors.metric import metric_transform, smoothness
 from ..products import Product
 from ..runtime.memory import GIB
 from ..runtime.randomness import Random
-from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
+from ..runtime.speeds import (
+    ASSUMED_GPU_KEOPS_SPEEDUP,
+    ASSUMED_GPU_SPEEDUP,
+    SECONDS_PER_FLOP,
+    SECONDS_PER_KERNEL_ENTRY,
+)
 from .preconditioners import SECONDS_PER_NONZERO, low_rank_seconds
 
 _PROBE_POINTS, _PROBE_RANK = 3000, 1000
@@ -32,17 +37,20 @@ class Plan(NamedTuple):
     as_product: bool = False  # Whether the low-rank factor is accurate enough to stand for K.
 
 
-def dense_seconds(count: int, columns: int) -> float:
+def dense_seconds(x: Tensor, columns: int) -> float:
+    count, speedup = len(x), 1 if x.is_cpu else ASSUMED_GPU_SPEEDUP
     flops = count**3 / 3 + 2 * columns * count**2
-    return SECONDS_PER_FLOP * flops + SECONDS_PER_KERNEL_ENTRY * count**2
+    return (SECONDS_PER_FLOP * flops + SECONDS_PER_KERNEL_ENTRY * count**2) / speedup
 
 
-def column_seconds(product: Product, count: int, columns: int) -> float:
+def column_seconds(product: Product, x: Tensor, columns: int) -> float:
     """The cost of one column of a product. Direct sums share their entries across a batch."""
     if product.backend not in ("torch", "keops"):
         return product.seconds
     batch = min(columns, USUAL_BATCH)
-    return count**2 * (SECONDS_PER_KERNEL_ENTRY / batch + 2 * SECONDS_PER_FLOP)
+    seconds = len(x) ** 2 * (SECONDS_PER_KERNEL_ENTRY / batch + 2 * SECONDS_PER_FLOP)
+    speedup = ASSUMED_GPU_KEOPS_SPEEDUP if product.backend == "keops" else ASSUMED_GPU_SPEEDUP
+    return seconds if x.is_cpu else seconds / speedup
 
 
 def _factor_seconds(count: int, rank: int) -> float:

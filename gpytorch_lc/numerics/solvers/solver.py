@@ -18,7 +18,7 @@ from ..products.direct_sums import DirectProduct
 from ..runtime.memory import GIB, memory_budget, require_memory, row_blocks
 from ..runtime.randomness import Random
 from . import plans
-from .pcg import Solution, column_dots, inverse_root, pcg
+from .pcg import Map, Solution, column_dots, inverse_root, pcg
 from .preconditioners import (
     Diagonal,
     Preconditioner,
@@ -99,6 +99,11 @@ class Solver(ABC):
         """A first guess (n, 1), if the method should not start from zero."""
         return None
 
+    @property
+    def host_matmul(self) -> Map | None:
+        """`matmul` for columns on the host, if the points are on a GPU but it runs there."""
+        return None
+
 
 class CholeskySolver(Solver):
     method = "cholesky"
@@ -135,6 +140,8 @@ class LowRankProduct(Product):
 class IterativeSolver(Solver):
     """Preconditioned conjugate gradients. Its errors include the product's, measured on some rows.
 
+    For points on a GPU, a solve runs wholly on the side where its product does.
+
     Attributes:
         product: What applies K.
         preconditioner: What applies P⁻¹. Its name ends `method`.
@@ -154,13 +161,15 @@ class IterativeSolver(Solver):
         planner: Callable[..., Product] | None = None,
     ) -> None:
         self.noise = noise.expand(len(x))[:, None]
-        self.product, self.preconditioner = product, preconditioner
+        self.product, self._side = product, _side_of(product, x)
+        self.preconditioner = preconditioner.to(self._side)
         self.method, self.seconds, self.iterations = f"pcg-{preconditioner.name}", seconds, 0
         self._planner = planner
         self._rows = Random(device=x.device).permutation(len(x))[:_CHECKED_ROWS]
         self._exact_rows = DirectProduct(covariance, x[self._rows], x, compiled=True)
         self._spectrum: tuple[float, float] | None = None
-        self._batch_entries = int(min(memory_budget(memory) / 2, 1.25 * GIB) / 8 / _WORK_ARRAYS)
+        room = min(memory_budget(memory, self._side) / 2, 1.25 * GIB)
+        self._batch_entries = int(room / 8 / _WORK_ARRAYS)
 
     def with_noise(self, noise: Tensor) -> "IterativeSolver":
         """For another (n,) noise, which is near enough for the same preconditioner."""
@@ -169,7 +178,11 @@ class IterativeSolver(Solver):
         return other
 
     def matmul(self, rhs: Tensor) -> Tensor:
-        return self._matmul(self.product, rhs)
+        return self._matmul(self.product, self.noise, rhs)
+
+    @property
+    def host_matmul(self) -> Map | None:
+        return self._own_matmul(self.product) if self.product.on_host else None
 
     def solve(self, rhs: Tensor, tol: float) -> Tensor:
         solution, most = torch.empty_like(rhs), 0
@@ -203,33 +216,36 @@ class IterativeSolver(Solver):
 
     def inverse_samples(self, count: int, random: Random) -> Tensor:
         samples = self.noise.new_empty(len(self.noise), count)
+        matmul, random = self._own_matmul(self.product), random.on(self._side)
         for batch in self._batches(count):
             draws = self.preconditioner.samples(batch.stop - batch.start, random)
-            samples[:, batch] = inverse_root(self.matmul, self.preconditioner, draws, 0.02)
+            roots = inverse_root(matmul, self.preconditioner, draws, 0.02)
+            samples[:, batch] = roots.to(samples.device)
         return samples
 
     def rough_inverse(self, rhs: Tensor) -> Tensor:
-        return self.preconditioner(rhs)
+        return self.preconditioner(rhs.to(self._side)).to(rhs.device)
 
     def matmul_once(self, rhs: Tensor) -> Tensor:
         product = self.product
         # A split stores its near field, which is no help in one call and suits only few columns.
         if self._planner is not None and product.backend == "split":
             product = self._planner(columns=rhs.shape[1])
-        return self._matmul(product, rhs)
+        return self._matmul(product, self.noise, rhs)
 
     def start(self, random: Random) -> Tensor:
         """A draw from N(0, P⁻¹). To undo it, a solve must find every eigenvalue of P⁻¹Σ that stands
         apart, so its Ritz values then bound the spectrum, whatever the right-hand side."""
-        return self.preconditioner.inverse_samples(1, random)
+        return self.preconditioner.inverse_samples(1, random.on(self._side)).to(self.noise.device)
 
     def reduce(self, residual: Tensor, unit: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        matmul, scale = self._own_matmul(self.product), unit.to(self._side)
         found = pcg(
-            lambda v: self.matmul(v / unit).div_(unit),
-            lambda v: self.preconditioner(v * unit).mul_(unit),
-            residual / unit,
+            lambda v: matmul(v / scale).div_(scale),
+            lambda v: self.preconditioner(v * scale).mul_(scale),
+            (residual / unit).to(self._side),
             share,
-        )
+        ).to(residual.device)
         self.iterations = found.iterations
         if float(found.residual.max()) * math.sqrt(len(unit)) < _SPECTRUM_SEEN:
             self._spectrum = self._spectrum or found.spectrum
@@ -242,13 +258,19 @@ class IterativeSolver(Solver):
             return self.inverse_samples(count, random), _SAMPLES_SHORTFALL
         samples = self.noise.new_empty(len(self.noise), count)
         for batch in row_blocks(count, len(samples), max(4 * len(samples), self._batch_entries)):
-            samples[:, batch] = self.preconditioner.inverse_samples(
-                batch.stop - batch.start, random
+            draws = self.preconditioner.inverse_samples(
+                batch.stop - batch.start, random.on(self._side)
             )
+            samples[:, batch] = draws.to(samples.device)
         return samples, _RITZ_MARGIN / lowest
 
-    def _matmul(self, product: Product, rhs: Tensor) -> Tensor:
-        return product(rhs).addcmul_(rhs, self.noise)
+    @staticmethod
+    def _matmul(product: Product, noise: Tensor, rhs: Tensor) -> Tensor:
+        return product(rhs).addcmul_(rhs, noise)
+
+    def _own_matmul(self, product: Product) -> Map:
+        """Σ, for columns on the side where the product runs."""
+        return partial(self._matmul, product, self.noise.to(_side_of(product, self.noise)))
 
     def _batches(self, columns: int) -> Iterator[slice]:
         return row_blocks(columns, len(self.noise), self._batch_entries)
@@ -263,8 +285,11 @@ class IterativeSolver(Solver):
         start: Tensor | None = None,
     ) -> tuple[Solution, Tensor]:
         """The solution, and (1, k) estimates of the 2-norm of the product's error on it."""
-        matmul = partial(self._matmul, product)
-        found = pcg(matmul, self.preconditioner, rhs, tol, energy=energy, start=start)
+        side, matmul = _side_of(product, rhs), self._own_matmul(product)
+        precondition = self.preconditioner if side == self._side else self.preconditioner.to(side)
+        start = None if start is None else start.to(side)
+        found = pcg(matmul, precondition, rhs.to(side), tol, energy=energy, start=start)
+        found = found.to(rhs.device)
         if product.backend in ("torch", "keops"):
             return found, torch.zeros_like(rhs[:1])
         values, rows = found.values, self._rows
@@ -275,7 +300,7 @@ class IterativeSolver(Solver):
     @cached_property
     def _white_norm(self) -> float:
         """The Σ⁻¹-norm of a typical unit vector."""
-        draws = Random(device=self.noise.device).normal(len(self.noise), 1)
+        draws = Random(device=self._side).normal(len(self.noise), 1)
         return math.sqrt(abs(float(column_dots(draws, self.preconditioner(draws)))) / len(draws))
 
     @cached_property
@@ -283,6 +308,10 @@ class IterativeSolver(Solver):
         product = self._planner and self._planner(tol=_TIGHTEST_PRODUCT, calls=10)
         # Direct sums at large n would turn a prompt error into hours of work.
         return product if product and product.seconds < 1 + 20 * self.product.seconds else None
+
+
+def _side_of(product: Product, data: Tensor) -> torch.device:
+    return torch.device("cpu") if product.on_host else data.device
 
 
 def _lengths(columns: Tensor) -> Tensor:
@@ -337,19 +366,19 @@ def build_solver(
     """
     if preconditioner not in PRECONDITIONERS:
         raise ValueError(f"preconditioner is {preconditioner!r}; pass one of {PRECONDITIONERS}.")
-    x, noise, count, budget = x.detach(), noise.detach(), len(x), memory_budget(memory)
-    dense = math.inf
-    if direct and backend == preconditioner == "auto" and 8 * count**2 <= 0.7 * budget:
-        dense = plans.dense_seconds(count, columns)
+    x, noise, count = x.detach(), noise.detach(), len(x)
+    dense, room = math.inf, memory_budget(memory, x.device)
+    if direct and backend == preconditioner == "auto" and 8 * count**2 <= 0.7 * room:
+        dense = plans.dense_seconds(x, columns)
     if dense < _ALWAYS_DENSE_SECONDS:
         return CholeskySolver(covariance, x, noise)
 
     planner = partial(plan_product, covariance, x, backend=backend, memory=memory)
     batch = min(columns, plans.USUAL_BATCH)
-    product = planner(
-        tol=product_tol, columns=batch, calls=_USUAL_ITERATIONS * math.ceil(columns / batch)
-    )
-    each = plans.column_seconds(product, count, columns)
+    calls = _USUAL_ITERATIONS * math.ceil(columns / batch)
+    product = planner(tol=product_tol, columns=batch, calls=calls)
+    each, side = plans.column_seconds(product, x, columns), _side_of(product, x)
+    budget = memory_budget(memory) if product.on_host else room
     largest = float(covariance.diagonal(x).max())
     exact_below = max(product_tol / 100, _TIGHTEST_PRODUCT) * largest
     plan = plans.cheapest_plan(
@@ -359,15 +388,19 @@ def build_solver(
         return CholeskySolver(covariance, x, noise)
 
     remedy = "Use fewer points, or raise the budget."
-    require_memory(plan.bytes, f"The {plan.preconditioner} preconditioner", remedy, memory)
+    require_memory(plan.bytes, f"The {plan.preconditioner} preconditioner", remedy, memory, side)
     chosen: Preconditioner
     if plan.preconditioner == "none":
         chosen = Diagonal((largest + noise.mean()).expand(count))
     elif plan.preconditioner == "sparse":
         chosen = sparse_preconditioner(covariance, x, noise, plan.neighbors)
+        if backend == "auto" and not product.on_host and (surcharge := chosen.gpu_surcharge):
+            planner = partial(planner, gpu_surcharge=surcharge)
+            product = planner(tol=product_tol, columns=batch, calls=calls)
+            each = plans.column_seconds(product, x, columns)
     else:
-        fits = int(budget / 8 / count)
-        rank = min(2 * plan.rank, fits) if plan.as_product else plan.rank
+        fits = int(room / 8 / count)  # The factor is made beside the points.
+        rank = min(2 * plan.rank if plan.as_product else plan.rank, fits)
         pivoted = pivoted_cholesky(covariance, x, tol=exact_below, max_rank=rank)
         exact = float(pivoted.residual.max()) <= exact_below
         neighbors = 0 if exact else plan.neighbors

@@ -83,6 +83,7 @@ def greedy_selection(
         8 * (count * (kept_rows + 2 * len(targets)) + 3 * len(targets) ** 2 + 2 * k**2),
         f"Selecting {k} of {count} points for {len(targets)} targets",
         'Pass fewer targets or candidates, or update="precision".',
+        device=x.device,
     )
     state, noise = UPDATES[update](covariance, x, k), noise.expand(count)
     root, kept = _whitened(covariance, targets, x.new_zeros(()))

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ....numerics.dense.cholesky import solve_lower, solve_upper
 from ....numerics.dense.pivoted import pivoted_steps
-from ....numerics.runtime.memory import memory_budget
 from ....numerics.runtime.randomness import Random
 from ....regions import Region
 from ...shared.accuracy import Errors, relative_errors
@@ -40,7 +39,7 @@ def on_skeleton(
 ) -> Predictor | None:
     """Kernel interpolation of the mean and ψ, on a skeleton that grows while it may yet succeed."""
     sites = workspace.sites
-    covariance, by_memory = sites.covariance, math.sqrt(memory_budget(workspace.memory) / 80)
+    covariance, by_memory = sites.covariance, math.sqrt(workspace.budget / 80)
     if not may_be_smooth(covariance) and bool(region.contains(sites.x).any()):
         return None
     limit = int(min(_LARGEST_SKELETON, by_memory, max(1000, len(sites) // 2)))

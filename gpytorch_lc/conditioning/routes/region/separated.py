@@ -165,7 +165,7 @@ def tabulate(
         sizes = [[math.ceil(digits / math.asinh(c)) + 2 for c in clear] for _, clear in pending]
         sizes = [[min(size, math.ceil(1.3 * digits)) for size in cell] for cell in sizes]
         needed = sum(map(math.prod, sizes))
-        fits = 24 * (stored + needed) * width <= memory_budget(memory)
+        fits = 24 * (stored + needed) * width <= memory_budget(memory, like.device)
         if needed > min(_MOST_NODES, effort) or not fits:
             return None
         effort -= needed

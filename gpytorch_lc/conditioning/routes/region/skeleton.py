@@ -17,7 +17,7 @@ from ....numerics.dense.pivoted import pivoted_root, pivoted_steps
 from ....numerics.priors.covariance import Covariance, Stationary
 from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.products.direct_sums import DirectProduct
-from ....numerics.runtime.memory import memory_budget, row_blocks
+from ....numerics.runtime.memory import row_blocks
 from ....numerics.runtime.progress import progress
 from ....numerics.runtime.randomness import Random
 from ....numerics.smooth.separable import leading_energies
@@ -193,7 +193,7 @@ def forecast_skeleton(workspace: Workspace, region: Region) -> float:
 def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if no skeleton that is worth its cost meets `tol`."""
     covariance, count, goal = workspace.sites.covariance, len(workspace.sites), tol / _MARGIN
-    by_memory = int(math.sqrt(memory_budget(workspace.memory) / 80))
+    by_memory = int(math.sqrt(workspace.budget / 80))
     most = min(costs.LARGEST_SKELETON, by_memory, max(costs.FEW_SKELETON, count // 2))
 
     def paying(variance: float) -> Size:

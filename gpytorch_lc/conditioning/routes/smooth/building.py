@@ -10,7 +10,7 @@ from torch import Tensor
 from ....numerics.dense.pivoted import pivoted_steps
 from ....numerics.priors.covariance import Covariance, Stationary
 from ....numerics.priors.metric import smoothness
-from ....numerics.runtime.memory import memory_budget, row_blocks
+from ....numerics.runtime.memory import row_blocks
 from ....numerics.runtime.progress import progress
 from ....numerics.runtime.randomness import Random
 from ....numerics.smooth import GridStatistics, SeparableBasis, grid_sizes, separable_frame
@@ -36,9 +36,9 @@ _MOST_PASSES = 3
 _DIAGONAL_ROOM = 2048
 
 
-def feature_limit(memory: float | None) -> int:
+def feature_limit(budget: float) -> int:
     """The Gram matrix, its factor and its inverse must fit."""
-    return min(costs.MOST_FEATURES, int(math.sqrt(memory_budget(memory) / 32)))
+    return min(costs.MOST_FEATURES, int(math.sqrt(budget / 32)))
 
 
 def _first_cutoff(signal_to_noise: float, tol: float) -> float:
@@ -119,7 +119,7 @@ def build_separable(workspace: Workspace, region: Region, tol: float) -> SmoothP
         return None
     lower, upper = projected_bounds(hull(problem.extent, region), frame)
     sizes = grid_sizes(problem.covariance, frame, lower, upper)
-    if sizes is None or 600 * math.prod(sizes) > memory_budget(workspace.memory):
+    if sizes is None or 600 * math.prod(sizes) > workspace.budget:
         return None
 
     def statistics() -> GridStatistics:
@@ -146,7 +146,7 @@ def build_separable(workspace: Workspace, region: Region, tol: float) -> SmoothP
         choose_probes(region, problem.some_points),
         tol,
         signal_to_noise=problem.signal_to_noise,
-        limit=min(feature_limit(workspace.memory), max(costs.FEW_FEATURES, worthwhile)),
+        limit=min(feature_limit(workspace.budget), max(costs.FEW_FEATURES, worthwhile)),
         reread=lambda basis: _read_by_reflections(problem, basis),
     )
     return predictor if predictor is not None and predictor.errors.worst <= tol else None
@@ -168,7 +168,7 @@ def may_be_smooth(covariance: Covariance) -> bool:
 
 def _nystrom_limit(workspace: Workspace) -> int:
     worthwhile = max(500, len(workspace.problem) // 4)
-    return min(costs.MOST_NYSTROM_FEATURES, feature_limit(workspace.memory), worthwhile)
+    return min(costs.MOST_NYSTROM_FEATURES, feature_limit(workspace.budget), worthwhile)
 
 
 def forecast_nystrom(workspace: Workspace, region: Region) -> float:

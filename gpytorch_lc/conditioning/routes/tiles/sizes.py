@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ....numerics.priors.compiled_kernel import is_compilable
-from ....numerics.runtime.memory import memory_budget
 from ...shared import costs
 from ...shared.workspace import Workspace
 
@@ -23,9 +22,7 @@ def tile_share(dim: int) -> float:
 def most_sites(workspace: Workspace, pooled: bool = False) -> int:
     """The most numbers that a tile may condition on, before all of the data would be cheaper."""
     count = len(workspace.sites)
-    most = min(
-        costs.LARGEST_TILE, math.sqrt(memory_budget(workspace.memory) / 2 / _SELECTION_BYTES)
-    )
+    most = min(costs.LARGEST_TILE, math.sqrt(workspace.budget / 2 / _SELECTION_BYTES))
     if workspace.dense_fits:
         # Unless many queries share a tile, its k³ must compare with a query's n².
         unshared = count / 2 if pooled else 2 * count ** (2 / 3)
