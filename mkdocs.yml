@@ -49,6 +49,7 @@ nav:
       - Benchmarks: benchmarks.md
       - API: api.md
       - Docstrings: reference/docstrings.md
+      - Input rules: reference/inputs.md
       - Models: reference/models.md
       - Routes and files: reference/routes.md
       - Fitting: reference/fitting.md
