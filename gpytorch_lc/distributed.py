@@ -13,7 +13,7 @@ from torch import Tensor
 from .conditioning.result.conditional import Conditional
 from .conditioning.routes.tiles import TiledPredictor
 from .conditioning.shared.witnesses import Witnesses
-from .conditioning.shared.workspace import Weights
+from .conditioning.shared.workspace import Solved
 from .inputs import answer_dtype, as_count
 from .numerics.runtime.memo import Memo
 from .streams.batches import as_dask_rows, is_dask
@@ -141,7 +141,7 @@ class _Parcel:
                 if not isinstance(value, Memo):
                     return super().reducer_override(value)
                 entries = ((key, value.peek(key)) for key in value)
-                solves = [entry for entry in entries if isinstance(entry[1], Weights | Witnesses)]
+                solves = [entry for entry in entries if isinstance(entry[1], Solved | Witnesses)]
                 return _filled_memo, (value.capacity, solves)
 
         file = io.BytesIO()
