@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import gpytorch_lc as lc
+from gpytorch_lc.fitting import stages
 from gpytorch_lc.fitting.likelihoods import SmoothLikelihood
 from gpytorch_lc.fitting.search import Search
 from tests.helpers import oracle
@@ -81,7 +82,11 @@ def steepest(model, skip=()):
     ],
 )
 @pytest.mark.slow
-def test_reaches_the_dense_optimum(climbed, nu, count, lengthscale, noise, method, allowed):
+def test_reaches_the_dense_optimum(
+    climbed, monkeypatch, nu, count, lengthscale, noise, method, allowed
+):
+    if method == "sparse":  # At a size that the test can check, the dense likelihood is as cheap.
+        monkeypatch.setattr(stages, "large_dense_seconds", lambda *_: math.inf)
     x = uniform(count, 2)
     y = 3 + simulate(x, nu, lengthscale, noise)
     model = lc.GPRegression(x, y, kernel=make_kernel(nu, 30.0))

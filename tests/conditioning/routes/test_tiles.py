@@ -266,7 +266,7 @@ def crowded(layout):
         ("cube", 2.5, 3.0),
     ],
 )
-@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.usefixtures("tiles_at_any_size", "no_state_space")
 @pytest.mark.slow
 def test_dense_noisy_data_are_pooled(layout, nu, lengthscale, rungs):
     x, noise = crowded(layout)
@@ -291,7 +291,7 @@ def test_pooled_tiles_of_a_map_share_their_cells(rungs, no_dense_factor, monkeyp
     )
 
 
-@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.usefixtures("tiles_at_any_size", "no_state_space")
 @pytest.mark.slow
 def test_a_query_takes_other_sites_if_pooling_misses(rungs, monkeypatch):
     monkeypatch.setitem(bandwidth._WIDEST, 1, 50.0)
