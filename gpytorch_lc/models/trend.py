@@ -13,6 +13,8 @@ from ..numerics.priors.functions import PointFunction
 _COLLINEAR = 1e-11
 # Below this share of the largest, a column takes no part in such a relation.
 _UNINVOLVED = 1e-6
+# Rounding, as shares of a column's range (for code that works in float32) and of its size.
+_SAME_RANGE, _SAME_SIZE = 1e-5, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class TrendBasis:
             )
         if callable(trend):
             basis = TrendBasis(function=PointFunction(trend).frozen())  # type: ignore[arg-type]
+            basis._require_pointwise(x)
         else:
             basis = TrendBasis(x.mean(0) if trend == "linear" else None)
         basis.require_independent(x)
@@ -68,6 +71,26 @@ class TrendBasis:
         if self.centre is not None:
             matrix[0, 1:] = -self.centre.to(like)
         return matrix
+
+    @torch.no_grad()
+    def _require_pointwise(self, x: Tensor) -> None:
+        """Queries come in batches of their own, where the columns must mean the same."""
+        whole = self(x)
+        lower, upper = whole.aminmax(dim=0)
+        allowed = _SAME_RANGE * (upper - lower) + _SAME_SIZE * upper.maximum(-lower)
+        message = (
+            "trend at a point depends on the other points in the batch, or is random. Compute any "
+            "statistics (mean, sd, knots, number of classes) once from the training data, and "
+            "pass covariates as columns of x."
+        )
+        # No statistic of the batch is the same at both ends of a column.
+        for row in torch.cat([x.argmin(0), x.argmax(0)]).unique().tolist():
+            try:
+                alone = self(x[[row, row]])
+            except ValueError as error:
+                raise ValueError(message) from error
+            if alone.shape[1] != whole.shape[1] or ((alone - whole[row]).abs() > allowed).any():
+                raise ValueError(message)
 
     @torch.no_grad()
     def require_independent(self, x: Tensor) -> None:

@@ -176,3 +176,35 @@ def test_bad_trends_are_refused_by_name(tmp_path):
         with pytest.raises(ValueError, match=message):
             lc.load(path, trend=trend)
     assert not hasattr(lc.condition(lc.GPRegression(x, y)), "trend")
+
+
+@pytest.mark.parametrize(
+    "trend",
+    [
+        lambda p: linear(p - p.mean(0)),
+        lambda p: linear((p - p.mean(0)) / p.std(0)),
+        lambda p: linear(p / p.amax(0)),
+        lambda p: torch.nn.functional.one_hot((p[:, 1] > 0.5).long()),
+        lambda p: linear(uniform(60, 2)),
+    ],
+    ids=["centred", "standardised", "scaled", "classes", "design matrix"],
+)
+def test_a_trend_that_depends_on_the_batch_is_refused(trend):
+    x = uniform(60, 2)
+    with pytest.raises(ValueError, match="other points in the batch"):
+        lc.GPRegression(x, x[:, 0], trend=trend)
+
+
+def test_a_trend_standardised_by_the_training_data_is_served():
+    x, points = 1e4 + uniform(300, 1), 1e4 + 0.5 * uniform(20, 1)
+    y, centre, sd = targets(x - 1e4, 0.01) + 5 * (x[:, 0] - 1e4), x.mean(0), x.std(0)
+
+    def trend(p):
+        return linear((p - centre) / sd)
+
+    kernel = make_kernel(1.5, 0.2)
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.01, trend=trend))
+    assert post.report.route == "state-space"
+    assert_meets(
+        post, oracle.DenseKriging(oracle.matern(1.5, 0.2), x, y, 0.01, trend), points, 1e-3
+    )
