@@ -176,14 +176,19 @@ class Coordinates:
         lower = _flatten([item.encode(item.lower) for item in self.items])
         return Bounds(lower, _flatten([item.encode(item.upper) for item in self.items]))
 
+    def columns(self, item: Hyperparameter) -> list[int]:
+        """Those of x that its kernel reads: none, if it reads features that outnumber them."""
+        active, count = getattr(item.module, "active_dims", None), len(self.spread)
+        columns = list(range(count)) if active is None else active.flatten().tolist()
+        return columns if all(column < count for column in columns) else []
+
     def plateaus(self) -> np.ndarray:
         """For each lengthscale without a prior, its coordinate at its column's spread; else ∞."""
         starts = []
         for item in self.items:
             starts.append(torch.full_like(item.raw, math.inf))
             if item.name == "raw_lengthscale" and item.positive and not item.module._priors:
-                active = getattr(item.module, "active_dims", None)
-                spread = self.spread if active is None else self.spread[active.flatten()]
+                spread = self.spread[self.columns(item)]
                 if len(spread) == item.raw.numel():
                     starts[-1] = spread.log()
         return _flatten(starts)

@@ -102,8 +102,7 @@ def _start_lengthscales(coordinates: Coordinates, fraction: float) -> None:
     for item in coordinates.items:
         if not _is_lengthscale(item):
             continue
-        active = item.module.active_dims
-        columns = list(range(len(coordinates.spread))) if active is None else active.tolist()
+        columns = coordinates.columns(item)
         extent = math.sqrt(12) * coordinates.spread[columns]
         varying = extent.isfinite()
         if item.raw.numel() not in (1, len(extent)) or not varying.any():

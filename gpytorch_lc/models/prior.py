@@ -170,10 +170,12 @@ def read_prior_and_kernel(model: Any, x: Tensor) -> tuple[Prior, Kernel | None]:
             mean = read_mean(module, x)  # Whatever it is given.
     if isinstance(lazy, LazyEvaluatedKernelTensor):
         active = lazy.kernel.active_dims
-        expected = sample if active is None else sample[:, active.reshape(-1)]
         plain = not lazy.last_dim_is_batch and not lazy.params
-        if plain and trace.untouched(lazy.x1, expected) and trace.untouched(lazy.x2, expected):
-            return Prior(mean, read_kernel(lazy.kernel, x)), lazy.kernel
+        # Active columns that x does not have are those of features that `forward` has made.
+        if plain and (active is None or int(active.max()) < sample.shape[1]):
+            expected = sample if active is None else sample[:, active.reshape(-1)]
+            if trace.untouched(lazy.x1, expected) and trace.untouched(lazy.x2, expected):
+                return Prior(mean, read_kernel(lazy.kernel, x)), lazy.kernel
         images = lazy.x1.detach().double()
         mapped = plain and not trace.branched and torch.equal(lazy.x1, lazy.x2)
         if mapped and _maps_each_point(model, sample, images):

@@ -294,3 +294,33 @@ def test_normalize_keeps_a_product_in_plain_form():
     post, points = lc.condition(model), x[:9] + 0.1
     assert all(isinstance(term, Composed) for term in post._frame.covariance.terms)
     assert torch.allclose(post.mean(points), model.posterior(points).mean[:, 0], atol=1e-6)
+
+
+class Seasonal(gpytorch.models.ExactGP):
+    """One column becomes three features, of which the kernel reads the last two."""
+
+    def __init__(self, x, y):
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(active_dims=[1, 2]))
+        self.double()
+
+    def features(self, x):
+        return torch.cat([x, (9 * x).cos(), (9 * x).sin()], dim=-1)
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(
+            0 * x[..., 0], self.kernel(self.features(x))
+        )
+
+
+def test_active_dims_may_name_features_that_x_does_not_have():
+    x, points = uniform(200, 1), uniform(20, 1, seed=3)
+    model = lc.fit(Seasonal(x, y := (9 * x[:, 0]).sin() + 0.1 * normal(200))).requires_grad_(False)
+    unit = oracle.matern(math.inf, model.kernel.base_kernel.lengthscale, model.kernel.outputscale)
+
+    def formula(a, b):
+        return unit(model.features(a)[..., 1:], model.features(b)[..., 1:])
+
+    post = lc.condition(model)
+    assert post.report.route == "smooth" and 0.005 < model.likelihood.noise < 0.02
+    assert_meets(post, oracle.DensePosterior(formula, x, y, model.likelihood.noise), points, 1e-3)
