@@ -23,8 +23,10 @@ from ..shared.workspace import Workspace
 if TYPE_CHECKING:
     from ...numerics.statespace.smoother import Smoother
 
-# The series of a periodic factor leaves room for this many times more data.
-_ROOM = 100.0
+# The series of a periodic factor leaves this much room for more data, if the state can hold it.
+_ROOM, _LEAST_ROOM = 100.0, 2.0
+# A smaller share of the variance is lost in the rounding of the kernel itself.
+_LEAST_LEFT_OUT = 1e-15
 # The sites around each hard place on which rounding is measured, and how much worse the worst is.
 _STRETCH, _TAIL = 128, 8
 # The latest sites, which an update filters again. Queries among them need no pass over the rest.
@@ -38,6 +40,7 @@ class SeriesPredictor(Predictor):
     Attributes:
         rounding: The errors but for those of a periodic factor's series.
         signal_to_noise: As for `Problem`.
+        misfit: yᵀΣ⁻¹y, which is about `count` for data that suit the model.
     """
 
     covariance: Covariance
@@ -45,6 +48,8 @@ class SeriesPredictor(Predictor):
     workspace: Workspace
     rounding: Errors
     signal_to_noise: float
+    misfit: float
+    count: int
     is_whole: bool = True
 
     route, checked, everywhere, chunk = "state-space", "estimated", True, 2**20
@@ -55,11 +60,19 @@ class SeriesPredictor(Predictor):
 
     @property
     def errors(self) -> Errors:  # type: ignore[override]
-        """A variance that is left out moves the posterior by about that over the noise's."""
-        omitted = (
-            self.recent.model.left_out * self.signal_to_noise if self.recent.model.left_out else 0.0
-        )
-        return self.rounding.plus(Errors(omitted, omitted))
+        """A variance that is left out moves the sd by about that over the noise's.
+
+        It moves the mean by √misfit times as much, if the residuals lie along what is left out.
+        What is as small as rounding has no such direction.
+        """
+        model = self.recent.model
+        if not model.left_out:
+            return self.rounding
+        omitted = model.left_out * self.signal_to_noise
+        series = sum(harmonics > 0 for part in model.parts for _, harmonics in part.factors)
+        is_rounding = model.left_out < 1.01 * series * _LEAST_LEFT_OUT
+        pull = math.sqrt(max(self.misfit / (self.count if is_rounding else 1), 1.0))
+        return self.rounding.plus(Errors(pull * omitted, omitted))
 
     def _smoother(self, *points: Tensor) -> "Smoother":
         model, start = self.recent.model, self.recent.series.times[0]
@@ -126,8 +139,15 @@ class SeriesPredictor(Predictor):
         recent = Smoother.run(model, type(old)(*(part[order] for part in parts)), initial)
         signal = self.signal_to_noise + float((self.covariance.diagonal(more.x) / more.noise).sum())
         rounding = self.rounding.maximum(_rounding(self.covariance, model, more))
+        misfit = self.misfit
+        if model.left_out:  # Only then is it read.
+            before = Smoother.run(
+                model, type(old)(*(part[: -counts[1]] for part in parts)), initial
+            )
+            misfit += recent.gram.item() - before.gram.item()
+        workspace, count = self.workspace.joined(more), self.count + counts[1]
         grown = SeriesPredictor(
-            self.covariance, recent, self.workspace.joined(more), rounding, signal, False
+            self.covariance, recent, workspace, rounding, signal, misfit, count, False
         )
         return grown if grown.errors.worst <= tol else None
 
@@ -159,10 +179,24 @@ def forecast_series(workspace: Workspace, region: Region) -> float:
 
 def build_series(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if rounding, or the length of a periodic factor's series, rules out `tol`."""
+    found = _for_misfit(workspace, tol, len(distinct(workspace)))
+    if found is None:
+        return None
+    has_outliers = found.misfit > _LEAST_ROOM * found.count
+    if has_outliers and found.recent.model.left_out and found.errors.worst > tol / 10:
+        found = _for_misfit(workspace, tol, found.misfit) or found
+    return found if found.errors.worst <= tol else None
+
+
+def _for_misfit(workspace: Workspace, tol: float, misfit: float) -> SeriesPredictor | None:
+    """With periodic series that are long enough if yᵀΣ⁻¹y is about `misfit`."""
     data = distinct(workspace)
-    left_out = max(tol / (_ROOM * data.signal_to_noise), 1e-15)
-    model = state_space_of(data.covariance, data.x[0], left_out)
-    if model is None or 16 * len(data) * model.size > memory_budget(workspace.memory):
+    for room in (_ROOM, _LEAST_ROOM):
+        left_out = max(tol / (room * data.signal_to_noise * math.sqrt(misfit)), _LEAST_LEFT_OUT)
+        model = state_space_of(data.covariance, data.x[0], left_out)
+        if model is not None and 16 * len(data) * model.size <= memory_budget(workspace.memory):
+            break
+    else:
         return None
     try:
         smoother = workspace.once(
@@ -171,10 +205,8 @@ def build_series(workspace: Workspace, region: Region, tol: float) -> Predictor 
         rounding = _rounding(data.covariance, model, _hard_stretches(smoother, data))
     except ToleranceError:
         return None
-    predictor = SeriesPredictor(
-        data.covariance, smoother, workspace, rounding, data.signal_to_noise
-    )
-    return predictor if predictor.errors.worst <= tol else None
+    sizes = data.signal_to_noise, smoother.gram.item(), len(data)
+    return SeriesPredictor(data.covariance, smoother, workspace, rounding, *sizes)
 
 
 def _hard_stretches(smoother: "Smoother", data: Problem) -> Observations:

@@ -172,3 +172,15 @@ def test_it_loads_without_code(tmp_path):
     loaded = lc.load(tmp_path / "series.pt")
     assert loaded.report.route == "state-space"
     assert_meets(loaded, exact, uniform(30, 1, seed=3), 1e-3)
+
+
+@pytest.mark.parametrize("first", [700, 660, 675])
+def test_a_periodic_series_is_long_enough_for_a_gross_outlier(first):
+    x, pair = uniform(700, 1).sort(0).values, periodic(0.3) + matern(1.5, 2.0) * 1e-4
+    y = (21 * x[:, 0]).sin()
+    y[680] = -9999.0
+    pair.kernel.requires_grad_(False)
+    model = lc.GPRegression(x[:first], y[:first], kernel=pair.kernel, noise=1e-3, mean="zero")
+    post = lc.condition(model).update(x[first:], y[first:])
+    assert post.report.route == "state-space"
+    assert_meets(post, oracle.DensePosterior(pair.formula, x, y, 1e-3), queries(x), 1e-3)
