@@ -7,7 +7,7 @@ the posterior gains r(x) · β, where r = φ − m and β is Gaussian.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,11 +18,12 @@ from ...errors import ToleranceError
 from ...kernels.finite_rank import explicit_features
 from ...numerics.dense.cholesky import cholesky, solve_factored, solve_lower, solve_upper
 from ...numerics.priors.covariance import Covariance, Stationary, sum_of
+from ...numerics.runtime.randomness import Random
 from ...regions import Region
-from ..shared.accuracy import Errors, unreachable
+from ..shared.accuracy import Errors, floored_sd, unreachable, worst
 from ..shared.predictor import Predictor, pointwise
 from ..shared.problem import Problem
-from ..shared.user_code import as_written
+from ..shared.user_code import as_written, usable_points
 from ..shared.workspace import Workspace
 from .column_means import ColumnMeans, column_means
 
@@ -30,6 +31,8 @@ from .column_means import ColumnMeans, column_means
 BASE_SHARE = 0.85
 # Features that are kept apart where each costs an iterative solve.
 _MOST_SOLVED = 64
+# Half a unit in float64's last place, and the share of the tolerance that is not worth measuring.
+_ROUNDING, _NEGLIGIBLE = 2**-53, 1e-3
 
 
 class Coefficients(NamedTuple):
@@ -51,7 +54,7 @@ class Trend:
     """
 
     covariance: Covariance
-    raw: Callable[[Tensor], Tensor]
+    raw: "_Features"
     factor: Tensor
     start: Tensor
     prior: Tensor
@@ -73,7 +76,7 @@ class Trend:
             means = column_means(self.rest, base if self.has_process else None, region, accuracy)
             found = TrendPredictor(self, base, means)
             if found.own_error <= allowed or found.errors.worst <= tol:
-                return found
+                return found.with_rounding(region, tol)
             if accuracy < 1e-4 * tol:
                 raise unreachable(tol, found.errors.worst, "the trend's solves round too much")
             accuracy *= min(0.1, allowed / found.own_error / 3)
@@ -152,6 +155,7 @@ class TrendPredictor(Predictor):
     trend: Trend
     base: Predictor
     means: ColumnMeans
+    rounding: float = 0.0
 
     def __post_init__(self) -> None:
         base = self.base
@@ -189,7 +193,38 @@ class TrendPredictor(Predictor):
 
     @property
     def errors(self) -> Errors:  # type: ignore[override]
-        return self.base.errors.plus(Errors(self.own_error, self.own_error))
+        return self.base.errors.plus(Errors(self.own_error + self.rounding, self.own_error))
+
+    def with_rounding(self, region: Region, tol: float) -> "TrendPredictor":
+        """A user's columns may cancel, as powers of a year do, which magnifies their rounding."""
+        if getattr(self.trend.raw.flat, "function", None) is None:
+            return self
+        data, (mean, root) = self.trend.rest.sites, self.coefficients()
+        points = data.some_points
+        sizes = _ROUNDING * self.trend.raw(points).abs() @ (mean.abs() + root.norm(dim=1))
+        prior = self.covariance.diagonal(points)
+        least = data.covariance.diagonal(points) / (1 + data.signal_to_noise)
+        if worst(sizes / floored_sd(least, prior)) <= _NEGLIGIBLE * tol:
+            return self
+        # The base holds only on the region, and its sd is least at the data.
+        inside = data.x[region.contains(data.x)]
+        if not len(inside):
+            samples = region._sample(len(points), Random(24, points.device))
+            inside = usable_points(data.covariance, samples, points[:8])
+        if not len(inside := inside[:: 1 + len(inside) // len(points)]):
+            return self
+        variance = self.base.variance(inside)
+        if not self.trend.has_process:
+            inside, variance = points, self.variance(points)
+        sd = floored_sd(variance, self.covariance.diagonal(inside))
+        found = replace(self, rounding=worst(sizes.max() / sd))
+        if found.errors.mean > tol:
+            raise ToleranceError(
+                f"tol={tol:g} cannot be met: the trend's columns nearly cancel, and their rounding "
+                f"may move the mean by {found.rounding:.2g} posterior sd. Subtract a fixed centre "
+                "from x inside the trend function, or pass a larger tol."
+            )
+        return found
 
     def linear_part(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """What it adds to the mean (...), and a root (..., p) of what it adds to the covariance."""

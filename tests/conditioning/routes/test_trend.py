@@ -208,3 +208,22 @@ def test_a_trend_standardised_by_the_training_data_is_served():
     assert_meets(
         post, oracle.DenseKriging(oracle.matern(1.5, 0.2), x, y, 0.01, trend), points, 1e-3
     )
+
+
+def test_rounding_in_columns_that_cancel_is_reported_or_refused():
+    x, noise = 2000 + 20 * uniform(700, 1), 1e-6
+    y, kernel = targets((x - 2000) / 20, noise), make_kernel(1.5, 2.0)
+
+    def powers(centre):
+        return lambda p: (p - centre) ** torch.arange(5)
+
+    raw, centred = (
+        lc.GPRegression(x, y, kernel=kernel, noise=noise, trend=powers(c)) for c in (0, 2010)
+    )
+    with pytest.raises(lc.ToleranceError, match="Subtract a fixed centre"):
+        lc.condition(raw)
+    exact = oracle.DenseKriging(oracle.matern(1.5, 2.0), x, y, noise, powers(2010))
+    assert_meets(lc.condition(centred), exact, x[:100], 1e-3)
+    rough = lc.condition(raw, tol=0.3)
+    assert rough.report.route == "state-space"
+    assert_meets(rough, exact, x[:100], 2 * rough.report.mean_error)
