@@ -156,3 +156,12 @@ def test_correlated_noise_is_refused():
     model.likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(2, rank=1).double()
     with pytest.raises(ValueError, match="rank=0"):
         lc.condition(model)
+
+
+def test_a_wrong_shape_for_joint_outputs_is_told_the_right_one():
+    post, points = lc.condition(Joint(*two_outputs(20))), uniform(5, 2, seed=3)
+    noise = uniform(2)
+    with pytest.raises(ValueError, match=r"Pass shape \(\.\.\., points, 2\)"):
+        post.predict(points, observation_noise=noise)
+    noisy = post.predict(points, observation_noise=noise.expand(5, 2))[1]
+    assert torch.allclose(noisy, post.predict(points)[1] + noise)

@@ -398,6 +398,12 @@ class Conditional:
             matches = values.shape[-1] == count
         except RuntimeError:
             matches = False
+        if not matches and outputs:  # `query` may have more rows and columns than the user's x.
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}, but x stands for {count} pairs of a "
+                f"point and an output. Pass shape (..., points, {outputs}), or (..., points) if "
+                "the last column of x holds the output."
+            )
         if not matches:
             raise ValueError(
                 f"{name} has shape {tuple(values.shape)} but x has shape {tuple(query.shape)}; "
