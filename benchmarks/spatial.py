@@ -17,7 +17,7 @@ TRUTH = 0.05, 0.5, 1.0
 
 def prior_draw(kernel, x):
     far = lc.GPRegression(x[:1] + 1e6, [0.0], kernel=kernel, noise=1.0, mean="zero")
-    return lc.condition(far).sample_paths(seed=0)(x)[0]
+    return lc.condition(far, lc.Box([0, 0], [1, 1])).sample_paths(seed=0)(x)[0]
 
 
 def meuse_rows(path):
