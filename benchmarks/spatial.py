@@ -47,7 +47,7 @@ def cost_row(nu, count):
 
     def seconds(job, trend=None):
         model = lc.GPRegression(x, y, kernel=kernel, noise=NOISE, trend=trend)
-        return timed(lambda: job(lc.condition(model)))[1]
+        return timed(lambda: job(lc.condition(model)), repeats=3)[1]
 
     plain, trended = (seconds(lambda post: post.predict(x), trend) for trend in (None, "linear"))
     left_out = seconds(lambda post: post.loo())

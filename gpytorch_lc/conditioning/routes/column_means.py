@@ -12,6 +12,7 @@ from torch import Tensor
 from ...numerics.dense.cholesky import solve_lower
 from ...numerics.products.direct_sums import DirectProduct
 from ...numerics.products.field import Field
+from ...numerics.runtime.memo import Memo
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.smooth import GridStatistics, SeparableBasis, grid_sizes
 from ...numerics.smooth.weight_space import Regression
@@ -21,6 +22,9 @@ from ..shared.predictor import Predictor
 from ..shared.workspace import Workspace
 from .series import SeriesPredictor, smoothed
 from .smooth.features import SmoothPredictor
+
+# Of Cᵀ noise⁻¹ C: fifty times the rounding that smooth/features.py allows for a Gram matrix.
+_DIFFERENCE_ROUNDING = 1e-13
 
 
 class ColumnMeans(NamedTuple):
@@ -75,10 +79,6 @@ def _filtered(smoother: object, x: Tensor) -> Tensor:
     return smoother.moments(x)[0][:, :-1]  # type: ignore[attr-defined]
 
 
-def _stacked(predictors: list[SmoothPredictor], x: Tensor) -> Tensor:
-    return torch.stack([predictor.mean(x) for predictor in predictors], dim=-1)
-
-
 def _on_features(workspace: Workspace, base: SmoothPredictor, both: Tensor) -> ColumnMeans | None:
     data, basis, factor = workspace.sites, base.basis, base.regression.factor
     columns = both[:, :-1]
@@ -106,12 +106,29 @@ def _on_features(workspace: Workspace, base: SmoothPredictor, both: Tensor) -> C
         )
         for whitened in solve_lower(factor, projections).T
     ]
-    # This form of the products subtracts nothing, and its error is quadratic in that of the means.
-    every = [*predictors, replace(base, region=everywhere)]
-    left, weights = both - _stacked(every, data.x), torch.stack([each.weights for each in every], 1)
-    products = (left / data.noise[:, None]).T @ left + weights.T @ weights
+    every, wide = [*predictors, base], replace(base, region=everywhere)
+    weights = torch.stack([each.weights for each in every])
+    whitened = torch.stack([each.regression.whitened for each in every])
+    squares = (both / data.noise[:, None]).T @ both
+    products = squares - whitened @ whitened.T
+    if not _difference_serves(squares, products, base.tol):
+        # This form subtracts nothing, and its error is quadratic in that of the means.
+        left = both - wide.combinations(weights, Memo(), data.x)
+        products = (left / data.noise[:, None]).T @ left + weights @ weights.T
     errors = both.new_tensor([predictor.errors.mean for predictor in predictors])
-    return ColumnMeans(partial(_stacked, predictors), products[:-1], errors.diag())
+    means = partial(wide.combinations, weights[:-1], Memo())
+    return ColumnMeans(means, products[:-1], errors.diag())
+
+
+def _difference_serves(squares: Tensor, products: Tensor, tol: float) -> bool:
+    """Whether rounding in `squares` moves the coefficients by a negligible share of `tol`."""
+    factor, failed = torch.linalg.cholesky_ex(products[:-1, :-1])
+    if failed:
+        return False
+    sizes, inverse = squares.diagonal().sqrt(), torch.cholesky_inverse(factor)
+    spread = sizes[:-1] @ inverse.diagonal().sqrt()
+    pull = sizes[-1] + sizes[:-1] @ (inverse @ products[:-1, -1]).abs()
+    return bool(_DIFFERENCE_ROUNDING * spread * (spread + pull) <= 1e-2 * tol)
 
 
 def _by_solves(workspace: Workspace, box: Region, tol: float) -> ColumnMeans:

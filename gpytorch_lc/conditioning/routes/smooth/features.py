@@ -153,8 +153,14 @@ class SmoothPredictor(Predictor):
 
     def mean(self, x: Tensor) -> Tensor:
         if self._is_bulk(x):
-            return self._read(self._memo.get("mean", self._mean_table), x)
+            return self._read(self._memo.get("mean", lambda: self._table_of(self.weights[None])), x)
         return pointwise(lambda part: self.weights @ self.basis(part), x, self.rank)
+
+    def combinations(self, weights: Tensor, memo: Memo, x: Tensor) -> Tensor:
+        """The (m, c) means for other (c, M) weights. Their table is kept in `memo`."""
+        if self._is_bulk(x):
+            return memo.get("table", lambda: self._table_of(weights))(x @ self._separable.frame)
+        return pointwise(lambda part: (weights @ self.basis(part)).T, x, self.rank)
 
     def variance(self, x: Tensor) -> Tensor:
         if not self._is_bulk(x):
@@ -196,11 +202,11 @@ class SmoothPredictor(Predictor):
         widths = half_widths(self.covariance, basis.frame, lower, upper).amax(0).tolist()
         return lower, upper, [resolving_size(bandwidth * width) + 2 for width in widths]
 
-    def _mean_table(self) -> Table:
+    def _table_of(self, weights: Tensor) -> Table:
         # The data can weight the weakest features heavily, so allow for more than a sample path.
         grid = self._table_grid(1.25)
-        values = self._separable.combination(self.weights, *grid)
-        return Table.from_values(*grid, values).trimmed(1e-15 * float(values.abs().max()))
+        values = torch.stack([self._separable.combination(row, *grid) for row in weights], dim=-1)
+        return Table.from_values(*grid, values).trimmed(1e-15 * values.abs().flatten(0, -2).amax(0))
 
     def _variance_table(self) -> tuple[Table, float]:
         """The table, and the variance below which its rounding would matter."""
