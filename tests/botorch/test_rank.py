@@ -61,6 +61,8 @@ def test_it_is_the_fitc_posterior_with_the_missed_prior_covariance():
         (6, math.inf, 0.6, 900),
         (4, 2.5, 0.5, 400),
         (20, math.inf, 1.5, 500),
+        (10, 2.5, 1.0, 200),
+        (3, 1.5, 0.1, 50),
     ],
 )
 @pytest.mark.slow

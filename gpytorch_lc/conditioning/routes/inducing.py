@@ -34,6 +34,8 @@ _REDUNDANT = 1e-11
 _BLOCK, _PANEL = 4096, 512
 # The points at which errors are measured, and the data near each that join the features there.
 _PROBES, _NEAR_EACH = 32, 8
+# The data near each probe of an exact posterior, the better guide where the rank is far too low.
+_LOCAL = 512
 # Square matrices of the rank that are held at once while the posterior is assembled.
 _SQUARES = 8
 
@@ -143,24 +145,18 @@ def _add_gram(total: Tensor, features: Tensor) -> None:
 
 
 def _measure(predictor: InducingPredictor, workspace: Workspace) -> Errors:
-    """Against a richer posterior, since the exact one would not take linear time.
+    """Against the sharper of two posteriors, since the exact one would not take linear time.
 
-    That has further inducing points at the probes and at the data nearest to them. It misses
-    nothing at a probe itself, and so shows what the data there would have told.
+    One has further inducing points at the probes and at the data nearest to them, and so misses
+    nothing at a probe itself. The other is exact, given only the data near that probe.
     """
     problem, covariance, (size, _) = workspace.problem, predictor.covariance, predictor.factor.shape
     inside = problem.some_points[predictor.region.contains(problem.some_points)][: _PROBES // 2]
     samples = predictor.region._sample(8 * _PROBES, Random(21, inside.device))[-_PROBES:]
     usable = usable_points(covariance, samples, problem.some_points[:8])
     probes = torch.cat([inside, usable, problem.some_points])[:_PROBES]
-    near = [
-        rows.start + cross.topk(min(_NEAR_EACH, cross.shape[1])).indices
-        for rows in row_blocks(len(problem), _PROBES, 2**22)
-        for cross in [kernel_block(covariance, probes, problem.x[rows])]
-    ]
-    pool = problem.x[torch.cat(near, dim=1)]
-    best = covariance(probes[:, None], pool)[:, 0].topk(min(_NEAR_EACH, pool.shape[1])).indices
-    extra = torch.cat([probes, pool.take_along_dim(best[..., None], dim=1).flatten(0, 1)])
+    near = _nearest_rows(problem, probes)
+    extra = torch.cat([probes, problem.x[near[:, :_NEAR_EACH].flatten()]])
     known = solve_lower(predictor.factor, covariance.matrix(predictor.points, extra))
     missed = covariance.matrix(extra, extra) - known.T @ known
     root, kept = pivoted_root(missed, _REDUNDANT * problem.prior_variance)
@@ -175,8 +171,38 @@ def _measure(predictor: InducingPredictor, workspace: Workspace) -> Errors:
     old = solve_lower(predictor.precision_factor, known[:, : len(probes)])
     new = solve_lower(corner, root[: len(probes)].T - coupling[:, :-1].T @ old)
     prior, variance = covariance.diagonal(probes), old.square().sum(0) + new.square().sum(0)
-    sd, ours = floored_sd(variance, prior), floored_sd(predictor.variance(probes), prior)
-    return Errors(worst((told.T @ new)[0].abs() / sd), worst((ours / sd - 1).abs()))
+    local_mean, local_variance = _local_moments(problem, probes, near)
+    gaps = (told.T @ new)[0].where(variance <= local_variance, local_mean - predictor.mean(probes))
+    sd = floored_sd(variance.minimum(local_variance), prior)
+    ours = floored_sd(predictor.variance(probes), prior)
+    return Errors(worst(gaps.abs() / sd), worst((ours / sd - 1).abs()))
+
+
+def _nearest_rows(problem: Problem, probes: Tensor) -> Tensor:
+    """For each probe, the rows that covary with it most, in falling order."""
+    values, rows = [], []
+    for block in row_blocks(len(problem), _PROBES, 2**22):
+        cross = kernel_block(problem.covariance, probes, problem.x[block])
+        best = cross.topk(min(_LOCAL, cross.shape[1]))
+        values.append(best.values)
+        rows.append(block.start + best.indices)
+    order = torch.cat(values, dim=1).topk(min(_LOCAL, len(problem))).indices
+    return torch.cat(rows, dim=1).take_along_dim(order, dim=1)
+
+
+def _local_moments(problem: Problem, probes: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance is infinite where there is too little noise to factorise."""
+    covariance, moments = problem.covariance, []
+    for probe, rows in zip(probes[:, None], near, strict=True):
+        x = problem.x[rows]
+        matrix = kernel_block(covariance, x, x) + problem.noise[rows].diag()
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        both = torch.column_stack([covariance.matrix(x, probe), problem.y[rows]])
+        root, whitened = solve_lower(factor, both).T
+        found = torch.stack([root @ whitened, covariance.diagonal(probe)[0] - root @ root])
+        moments.append(found.where(failed == 0, torch.inf))
+    mean, variance = torch.stack(moments).T
+    return mean, variance
 
 
 def _further_sums(
