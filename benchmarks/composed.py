@@ -13,7 +13,9 @@ from . import datasets
 from .common import options, table, timed
 from .references import noisy_surface, scaled_kernel, uniform
 
-NOISE, PROBES, NEAREST = 0.01, 6, 5000
+NOISE, PROBES, NEAREST, STATIONS = 0.01, 6, 5000, 400
+# The queries on each. Among scattered points, one of the product kernel takes seconds.
+LAYOUTS = {f"{STATIONS} stations": 100, "scattered": 16}
 
 
 def matern(nu, lengthscale, columns):
@@ -47,48 +49,46 @@ def near_error(model, formula, points, moments, places):
     return worst
 
 
-def simulated_rows(count, queries):
+def space_time(a, b):
+    near = correlation(1.5, a[:, :2] / 0.1, b[:, :2] / 0.1)
+    return near * correlation(0.5, a[:, 2:] / 0.1, b[:, 2:] / 0.1)
+
+
+def cube(count, seed):
+    return torch.rand(count, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def beside_one_matern(name, kernel, formula, x, points, places):
+    """The first `places` columns are those of the plain kernel."""
+    y, options = noisy_surface(x[:, :2], NOISE), {"noise": NOISE, "mean": "zero"}
+    plain = lc.GPRegression(x[:, :places], y, kernel=scaled_kernel(1.5, 0.1), **options)
+    model = lc.GPRegression(x, y, kernel=kernel, **options)
+    alone = timed(lambda: lc.condition(plain).predict(points[:, :places]))[1]
+    post, setup = timed(lambda: lc.condition(model))
+    moments, seconds = timed(lambda: post.predict(points))
+    error = near_error(model, formula, points, moments, places)
+    found = setup, seconds, alone, (setup + seconds) / alone, post.report.constant_time, error
+    return name, f"{len(points):,}", *found
+
+
+def simulated_rows(count):
     index = IndexKernel(2, active_dims=[2]).double()
     index.initialize(covar_factor=torch.tensor([[0.9], [0.7]]), var=torch.tensor([0.2, 0.5]))
     shared = index.covar_matrix.to_dense().detach()
-    cases = {
-        "space × time": (
-            3,
-            matern(1.5, 0.1, [0, 1]) * matern(0.5, 0.1, [2]),
-            lambda a, b: (
-                correlation(1.5, a[:, :2] / 0.1, b[:, :2] / 0.1)
-                * correlation(0.5, a[:, 2:] / 0.1, b[:, 2:] / 0.1)
-            ),
-        ),
-        "two outputs": (
-            2,
-            matern(1.5, 0.1, [0, 1]) * index,
-            lambda a, b: (
-                correlation(1.5, a[:, :2] / 0.1, b[:, :2] / 0.1)
-                * shared[a[:, 2].long()][:, b[:, 2].long()]
-            ),
-        ),
-    }
-    for name, (places, kernel, formula) in cases.items():
-        x, points = (
-            torch.rand(size, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
-            for size, seed in ((count, 0), (queries, 2))
-        )
-        for part in (x, points) if places == 2 else ():
-            part[:, 2].round_()
-        options = {"noise": NOISE, "mean": "zero"}
-        y = noisy_surface(x[:, :2], NOISE)
-        plain = lc.GPRegression(x[:, :places], y, kernel=scaled_kernel(1.5, 0.1), **options)
-        model = lc.GPRegression(x, y, kernel=kernel, **options)
-        alone = timed(lambda: lc.condition(plain).predict(points[:, :places]))[1]  # noqa: B023
-        moments, seconds = timed(lambda: lc.condition(model).predict(points))  # noqa: B023
-        yield (
-            name,
-            f"{count:,}",
-            seconds,
-            alone,
-            seconds / alone,
-            near_error(model, formula, points, moments, places),
+
+    def two_outputs(a, b):
+        near = correlation(1.5, a[:, :2] / 0.1, b[:, :2] / 0.1)
+        return near * shared[a[:, 2].long()][:, b[:, 2].long()]
+
+    x, points = cube(count, 0), cube(count // 10, 2)
+    tasks = [torch.column_stack([part[:, :2], part[:, 2].round()]) for part in (x, points)]
+    yield beside_one_matern("two outputs", matern(1.5, 0.1, [0, 1]) * index, two_outputs, *tasks, 2)
+    kernel, rows = matern(1.5, 0.1, [0, 1]) * matern(0.5, 0.1, [2]), torch.arange(count)
+    times = (rows // STATIONS).double() * STATIONS / count
+    stations = torch.column_stack([x[rows % STATIONS, :2], times])
+    for (name, queries), data in zip(LAYOUTS.items(), (stations, x), strict=True):
+        yield beside_one_matern(
+            f"space × time, {name}", kernel, space_time, data, points[:queries], 3
         )
 
 
@@ -181,13 +181,10 @@ def main():
     args = options(__doc__, parts={"nargs": "+", "choices": parts, "default": parts})
     stride = 40 if args.quick else 1
     if "simulated" in args.parts:
-        list(simulated_rows(5000, 10))  # Loads the compiled loops.
-        header = ["kernel", "n", "seconds", "one Matérn (s)", "ratio (target: 3)", "error (sd)"]
-        table(
-            "Set-up and a query for every tenth point",
-            header,
-            simulated_rows(10**5 // stride, 10**4 // stride),
-        )
+        list(simulated_rows(5000))  # Loads the compiled loops.
+        header = ["kernel", "queries", "set-up (s)", "queries (s)", "one Matérn, in all (s)"]
+        header += ["ratio (target: 3)", "constant time", "error (sd)"]
+        table(f"{10**5 // stride:,} points", header, simulated_rows(10**5 // stride))
     if "real" in args.parts and (args.data / "jura.csv").exists():
         header = ["data", "model", "fit (s)", "predict (s)", "RMSE", "coverage"]
         table("Real data", header, real_rows(args.data, stride))

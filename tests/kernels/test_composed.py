@@ -9,6 +9,8 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Warp
 
 import gpytorch_lc as lc
+from gpytorch_lc.conditioning.routes.tiles import ladder
+from gpytorch_lc.conditioning.shared import costs
 from gpytorch_lc.kernels.structure import read_kernel
 from gpytorch_lc.numerics.likelihoods import compiled_blocks
 from gpytorch_lc.numerics.priors.composed import Composed
@@ -87,6 +89,36 @@ def test_tiles_serve_them_and_files_need_no_code(name, tmp_path):
     assert_joint_meets(post, exact, points[::7], 1e-3, 0.1)
     post.save(tmp_path / "post.pt")
     assert_meets(lc.load(tmp_path / "post.pt"), exact, points[:10], 1e-3)
+
+
+@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.slow
+def test_dense_noisy_outputs_are_pooled_task_by_task(count):
+    x, points = uniform(4500, 3), in_box(0.1, 0.9, 200, 3)
+    for part in (x, points):
+        part[:, 2] = (count * part[:, 2] ** 2).floor()  # The tasks differ in size.
+    outputs = tasks(2, (1.0, -0.7, 0.5)[:count], (0.3, 0.5, 0.4)[:count])
+    model, exact = (matern(1.5, 1.0, (0, 1)) * outputs).case(x, 0.1)
+    post = lc.condition(model)
+    assert_meets(post, exact, points, 1e-3)
+    assert post.report.route == "tiles" and post.report.constant_time
+    assert post._posterior.base.ladder.first.reach and post.report.rank < 3000
+
+
+@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.slow
+def test_a_product_that_near_points_do_not_screen_is_answered_by_solves(monkeypatch):
+    monkeypatch.setattr(costs, "LARGEST_TILE", 128)
+    monkeypatch.setattr(costs, "SELECTION_SECONDS", 1e-5)
+    monkeypatch.setattr(ladder, "_COMBINING_NEAR", 128)
+    monkeypatch.setattr(ladder, "combining_tile", None)
+    pair = matern(1.5, 0.4, (0, 1)) * matern(0.5, 0.4, (2,))
+    model, exact = pair.case(uniform(2000, 3), 0.01)
+    with pytest.warns(lc.PerformanceWarning, match="for each query. Pass rank="):
+        post = lc.condition(model)
+    assert_meets(post, exact, in_box(0.1, 0.9, 20, 3), 1e-3)
+    assert post.report.route == "tiles" and not post.report.constant_time
 
 
 @pytest.mark.parametrize("name", KERNELS)

@@ -19,6 +19,9 @@ from .rounding import PROBES, dense_rounding, rounding_probes
 
 P = TypeVar("P", bound=Predictor)
 
+# Times √tol: enough for a query whose variance is a two-hundredth of the prior's.
+_FIRST_ACCURACY = 0.05
+
 
 class _AllData(Predictor):
     route = "direct"
@@ -94,8 +97,9 @@ class IterativePredictor(_AllData):
         """Kriging weights λ, and k(X, x) − Σλ/2, side by side."""
         cross = self.covariance(self.x, x)
         prior = self.covariance.diagonal(x).detach()
-        target, weights, accuracy = cross.detach(), torch.zeros_like(cross), 1e-3
-        residual = target
+        target, weights = cross.detach(), torch.zeros_like(cross)
+        # The solve's error enters a gradient as it is, and a variance squared.
+        residual, accuracy = target, 1e-3 if x.requires_grad else _FIRST_ACCURACY
         for _ in range(4):
             step, error = self.solver.approximate(residual, accuracy * self.tol**0.5)
             weights = weights + step
@@ -103,6 +107,7 @@ class IterativePredictor(_AllData):
             variance = prior - (weights * (target + residual)).sum(0)
             require_semidefinite(variance, prior.abs())
             reached = worst((error / floored_sd(variance, prior)).square()) / 2
+            accuracy = 1e-3
             if reached <= self.tol / 4:
                 return torch.cat([weights, cross - (target - residual) / 2]).T
         raise unreachable(self.tol, reached, "the iterative solve for a query stalled")

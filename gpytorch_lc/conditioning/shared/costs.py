@@ -64,6 +64,8 @@ DENSE_SECONDS, DENSE_QUERY_SECONDS = 6e-12, 1.7e-11
 PLANNING_SECONDS, SOLVE_SECONDS = 0.1, 6e-6
 # How many times slower those solves are by the kernel's dimension, and above 3 their products.
 SOLVE_SLOWNESS, DIRECT_PRODUCTS = {1: 1, 2: 1, 3: 4}, 20
+# How many times slower again for a product of space and time: 8 on stations, 24 if scattered.
+TENSOR_PRODUCT_SLOWNESS = 15
 # Seconds of the smooth route's set-up for RBF kernels, fixed and for each point.
 SEPARABLE_SECONDS, SEPARABLE_POINT_SECONDS = 0.03, 3e-7
 # Seconds of a Kalman filter for each site, fixed and for each entry of its covariance.

@@ -20,8 +20,8 @@ def grows_quadratically(workspace: Workspace) -> bool:
 
 
 def warn_if_slow(workspace: Workspace, setup: float, query: float = 0.0) -> None:
-    """Once for these data. Where the cost is linear in n, a rank would be no remedy."""
-    if (setup < SLOW_SETUP and query < _SLOW_QUERY) or not grows_quadratically(workspace):
+    """Once for these data. Where the set-up is linear in n, a rank would not shorten it."""
+    if query < _SLOW_QUERY and (setup < SLOW_SETUP or not grows_quadratically(workspace)):
         return
     count = len(workspace.problem)
     affordable = math.sqrt(_PATIENCE / costs.features_seconds(count, 1))

@@ -15,8 +15,15 @@ _CENTRE = 0.05
 _FINEST = 1e-12
 
 
-def site_tree(points: Array) -> Tree:
-    return build_tree(points, WIDE, WIDE)
+def site_tree(points: Array, tasks: Array | None = None) -> Tree:
+    """With (n,) `tasks`, nearly every node holds one task alone, so that it can be pooled."""
+    if tasks is None:
+        return build_tree(points, WIDE, WIDE)
+    # This further axis is the widest across tasks, and within one it copies a real axis.
+    extents = np.ptp(points, axis=0)
+    apart = points[:, extents.argmax()] + 4 * (extents.max() or 1.0) * tasks
+    tree = build_tree(np.column_stack([points, apart]), WIDE, WIDE)
+    return tree._replace(coordinates=tree.coordinates[:-1], boxes=tree.boxes[:, :-1].copy())
 
 
 @inner

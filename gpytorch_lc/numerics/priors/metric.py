@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .composed import Composed, factors_of
 from .covariance import Covariance, Nonstationary, Stationary
-from .factors import Matern, Shifting
+from .factors import Matern, Shifting, Tasks
 
 
 def metric_coordinates(covariance: Covariance, x: Tensor) -> Tensor:
@@ -54,9 +54,26 @@ def unshifting_columns(covariance: Covariance, x: Tensor) -> Tensor:
     return found
 
 
+def pooling_tasks(covariance: Covariance, x: Tensor) -> Tensor | None:
+    """(n,) numbers of tasks, if a column of those is all that the kernel reads beside places."""
+    factors = [f for term in covariance.terms for f in factors_of(term) or ()]
+    others = [factor for factor in factors if not isinstance(factor, Shifting)]
+    columns = {factor.column if isinstance(factor, Tasks) else None for factor in others}
+    if len(columns) != 1 or None in columns or len(others) == len(factors):
+        return None
+    return x[:, columns.pop()].trunc()
+
+
 def smoothness(covariance: Covariance) -> float:
     """The Matérn order of the roughest term or factor. Any other kernel counts as smooth."""
     orders = [term.nu for term in covariance.terms if isinstance(term, Nonstationary)]
     for term in covariance.terms:
         orders += [factor.code for factor in factors_of(term) or () if isinstance(factor, Matern)]
     return min(orders, default=math.inf)
+
+
+def is_tensor_product(covariance: Covariance) -> bool:
+    """Whether a term multiplies rough factors, as of space and time. Near points screen those
+    poorly: far ones still matter if they are near in one factor's columns."""
+    factors = (factors_of(term) or () for term in covariance.terms)
+    return any(sum(isinstance(f, Matern) and f.code < math.inf for f in own) > 1 for own in factors)

@@ -44,7 +44,7 @@ _LEAST_PLANNING, _PLANNING_PER_POINT = 0.02, 3e-7
 _LARGEST_SPECTRA = 2**30
 # Sources up to which a piece is summed directly, and the seconds for each point and column of one
 # that has a grid: uniform points in space and time.
-_LEAF_SOURCES, _PIECE_SECONDS = 4096, 8e-8
+_LEAF_SOURCES, _PIECE_SECONDS = 2048, 8e-8
 
 
 @dataclass(frozen=True)

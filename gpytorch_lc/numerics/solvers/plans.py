@@ -9,7 +9,7 @@ from torch import Tensor
 from ..dense.pivoted import pivoted_steps
 from ..priors.compiled_kernel import is_compilable
 from ..priors.covariance import Covariance, General, Stationary
-from ..priors.metric import metric_transform, smoothness
+from ..priors.metric import is_tensor_product, metric_transform, smoothness
 from ..products import Product
 from ..runtime.memory import GIB
 from ..runtime.randomness import Random
@@ -25,6 +25,8 @@ _PROBE_POINTS, _PROBE_RANK = 3000, 1000
 USUAL_BATCH = 16
 _NEIGHBORS = 30
 _BYTES_PER_NONZERO = 36
+# How many times more iterations a product of space and time takes: Matérn 3/2 × 1/2 in a cube.
+_TENSOR_PRODUCT = 5
 
 
 class Plan(NamedTuple):
@@ -72,7 +74,7 @@ def _pattern_seconds(count: int, neighbors: int) -> float:
 def _usual_iterations(covariance: Covariance, x: Tensor, noise: Tensor) -> float:
     """To a residual of 1e-8 with the usual pattern: a fit to counts on uniform points."""
     nu, dim = smoothness(covariance), metric_transform(covariance, x).shape[1]
-    usual = 8 + 5 * min(nu, 4)
+    usual = (8 + 5 * min(nu, 4)) * (_TENSOR_PRODUCT if is_tensor_product(covariance) else 1)
     if nu > 3:  # Near points do not screen a smooth field, least of all a precisely observed one.
         signal = float(covariance.diagonal(x).mean() / noise.median().clamp_min(1e-300))
         usual = max(usual, min(8 * signal ** (1 / 3), 1000))

@@ -12,7 +12,12 @@ import numpy as np
 import torch
 
 from ....numerics.priors.covariance import Nonstationary
-from ....numerics.priors.metric import metric_transform, smoothness, unshifting_columns
+from ....numerics.priors.metric import (
+    metric_transform,
+    pooling_tasks,
+    smoothness,
+    unshifting_columns,
+)
 from ...shared.workspace import Workspace
 
 # Smoother kernels are treated as this one, whose spectrum is steep enough to stand for them.
@@ -36,10 +41,11 @@ class Bandwidth:
     def of(workspace: Workspace, variance: float) -> "Bandwidth | None":
         """Of the term that sets the highest frequency, where the posterior has this variance.
 
-        None for a kernel that reads more than places, whose near sites cannot be pooled.
+        None for a kernel that reads more than places and tasks, whose near sites cannot be pooled.
         """
         sites, dim, found = workspace.sites, workspace.metric.shape[1], []
-        if bool(unshifting_columns(sites.covariance, sites.x).any()):
+        reads_more = bool(unshifting_columns(sites.covariance, sites.x).any())
+        if reads_more and pooling_tasks(sites.covariance, sites.some_points) is None:
             return None
         for term in sites.covariance.terms:
             nu, scale = min(smoothness(term), _SMOOTHEST), 1.0

@@ -23,6 +23,7 @@ from ....errors import PerformanceWarning
 from ....numerics.kriging.search_loops import locate
 from ....numerics.kriging.tile_loops import Queries, Rung
 from ....numerics.priors.compiled_kernel import is_compilable
+from ....numerics.priors.metric import is_tensor_product
 from ....numerics.products.field import MOST_DIRECT, Field
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.memo import Memo
@@ -103,7 +104,10 @@ class Ladder:
         self.compiled = CompiledTiles(workspace, witnesses, self.cache) if compilable else None
         self.need = float(np.median(screening.needs))
         self.noise = float(sites.noise.median())
-        self.ends_dense = workspace.dense_fits and len(sites) <= costs.DENSE_BEFORE_COMBINATIONS
+        ends_dense = workspace.dense_fits and len(sites) <= costs.DENSE_BEFORE_COMBINATIONS
+        # Where far sites matter one by one, a tile's combinations cost more than a query's solve.
+        unscreened = is_tensor_product(sites.covariance) and self.need > _COMBINING_NEAR
+        self.combines = self.dim <= 3 and not (ends_dense or unscreened)
         self.most, typical = most_sites(workspace), np.median(screening.variances) + 1e-300
         self.most_pooled = most_sites(workspace, pooled=True)
         self.bandwidth = Bandwidth.of(workspace, typical) if compilable and self.dim <= 3 else None
@@ -131,7 +135,7 @@ class Ladder:
         call = self._call(x, exact, keep)
         with torch.inference_mode(False), torch.no_grad():
             self._compiled_rungs(call) if self.compiled else self._near_rungs(call)
-            if self.compiled and self.dim <= 3 and not self.ends_dense:
+            if self.compiled and self.combines:
                 build = partial(combining_tile, self.workspace, self.field, self.witnesses)
                 self._wide_rung(
                     call, _COMBINING, partial(build, count=_COMBINING_NEAR, tol=self.tol)

@@ -21,6 +21,7 @@ from ....numerics.geometry.kdtree_loops import Tree
 from ....numerics.kriging.search_loops import nearest_sites, site_tree
 from ....numerics.kriging.tile_loops import REDUNDANT
 from ....numerics.priors.kernel_blocks import kernel_block
+from ....numerics.priors.metric import pooling_tasks
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.randomness import Random
 from ....regions import Region, projected_bounds
@@ -58,7 +59,13 @@ def places_of(workspace: Workspace, x: Tensor) -> np.ndarray:
 
 
 def tree_of(workspace: Workspace) -> Tree:
-    return workspace.once(("tree",), lambda: site_tree(places_of(workspace, workspace.sites.x)))
+    def build() -> Tree:
+        sites = workspace.sites
+        tasks = pooling_tasks(sites.covariance, sites.x) if workspace.is_spatial else None
+        apart = None if tasks is None else tasks.cpu().numpy()
+        return site_tree(places_of(workspace, sites.x), apart)
+
+    return workspace.once(("tree",), build)
 
 
 def root_box(workspace: Workspace, region: Region) -> np.ndarray:

@@ -16,6 +16,7 @@ from ....numerics.priors.compiled_kernel import is_compilable
 from ....numerics.priors.composed import factors_of
 from ....numerics.priors.covariance import Covariance, Nonstationary
 from ....numerics.priors.factors import Matern
+from ....numerics.priors.metric import is_tensor_product
 from ....numerics.products.direct_sums import DirectProduct
 from ....numerics.products.field import Field
 from ....numerics.runtime.memory import row_blocks
@@ -203,9 +204,11 @@ def build_tiles(workspace: Workspace, region: Region, tol: float) -> Predictor |
         raise Unsuitable(f"near points do not screen: a query needs {need:.0f} or more")
     # A query that needs more sites than a tile holds pays for the largest selection.
     most = most_sites(workspace)
+    setup = workspace.solve_seconds(costs.TILE_COLUMNS)
     selects = need > most / 2 and not workspace.is_spatial
-    each = costs.SELECTION_SECONDS * most**3 if selects else 0.0
-    warn_if_slow(workspace, workspace.solve_seconds(costs.TILE_COLUMNS), each)
+    if is_tensor_product(workspace.sites.covariance):
+        setup, selects = costs.TENSOR_PRODUCT_SLOWNESS * setup, selects or need > most
+    warn_if_slow(workspace, setup, costs.SELECTION_SECONDS * most**3 if selects else 0.0)
     tiled = TiledPredictor(workspace, region, screening, tol)
     return None if workspace.dense_fits and not tiled.ladder.constant_time else tiled
 
