@@ -1,6 +1,8 @@
 """A whole iteration, beside stock BoTorch: refit from the last values, then optimise."""
 
+import contextlib
 import math
+import time
 import warnings
 
 import torch
@@ -8,6 +10,7 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from botorch.optim.closures import get_loss_closure_with_grads
 from botorch.test_functions import Hartmann, Levy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
@@ -20,6 +23,8 @@ PROBLEMS = {"Hartmann-6": Hartmann(), "Levy-20": Levy(20)}
 # The noise's sd over the function's, and the points that the last iteration added.
 NOISE_SHARE, ADDED = 0.1, 4
 TARGETS = {2000: 4, 10_000: 15}
+# Stock's refit may take half an hour. It is stopped once it is past this and the target.
+PATIENCE = 120
 
 
 def data(name, count):
@@ -51,57 +56,89 @@ def log_posterior(model):
     return float(priors - whitened.square().sum() / 2 - factor.diagonal().log().sum() - constant)
 
 
-def iteration(ours, name, count, values):
-    """The seconds of the refit and of the step, and the log posterior that the refit reached."""
+@torch.no_grad()
+def left_to_gain(model):
+    """By one Newton step in the mean and the logs of the others, with the average information."""
+    scales, noise = model.covar_module.lengthscale[0], model.likelihood.noise
+    z, residual = model.train_inputs[0] / scales, model.train_targets - model.mean_module.constant
+    kernel = torch.cdist(z, z).square_().mul_(-0.5).exp_()
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(kernel + noise.expand(len(z)).diag()))
+    alpha, traces, images = inverse @ residual, [], []
+    for column in z.T:
+        slope = (column[:, None] - column).square_().mul_(kernel)
+        images.append(slope @ alpha)
+        traces.append(slope.mul_(inverse).sum())
+    images = torch.stack([*images, noise * alpha])
+    gradient = (images @ alpha - torch.stack([*traces, noise[0] * inverse.trace()])) / 2
+    priors = [model.covar_module.lengthscale_prior] * len(scales)
+    priors.append(model.likelihood.noise_covar.noise_prior)  # All are log-normal.
+    centres, widths = torch.tensor([(float(prior.loc), float(prior.scale)) for prior in priors]).T
+    gradient -= 1 + (torch.cat([scales, noise]).log() - centres) / widths**2
+    information = images @ inverse @ images.T / 2 + (widths**-2).diag()
+    own = gradient @ torch.linalg.solve(information, gradient)
+    return float(own + alpha.sum() ** 2 / inverse.sum()) / 2
+
+
+class OutOfTime(BaseException):
+    """BoTorch would take an `Exception` for a failed attempt, and start another."""
+
+
+def stock_fit(model, limit):
+    """Whether it ended within so many seconds."""
+    mll, start = ExactMarginalLogLikelihood(model.likelihood, model), time.perf_counter()
+    evaluate = get_loss_closure_with_grads(mll, dict(mll.named_parameters()))
+
+    def closure():
+        if time.perf_counter() - start > limit:
+            raise OutOfTime
+        return evaluate()
+
+    with contextlib.suppress(OutOfTime):
+        return fit_gpytorch_mll(mll, closure=closure) is mll
+    return False
+
+
+def iteration(limit, name, count, values):
+    """The seconds of the refit and of the step, and the model. Ours has a `limit` of None."""
     x, y = data(name, count)
     bounds, model = torch.stack([0 * x[0], 0 * x[0] + 1]), SingleTaskGP(x, y)
     for key, parameter in model.named_parameters():
         parameter.data.copy_(values[key])
 
-    def refit():
-        lc.fit(model) if ours else fit_gpytorch_mll(
-            ExactMarginalLogLikelihood(model.likelihood, model)
-        )
-
     def step():
         torch.manual_seed(0)
-        function = LogExpectedImprovement(
-            CompressedModel(model, bounds) if ours else model, y.max()
-        )
+        wrapped = model if limit else CompressedModel(model, bounds)
+        function = LogExpectedImprovement(wrapped, y.max())
         optimize_acqf(function, bounds, q=1, num_restarts=10, raw_samples=512)
 
-    return timed(refit)[1], timed(step)[1], log_posterior(model)
+    ended, refit = timed(lambda: stock_fit(model, limit) if limit else lc.fit(model))
+    return (refit, timed(step)[1], model) if ended else (refit, 0.0, None)
 
 
-def measure(ours, name, count, values):
+def measure(limit, name, count, values):
     warnings.simplefilter("ignore")
-    iteration(ours, name, 500, values)  # Loads libraries, for both alike.
-    return iteration(ours, name, count, values)
+    iteration(limit and math.inf, name, 500, values)  # Loads libraries, for both alike.
+    *seconds, model = iteration(limit, name, count, values)
+    return seconds, model and log_posterior(model), None if limit else left_to_gain(model)
 
 
 def rows(sizes):
     for count in sizes:
         for name in PROBLEMS:
-            values = last_values(name, count)
-            ours, stock = (
-                in_fresh_process(measure, own, name, count, values) for own in (True, False)
-            )
-            ratio = sum(stock[:2]) / sum(ours[:2])
-            yield (
-                name,
-                f"{count:,}",
-                *ours[:2],
-                *stock[:2],
-                ratio,
-                TARGETS.get(count, ""),
-                ours[2] - stock[2],
-            )
+            case = name, count, last_values(name, count)
+            ours, reached, left = in_fresh_process(measure, None, *case)
+            limit = max(PATIENCE, TARGETS.get(count, 0) * sum(ours))
+            stock, peer, _ = in_fresh_process(measure, limit, *case)
+            ratio, gain = sum(stock) / sum(ours), peer and reached - peer
+            if peer is None:
+                stock, ratio, gain = [f"over {stock[0]:.0f}", "not run"], f"over {ratio:.0f}", ""
+            yield name, f"{count:,}", *ours, *stock, ratio, TARGETS.get(count, ""), gain, left
 
 
 def main():
     args = options(__doc__, sizes={"nargs": "+", "type": int, "default": list(TARGETS)})
     header = ["problem", "n", "our refit (s)", "our step (s)", "stock refit (s)", "stock step (s)"]
-    header += ["times quicker", "target", "log posterior less stock's (target: −1)"]
+    header += ["times quicker", "target", "log posterior less stock's (target: −1)", "left to gain"]
     table("A warm iteration with LogEI", header, rows([600] if args.quick else args.sizes))
 
 
