@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
