@@ -19,8 +19,8 @@ from .rounding import PROBES, dense_rounding, rounding_probes
 
 P = TypeVar("P", bound=Predictor)
 
-# Times √tol: enough for a query whose variance is a two-hundredth of the prior's.
-_FIRST_ACCURACY = 0.05
+# Of a query's solves, times √tol. The first suffices for a two-hundredth of the prior's variance.
+_FIRST_ACCURACY, _ACCURACY = 0.05, 1e-3
 
 
 class _AllData(Predictor):
@@ -99,15 +99,14 @@ class IterativePredictor(_AllData):
         prior = self.covariance.diagonal(x).detach()
         target, weights = cross.detach(), torch.zeros_like(cross)
         # The solve's error enters a gradient as it is, and a variance squared.
-        residual, accuracy = target, 1e-3 if x.requires_grad else _FIRST_ACCURACY
-        for _ in range(4):
+        residual, first = target, _ACCURACY if x.requires_grad else _FIRST_ACCURACY
+        for accuracy in (first, *3 * [_ACCURACY]):
             step, error = self.solver.approximate(residual, accuracy * self.tol**0.5)
             weights = weights + step
             residual = target - self.solver.matmul(weights)
             variance = prior - (weights * (target + residual)).sum(0)
             require_semidefinite(variance, prior.abs())
             reached = worst((error / floored_sd(variance, prior)).square()) / 2
-            accuracy = 1e-3
             if reached <= self.tol / 4:
                 return torch.cat([weights, cross - (target - residual) / 2]).T
         raise unreachable(self.tol, reached, "the iterative solve for a query stalled")
