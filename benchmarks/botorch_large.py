@@ -9,6 +9,8 @@ from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Standardize
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import VariationalELBO
+from gpytorch.optim import NGD
+from gpytorch.variational import NaturalVariationalDistribution
 
 import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel
@@ -17,8 +19,10 @@ from .botorch_speed import box, make_model, uniform, value_and_gradient
 from .common import in_fresh_process, options, peak_gb, table, timed
 
 NOISE_SD, TEST_POINTS = 0.04, 4000
-# The variational model's inducing points and minibatch, and Adam's first rate.
-INDUCING, BATCH, RATE = 1000, 1024, 0.05
+# The variational model's inducing points and minibatch.
+INDUCING, BATCH = 1000, 1024
+# Its first rates, which fall to zero: for q(u), the points, the prior and the noise.
+RATES = 0.5, 0.002, 0.02, 0.002
 CUBE = box(6, 1.0)
 
 
@@ -67,16 +71,34 @@ def wrapped(count, rank, values):
     return *found, model.report.mean_error, model.report.sd_error
 
 
-def train_variational(model, x, y, seconds, generator=None):
-    """Adam on minibatches for so long, with a rate that falls to zero."""
+def variational_model(x, y, inducing):
+    return SingleTaskVariationalGP(
+        x,
+        y,
+        inducing_points=inducing,
+        variational_distribution=NaturalVariationalDistribution(len(inducing)),
+        outcome_transform=Standardize(1),
+    )
+
+
+def train_variational(model, seconds):
+    """For so long on minibatches: natural gradients for q(u), and Adam for the rest."""
+    (x,), y = model.model.train_inputs, model.model.train_targets
     elbo, start = VariationalELBO(model.likelihood, model.model, len(x)), time.perf_counter()
-    optimizer = torch.optim.Adam(model.train().parameters(), RATE)
+    natural = NGD(model.train().model.variational_parameters(), len(x))
+    places = model.model.variational_strategy.inducing_points
+    others = [each for each in model.model.hyperparameters() if each is not places]
+    adam = torch.optim.Adam([{"params": [places]}, {"params": others}])
+    adam.add_param_group({"params": model.likelihood.parameters()})
+    groups = natural.param_groups + adam.param_groups
     while (share := (time.perf_counter() - start) / seconds) < 1:
-        optimizer.param_groups[0]["lr"] = RATE * (1 - share)
-        rows = torch.randint(len(x), (BATCH,), generator=generator)
-        optimizer.zero_grad()
+        for group, rate in zip(groups, RATES, strict=True):
+            group["lr"] = rate * (1 - share) ** 2
+        rows = torch.randint(len(x), (BATCH,))
+        model.zero_grad()
         (-elbo(model.model(x[rows]), y[rows])).backward()
-        optimizer.step()
+        natural.step()
+        adam.step()
     return model.eval()
 
 
@@ -85,10 +107,7 @@ def variational(count, seconds):
     torch.manual_seed(0)
     x, y = data(count)
     inducing = x[: min(INDUCING, count // 10)].clone()
-    model = SingleTaskVariationalGP(
-        x, y, inducing_points=inducing, outcome_transform=Standardize(1)
-    )
-    train_variational(model, x, model.model.train_targets, seconds)
+    model = train_variational(variational_model(x, y, inducing), seconds)
     return (
         seconds,
         peak_gb(),

@@ -12,15 +12,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP, SingleTaskVariationalGP
-from botorch.models.transforms import Standardize
+from botorch.models import SingleTaskGP
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel
 
-from .botorch_large import train_variational
+from .botorch_large import train_variational, variational_model
 from .common import options, table
 
 NOISE_SD, FIRST, LAST, BATCH, CANDIDATES = 0.3, 1000, 20_000, 1000, 1000
@@ -55,13 +54,12 @@ def stock(x, y, last, points, count):
 
 
 def variational(x, y, last, points, count):
-    inducing = x[torch.randperm(len(x))[:RANK]]
-    model = SingleTaskVariationalGP(
-        x, y, inducing_points=inducing, outcome_transform=Standardize(1)
-    )
+    model = variational_model(x, y, x[torch.randperm(len(x))[:RANK]])
     if last is not None:
-        model.model.load_state_dict(last.model.state_dict())
-    train_variational(model, x, model.model.train_targets, VARIATIONAL_SECONDS)
+        for part in ("covar_module", "mean_module"):
+            warm(getattr(model.model, part), getattr(last.model, part))
+        warm(model.likelihood, last.likelihood)
+    train_variational(model, VARIATIONAL_SECONDS)
     return model, *thompson(model, points, count)
 
 

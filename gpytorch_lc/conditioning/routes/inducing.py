@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...numerics.dense.cholesky import cholesky, solve_factored, solve_lower, solve_upper
+from ...numerics.dense.cholesky import add_gram, cholesky, solve_factored, solve_lower, solve_upper
 from ...numerics.dense.pivoted import pivoted_cholesky, pivoted_root
 from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.kernel_blocks import kernel_block
@@ -30,8 +30,8 @@ from .region.skeleton import SkeletonPredictor
 _CANDIDATES = 4
 # A point that the others explain to this share of its variance would only add rounding.
 _REDUNDANT = 1e-11
-# Rows of data in a block of features, and columns in a panel of their Gram matrix.
-_BLOCK, _PANEL = 4096, 512
+# Rows of data in a block of features.
+_BLOCK = 4096
 # The points at which errors are measured, and the data near each that join the features there.
 _PROBES, _NEAR_EACH = 32, 8
 # The data near each probe of an exact posterior, the better guide where the rank is far too low.
@@ -100,7 +100,7 @@ class InducingPredictor(Predictor):
                 features = solve_lower(self.factor, kernel_block(self.covariance, x, self.points).T)
                 missed = (prior - torch.linalg.vector_norm(features, dim=0).square()).clamp_min(0)
                 noises.append(floored_sd(more.noise[rows] + missed, prior).square())
-                _add_gram(precision, features.mul_(noises[-1].rsqrt()))
+                add_gram(precision, features.mul_(noises[-1].rsqrt()))
                 shift.addmm_(features, (more.y[rows] * noises[-1].rsqrt())[:, None])
                 bar.update(len(x))
         data = self.data.joined(more) if isinstance(self.data, Workspace) else self.data
@@ -136,12 +136,6 @@ def build_inducing(workspace: Workspace, region: Region, rank: int) -> InducingP
     predictor = replace(prior.absorbing(Observations(x, problem.y, problem.noise)), data=workspace)
     predictor.mean(x[:1])  # So that the set-up is paid here, and not by the first query.
     return predictor
-
-
-def _add_gram(total: Tensor, features: Tensor) -> None:
-    """To the lower triangle, which halves the work of a plain product."""
-    for rows in row_blocks(len(features), 1, _PANEL):
-        total[rows, : rows.stop].addmm_(features[rows], features[: rows.stop].T)
 
 
 def _measure(predictor: InducingPredictor, workspace: Workspace) -> Errors:

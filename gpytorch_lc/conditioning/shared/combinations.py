@@ -23,6 +23,7 @@ from .witnesses import Witnesses
 from .workspace import Workspace
 
 MOST_COMBINATIONS = 3000
+_LEAST_BLOCK = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,7 @@ def find_combinations(
     factor: Tensor,
     first_support: int,
     columns: int,
+    first_block: int = _LEAST_BLOCK,
 ) -> Combinations:
     """Combinations that bring the probes' sd error to `tol`, or the best that could be found.
 
@@ -99,6 +101,7 @@ def find_combinations(
         neighbourhood: Gives the indices of about so many sites that matter most.
         near: The sites already conditioned on, and `factor` their Cholesky factor.
         columns: About how many solves the whole job will ask for, this one included.
+        first_block: The combinations to solve for at once, before the first check.
     """
     sites, size = workspace.sites, first_support
     everything = torch.arange(len(sites), device=near.device)
@@ -119,7 +122,7 @@ def find_combinations(
                 columns=24,
                 memory=workspace.memory,
             )
-        found = _grow(workspace, solver, support, factor, targets, probes, tol, patient=whole)
+        found = _grow(workspace, solver, support, factor, targets, probes, tol, whole, first_block)
         if found.error <= tol or whole:
             return found
         size *= 3
@@ -148,6 +151,7 @@ def _grow(
     probes: Probes,
     tol: float,
     patient: bool,
+    block: int,
 ) -> Combinations:
     """An adaptive randomized sketch of what the combinations leave of k(support, targets)."""
     sites, count, random = workspace.sites, len(factor), Random(6, support.device)
@@ -170,7 +174,6 @@ def _grow(
     most = min(MOST_COMBINATIONS, int(workspace.budget / (48 * len(x))))
     with progress("Combinations") as bar:
         while error > tol and stalls < (3 if patient else 1) and weights.shape[1] < most:
-            block = max(12, weights.shape[1] // 2)
             sketch = random.normal(len(targets), 2 * block) / floored_sd(variance, prior)[:, None]
             residual = at_support(sketch) - images @ (roots.T @ sketch)
             if to_support is not None:
@@ -188,6 +191,7 @@ def _grow(
             # While little is explained, the error stays near its start however well things go.
             stalls = stalls + 1 if error > 0.6 * previous and _is_small(probe_root, probes) else 0
             bar.update(block)
+            block = max(_LEAST_BLOCK, weights.shape[1] // 2)
     return Combinations(support, weights, error, probes.sd)
 
 

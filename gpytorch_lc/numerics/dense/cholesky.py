@@ -9,7 +9,14 @@ from ..priors.kernel_blocks import kernel_block
 from ..runtime.memory import row_blocks
 from ..runtime.progress import progress
 
-_PANEL = 1024
+# Columns in a panel of a factor, and of a Gram matrix.
+_PANEL, _GRAM_PANEL = 1024, 512
+
+
+def add_gram(total: Tensor, features: Tensor) -> None:
+    """features featuresᵀ to the lower triangle, which is all that a factorisation reads."""
+    for rows in row_blocks(len(features), 1, _GRAM_PANEL):
+        total[rows, : rows.stop].addmm_(features[rows], features[: rows.stop].T)
 
 
 def cholesky(matrix: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Estimates of what each way of solving would cost, made before anything large is allocated."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,8 @@ from ..runtime.speeds import (
 from .preconditioners import SECONDS_PER_NONZERO, low_rank_seconds
 
 _PROBE_POINTS, _PROBE_RANK = 3000, 1000
+# Ranks past the probe's, whose residuals are forecast. The last takes 40 kB for each point.
+_FORECAST_RANKS = (1500, 2200, 3300, 5000)
 USUAL_BATCH = 16
 _NEIGHBORS = 30
 _BYTES_PER_NONZERO = 36
@@ -56,7 +59,7 @@ def column_seconds(product: Product, x: Tensor, columns: int) -> float:
 
 
 def _factor_seconds(count: int, rank: int) -> float:
-    return count * rank * (4 * rank * SECONDS_PER_FLOP + 3 * SECONDS_PER_KERNEL_ENTRY)
+    return count * rank * (3 * rank * SECONDS_PER_FLOP + 3 * SECONDS_PER_KERNEL_ENTRY)
 
 
 def screens(covariance: Covariance, x: Tensor) -> bool:
@@ -113,6 +116,32 @@ def afn_plan(count: int, product: float, columns: int, budget: float) -> Plan:
     return Plan("afn", seconds, count * (16 * rank + sparse_bytes), iterations, rank, _NEIGHBORS)
 
 
+def _residuals(
+    covariance: Covariance, x: Tensor, noise: Tensor, exact_below: float
+) -> Iterator[tuple[int, float, bool]]:
+    """Rising ranks, the mean of residual / noise that each leaves, and whether it leaves none.
+
+    They are measured on a sample. Further ranks follow the power law of the last ones, which
+    errs on the safe side: a smooth kernel's spectrum falls ever faster.
+    """
+    count = len(x)
+    rows = Random(device=x.device).permutation(count)[:_PROBE_POINTS]
+    noise = noise.expand(count)[rows].clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
+    most, seen = _PROBE_RANK if count > len(rows) else count, []
+    for step in pivoted_steps(covariance, x[rows], tol=exact_below, max_rank=most):
+        found, exact = len(step.pivots), float(step.residual.max()) <= exact_below
+        left = float((step.residual / noise).mean())
+        seen.append((found, left * len(rows) / max(len(rows) - found, 1)))
+        yield found, left, exact
+    if exact or count == len(rows) or found < most:
+        return
+    earlier, before = next(pair for pair in reversed(seen) if 2 * pair[0] <= found)
+    order = math.log(before / seen[-1][1]) / math.log(found / max(earlier, 1))
+    for rank in _FORECAST_RANKS:
+        if 3 * rank <= count:
+            yield rank, seen[-1][1] * (found / rank) ** order, False
+
+
 def low_rank_plans(
     covariance: Covariance,
     x: Tensor,
@@ -123,7 +152,7 @@ def low_rank_plans(
     exact_below: float,
     time_limit: float,
 ) -> list[Plan]:
-    """One plan for each rank that a pivoted Cholesky factor of a sample of the points passes.
+    """One plan for each of some ranks of a pivoted Cholesky factor.
 
     Args:
         covariance: The kernel.
@@ -134,24 +163,19 @@ def low_rank_plans(
         exact_below: The residual variance at which the factor may stand for K.
         time_limit: Ranks whose set-up alone would take longer are not tried.
     """
-    count = len(x)
-    rows = Random(device=x.device).permutation(count)[:_PROBE_POINTS]
-    noise = noise.expand(count)[rows].clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
-    most = _PROBE_RANK if count > len(rows) else count
-    plans = []
-    for step in pivoted_steps(covariance, x[rows], tol=exact_below, max_rank=most):
-        found = len(step.pivots)
+    count, batch, plans = len(x), min(columns, USUAL_BATCH), []
+    for found, left, exact in _residuals(covariance, x, noise, exact_below):
         rank = min(count, math.ceil(1.1 * found))
-        setup, apply = _factor_seconds(count, rank), low_rank_seconds(count, rank)
+        setup, apply = _factor_seconds(count, rank), low_rank_seconds(count, rank, batch)
         if setup > time_limit:
             break
         # The residual spreads its trace over a number of directions that is near the rank.
-        excess = 2 * count * float((step.residual / noise).mean()) / max(found, 1)
+        excess = 2 * count * left / max(found, 1)
         iterations = 10 / math.asinh(1 / math.sqrt(excess + 1e-9)) + 1
         seconds = setup + columns * iterations * (product + apply)
         plans.append(Plan("low_rank", seconds, 8 * count * rank, iterations, rank))
         time_limit = min(time_limit, seconds)
-        if float(step.residual.max()) <= exact_below:
+        if exact:
             seconds = setup + columns * 6 * apply
             plans.append(Plan("low_rank", seconds, 8 * count * rank, 3, rank, as_product=True))
     return plans

@@ -15,7 +15,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..dense.cholesky import cholesky, solve_factored
+from ..dense.cholesky import add_gram, cholesky, solve_factored
 from ..dense.pivoted import Pivoted
 from ..geometry.ordering import earlier_neighbors, leveled_order
 from ..priors.covariance import Covariance
@@ -74,7 +74,7 @@ class Preconditioner(ABC):
         return self(self.samples(count, random))
 
     def congruence(self, root: Tensor) -> Tensor:
-        """rootᵀ P⁻¹ root."""
+        """rootᵀ P⁻¹ root, or at least its lower triangle."""
         blocks = row_blocks(root.shape[1], len(root), 2**24)
         return torch.cat([root.T @ self(root[:, columns]) for columns in blocks], dim=1)
 
@@ -94,8 +94,8 @@ class Diagonal(Preconditioner):
 
     def congruence(self, root: Tensor) -> Tensor:
         total = root.new_zeros(root.shape[1], root.shape[1])
-        for rows in row_blocks(len(root), root.shape[1], 2**20):
-            total.addmm_(root[rows].T, root[rows] / self.diagonal[rows])
+        for rows in row_blocks(len(root), root.shape[1], 2**22):
+            add_gram(total, root[rows].T * self.diagonal[rows].T.rsqrt())
         return total
 
 
@@ -186,9 +186,9 @@ class Woodbury(Preconditioner):
         return self.rest.samples(count, random).addmm_(self.root, weights)
 
 
-def low_rank_seconds(count: int, rank: int) -> float:
-    """The cost of G Gᵀ on one column, which waits on memory more than on arithmetic."""
-    return 20 * SECONDS_PER_FLOP * count * rank
+def low_rank_seconds(count: int, rank: int, batch: int = 1) -> float:
+    """The cost of G Gᵀ on each column of a batch. One alone waits on memory, not on arithmetic."""
+    return (4 + 16 / batch) * SECONDS_PER_FLOP * count * rank
 
 
 def _ordered_pattern(covariance: Covariance, x: Tensor, neighbors: int) -> tuple[Tensor, Tensor]:

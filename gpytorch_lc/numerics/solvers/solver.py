@@ -401,7 +401,8 @@ def build_solver(
     else:
         fits = int(room / 8 / count)  # The factor is made beside the points.
         rank = min(2 * plan.rank if plan.as_product else plan.rank, fits)
-        pivoted = pivoted_cholesky(covariance, x, tol=exact_below, max_rank=rank)
+        sampled = not plan.as_product and not plan.neighbors  # Iterations follow the trace.
+        pivoted = pivoted_cholesky(covariance, x, tol=exact_below, max_rank=rank, sampled=sampled)
         exact = float(pivoted.residual.max()) <= exact_below
         neighbors = 0 if exact else plan.neighbors
         chosen = low_rank_preconditioner(covariance, x, noise, pivoted, neighbors)

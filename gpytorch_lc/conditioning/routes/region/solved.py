@@ -30,6 +30,8 @@ _PROBES = 1024
 _NEAREST = 1500
 # Combinations for each point of the skeleton that the variance is forecast to need.
 _COMBINATION_SHARE = 0.5
+# Columns that share a product's kernel entries. More would only add to the memory.
+_LARGEST_BLOCK = 256
 # The shares of the tolerance for the combinations, and for interpolation. Probes cannot find the
 # worst place in many dimensions, so they must pass with room to spare.
 _COMBINING, _INTERPOLATING = 0.3, 0.4
@@ -72,6 +74,7 @@ def build_solved(workspace: Workspace, region: Region, tol: float) -> Predictor 
         factor=checks.new_empty(0, 0),
         first_support=len(sites),
         columns=columns,
+        first_block=min(len(targets), columns, _LARGEST_BLOCK),
     )
     if found.error > _COMBINING * tol:
         return None
