@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
+from gpytorch_lc.conditioning.shared import costs
 from gpytorch_lc.fitting.variational import fit_variational
 from gpytorch_lc.numerics.solvers.solver import build_solver
 from gpytorch_lc.variational import systems
@@ -77,6 +78,18 @@ def test_composed_kernels(name, device):
     assert post.sample_paths(2, seed=0)(points.to(device)).isfinite().all()
     more = points[:2] + 0.01, points[:2, 0]
     assert_meets(post.update(*more), exact.with_more(*more, 0.01), points, device)
+
+
+def test_stations(device, monkeypatch):
+    monkeypatch.setattr(costs, "ALWAYS_DENSE", 0)
+    monkeypatch.setattr(costs, "DENSE_SECONDS", 1e-8)
+    x, points = torch.column_stack([uniform(9, 2).repeat(50, 1), uniform(450)]), uniform(8, 3)
+    model, exact = (matern(1.5, 0.3, (0, 1)) * matern(1.5, 0.2, (2,))).case(x, 0.01)
+    post = lc.condition(copy.deepcopy(model).to(device))
+    assert post.report.route == "stations"
+    more = points[:2] + 0.01, points[:2, 0]
+    assert_meets(post.update(*more), exact.with_more(*more, 0.01), points, device)
+    assert_leaves_out(post, exact, device)
 
 
 @pytest.mark.parametrize("kind", ["labels", "counts"])

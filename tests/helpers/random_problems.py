@@ -38,6 +38,7 @@ SIZES_OF_LARGE_PROBLEMS = [
 # Attempts that would take seconds give up sooner. This changes which route answers, never how.
 LIMITS_ON_EFFORT = [
     (costs, "LARGEST_SKELETON", 600),
+    (costs, "LARGEST_STATION_STATE", 200),
     (costs, "MOST_FEATURES", 1500),
     (separated, "_MOST_NODES", 2**17),
 ]

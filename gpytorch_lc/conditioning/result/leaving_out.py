@@ -18,6 +18,7 @@ from ...numerics.sparse.entries import KernelEntries
 from ..routes.chooser import build_predictor
 from ..routes.series import SeriesPredictor
 from ..routes.smooth.features import SmoothPredictor
+from ..routes.stations import StationPredictor
 from ..routes.tiles import TiledPredictor
 from ..routes.trend import Trend, trend_of
 from ..shared import costs
@@ -88,6 +89,8 @@ def _at_sites(workspace: Workspace, tol: float) -> tuple[Tensor, Tensor]:
     predictor = workspace.once(("covering",), lambda: build_predictor(workspace, extent, tol))
     if isinstance(predictor, SeriesPredictor):
         return predictor.precisions(sites)
+    if isinstance(predictor, StationPredictor):
+        return predictor.smoother.precisions(), predictor.smoother.weights(predictor.sums)[:, 0]
     if isinstance(predictor, SmoothPredictor):
         precisions, alpha, errors = _from_moments(workspace, predictor)
         if worst(errors) <= tol:

@@ -10,7 +10,8 @@ class Report:
     On tiles each query is checked by itself, and `sd_error` is the limit that each must meet.
 
     Attributes:
-        route: "smooth", "region", "tiles", "direct" or, with a rank, "inducing".
+        route: "state-space", "stations", "smooth", "region", "tiles", "direct" or, with a rank,
+            "inducing".
         rank: The most linear combinations of the data that any point is conditioned on.
         mean_error: The error of the mean.
         sd_error: The error of the standard deviation.

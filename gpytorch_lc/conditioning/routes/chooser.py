@@ -13,12 +13,14 @@ from .region.skeleton import build_skeleton, forecast_skeleton
 from .region.solved import build_solved, forecast_solved
 from .series import build_series, forecast_series
 from .smooth.building import build_nystrom, build_separable, forecast_nystrom, forecast_separable
+from .stations import build_stations, forecast_stations
 from .tiles.tiling import build_tiles, forecast_tiles
 from .trend import BASE_SHARE, trend_of
 
 # From the cheapest queries to the dearest. The last route serves every problem.
 ROUTES = (
     Route("state-space", forecast_series, build_series),
+    Route("stations", forecast_stations, build_stations),
     Route("smooth (separable features)", forecast_separable, build_separable),
     Route("smooth (Nyström features)", forecast_nystrom, build_nystrom),
     Route("region (tables)", forecast_separated, build_separated),

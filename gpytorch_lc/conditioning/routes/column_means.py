@@ -22,6 +22,7 @@ from ..shared.predictor import Predictor
 from ..shared.workspace import Workspace
 from .series import SeriesPredictor, smoothed
 from .smooth.features import SmoothPredictor
+from .stations import StationPredictor
 
 # Of Cᵀ noise⁻¹ C: fifty times the rounding that smooth/features.py allows for a Gram matrix.
 _DIFFERENCE_ROUNDING = 1e-13
@@ -51,19 +52,18 @@ def column_means(
     both, unit = torch.column_stack([columns, data.y]), torch.ones_like(columns[0]).diag()
     if base is None:
         return ColumnMeans(_no_means, (columns / data.noise[:, None]).T @ both, 0 * unit)
+    sizes = columns.abs().amax(0) / max(float(data.y.abs().max()), math.sqrt(data.prior_variance))
     if isinstance(base, SeriesPredictor):
         model = base.recent.model
         smoother = workspace.once(
             ("smoother of columns", model), lambda: smoothed(model, data, both)
         )
-        sizes = columns.abs().amax(0) / max(
-            float(data.y.abs().max()), math.sqrt(data.prior_variance)
-        )
-        return ColumnMeans(
-            partial(_filtered, smoother),
-            both.new_tensor(smoother.gram[:-1]),
-            unit * sizes * base.errors.mean,
-        )
+        products = both.new_tensor(smoother.gram[:-1])
+        return ColumnMeans(partial(_filtered, smoother), products, unit * sizes * base.errors.mean)
+    if isinstance(base, StationPredictor):
+        sums = base.smoother.sums(columns)
+        means, products = partial(base.smoother.means, sums), base.smoother.weights(sums).T @ both
+        return ColumnMeans(means, products, unit * sizes * base.errors.mean)
     fine = isinstance(base, SmoothPredictor) and tol >= base.tol
     if fine and (found := _on_features(workspace, cast(SmoothPredictor, base), both)) is not None:
         return found

@@ -36,6 +36,8 @@ FEW_FEATURES, FEATURES_PER_SITE = 600, 0.4
 LARGEST_SKELETON = 8000
 # Points that take a tenth of a second at any n: for the mean, and for the variance.
 FEW_SKELETON, FEW_SKELETON_ROOTS = 1000, 400
+# Numbers in the state of stations, at which their filter costs what the set-up of tiles would.
+LARGEST_STATION_STATE = 1600
 # The solves of a typical trust region.
 REGION_COLUMNS = 500
 # Sites of a tile, at which selecting them takes seconds.
@@ -70,6 +72,8 @@ TENSOR_PRODUCT_SLOWNESS = 15
 SEPARABLE_SECONDS, SEPARABLE_POINT_SECONDS = 0.03, 3e-7
 # Seconds of a Kalman filter for each site, fixed and for each entry of its covariance.
 FILTER_SECONDS, FILTER_ENTRY_SECONDS = 8e-8, 4e-9
+# The same in blocks, for stations: seconds for each site, and operations for each entry.
+STATION_SECONDS, STATION_FLOPS = 1.5e-5, 20
 # Seconds to find a tile and its sites, and for each k³ of selecting k sites between tracks.
 TILE_SEARCH_SECONDS, SELECTION_SECONDS = 2e-5, 6e-11
 
@@ -98,6 +102,10 @@ def tile_seconds(sites: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 def filter_seconds(count: int, size: int) -> float:
     return count * (FILTER_SECONDS + FILTER_ENTRY_SECONDS * size**2)
+
+
+def stations_seconds(count: int, size: int) -> float:
+    return count * (STATION_SECONDS + STATION_FLOPS * SECONDS_PER_FLOP * size**2)
 
 
 def separable_seconds(count: int) -> float:

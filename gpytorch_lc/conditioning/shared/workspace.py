@@ -137,6 +137,8 @@ class Workspace:
 
     def solver(self, tol: float, columns: int = 1) -> Solver:
         """A solver good enough for `tol`, for about `columns` solves."""
+        if (exact := self._memo.peek(("exact solver",))) is not None:
+            return exact
         if self.prefers_dense(columns):
             return self.dense_solver()
         sites = self.sites
@@ -150,6 +152,10 @@ class Workspace:
             ("solver", product_tol),
             lambda: build_solver(sites.covariance, sites.x, sites.noise, **options),
         )
+
+    def keep_exact_solver(self, solver: Solver) -> None:
+        """One that a route has built and checked, which then serves every solve."""
+        self.once(("exact solver",), lambda: solver)
 
     def forget_solvers(self) -> None:
         """Free the iterative ones. They are built again if they are needed."""

@@ -117,7 +117,7 @@ class CholeskySolver(Solver):
 
     def solve(self, rhs: Tensor, tol: float) -> Tensor:
         solution = solve_factored(self.factor, rhs)
-        _require_residual(_relative(rhs - self.matmul(solution), rhs), tol, "by dense Cholesky")
+        require_solved(self, solution, rhs, tol, "by dense Cholesky")
         return solution
 
     def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
@@ -326,6 +326,10 @@ def _relative(residual: Tensor, rhs: Tensor) -> Tensor:
 
 def _with_drift(found: Solution, drift: Tensor, rhs: Tensor) -> Tensor:
     return found.residual.hypot(_relative(drift, rhs))
+
+
+def require_solved(solver: Solver, solution: Tensor, rhs: Tensor, tol: float, how: str) -> None:
+    _require_residual(_relative(rhs - solver.matmul(solution), rhs), tol, how)
 
 
 def _require_residual(residual: Tensor, tol: float, how: str) -> None:

@@ -85,7 +85,9 @@ class StateSpace:
         return torch.cat([sds * angles.cos(), (sds * angles.sin())[..., 1:]], dim=-1)
 
 
-def state_space_of(covariance: Covariance, origin: Tensor, left_out: float) -> StateSpace | None:
+def state_space_of(
+    covariance: Covariance, origin: Tensor, left_out: float, largest: int = LARGEST_STATE
+) -> StateSpace | None:
     """None if the kernel has no such form. `origin` is any point near the data."""
     parts, columns, omitted = [], set(), 0.0
     for term in covariance.terms:
@@ -118,4 +120,4 @@ def state_space_of(covariance: Covariance, origin: Tensor, left_out: float) -> S
     if len(columns) != 1:
         return None
     model = StateSpace(columns.pop(), tuple(parts), origin, omitted)
-    return model if model.size <= LARGEST_STATE else None
+    return model if model.size <= largest else None

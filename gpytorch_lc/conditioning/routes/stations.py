@@ -1,0 +1,142 @@
+"""The posterior of a product of space and time at few stations, from a Kalman smoother.
+
+It is exact at any place and time, and the stations need not report at the same times.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...errors import ToleranceError
+from ...numerics.priors.covariance import Covariance
+from ...numerics.priors.kernel_blocks import kernel_block
+from ...numerics.products.direct_sums import DirectProduct
+from ...numerics.runtime.memory import row_blocks
+from ...numerics.statespace.blocks import BlockSmoother, Sums, block_sites, stored_bytes
+from ...numerics.statespace.model import StateSpace
+from ...numerics.statespace.stations import station_model
+from ...regions import Region
+from ..shared import costs
+from ..shared.accuracy import Errors, relative_errors
+from ..shared.predictor import Predictor
+from ..shared.problem import Problem
+from ..shared.route import Unsuitable
+from ..shared.workspace import Workspace
+from .rounding import rounding_probes
+
+# The heaviest sites of each probe, whose residuals are summed directly.
+_CHECKED_SITES = 4
+# The worst query is a few times worse than the worst probe.
+_TAIL = 4
+# The points of a batch's members that share one pass of the filter.
+_POINTS_AT_ONCE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class StationPredictor(Predictor):
+    covariance: Covariance
+    smoother: BlockSmoother
+    sums: dict[int, Sums]
+    errors: Errors
+
+    route, checked, everywhere, chunk = "stations", "estimated", True, 2**20
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return 2 * self.smoother.model.size + block_sites(self.smoother.model.size)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.smoother.means(self.sums, x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.smoother.moments(self.sums, x.reshape(-1, x.shape[-1]))
+        return mean.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.moments(x)[1]
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x[..., :0]
+
+    def cross(self, x1: Tensor, embedded1: Tensor, x2: Tensor, embedded2: Tensor) -> Tensor:
+        if x1.numel() == 0 or x2.numel() == 0:
+            return self.covariance(x1, x2)
+        if x2 is x1 and x1.shape[-2] == 1:
+            return self.variance(x1)[..., None]
+        if x2.numel() > x1.numel():
+            return self.cross(x2, embedded2, x1, embedded1).mT
+        if x2.ndim == 2:
+            explained = self.smoother.explained(x1.flatten(0, -2), x2).unflatten(0, x1.shape[:-1])
+        else:
+            explained = self._by_member(x1, x2)
+        joint = self.covariance(x1, x2) - explained
+        return (joint + joint.mT) / 2 if x2 is x1 else joint
+
+    def _by_member(self, x1: Tensor, x2: Tensor) -> Tensor:
+        batch, parts = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]), []
+        first, second = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (x1, x2))
+        for rows in row_blocks(len(first), x2.shape[-2], _POINTS_AT_ONCE):
+            a, b = first[rows], second[rows]
+            every = self.smoother.explained(a.flatten(0, 1), b.flatten(0, 1))
+            parts.append(every.view(*a.shape[:2], *b.shape[:2]).diagonal(0, 0, 2).movedim(-1, 0))
+        return torch.cat(parts).unflatten(0, batch)
+
+
+def _model(workspace: Workspace) -> StateSpace | None:
+    sites = workspace.problem
+    return workspace.once(
+        ("station model",),
+        lambda: station_model(sites.covariance, sites.x, costs.LARGEST_STATION_STATE),
+    )
+
+
+def forecast_stations(workspace: Workspace, region: Region) -> float:
+    if len(workspace.problem) <= costs.ALWAYS_DENSE and workspace.dense_fits:
+        raise Unsuitable("a dense factor of so few points is quicker")
+    if (model := _model(workspace)) is None:
+        raise Unsuitable("the kernel is not a Matérn kernel in time, times one on a few stations")
+    count = len(workspace.sites)
+    seconds = costs.stations_seconds(count, model.size)
+    if workspace.dense_fits and costs.dense_seconds(count) < seconds:
+        raise Unsuitable(f"its state has {model.size} numbers, so a dense factor is quicker")
+    if (size := stored_bytes(count, model.size)) > workspace.budget:
+        raise Unsuitable(f"it would take {size / 1e9:.2g} GB, which is over the memory budget")
+    return seconds
+
+
+def build_stations(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
+    """None if rounding rules out `tol`."""
+
+    def build() -> StationPredictor | None:
+        sites, model = workspace.sites, _model(workspace)
+        assert model is not None
+        try:
+            smoother = BlockSmoother(sites.covariance, model, sites.x, sites.noise)
+        except ToleranceError:
+            return None
+        sums = smoother.sums(sites.y[:, None])
+        return StationPredictor(sites.covariance, smoother, sums, _rounding(sites, smoother, sums))
+
+    predictor = workspace.once(("stations",), build)
+    if predictor is None or predictor.errors.worst > tol:
+        return None
+    workspace.keep_exact_solver(predictor.smoother)
+    return predictor
+
+
+def _rounding(sites: Problem, smoother: BlockSmoother, sums: dict[int, Sums]) -> Errors:
+    """Against direct sums. A solve's residual r moves a result by λ·r, for kriging weights λ."""
+    covariance, probes = sites.covariance, rounding_probes(sites, sites.extent)
+    cross, alpha = kernel_block(covariance, sites.x, probes), smoother.weights(sums)
+    kriging = smoother.approximate(cross, 0.0)[0]
+    rows = kriging.abs().topk(_CHECKED_SITES, dim=0).indices.unique()
+    weights = torch.cat([alpha, kriging], dim=1)
+    image = DirectProduct(covariance, sites.x[rows], sites.x, compiled=True)(weights)
+    image.addcmul_(weights[rows], sites.noise[rows, None])
+    residuals = (torch.column_stack([sites.y[rows], cross[rows]]) - image).abs().amax(0)
+    (mean, variance), prior = smoother.moments(sums, probes), covariance.diagonal(probes)
+    lengths = kriging.norm(dim=0)
+    of_mean = (mean - cross.T @ alpha)[:, 0].abs() + lengths * residuals[0]
+    of_variance = (variance - prior + (cross * kriging).sum(0)).abs() + lengths * residuals[1:]
+    return relative_errors(_TAIL * of_mean, _TAIL * of_variance, variance, prior)
