@@ -64,6 +64,11 @@ def pooling_tasks(covariance: Covariance, x: Tensor) -> Tensor | None:
     return x[:, columns.pop()].trunc()
 
 
+def most_tasks(covariance: Covariance) -> int:
+    factors = (f for term in covariance.terms for f in factors_of(term) or ())
+    return max((len(factor.root) for factor in factors if isinstance(factor, Tasks)), default=1)
+
+
 def smoothness(covariance: Covariance) -> float:
     """The Matérn order of the roughest term or factor. Any other kernel counts as smooth."""
     orders = [term.nu for term in covariance.terms if isinstance(term, Nonstationary)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..dense.pivoted import pivoted_steps
 from ..priors.compiled_kernel import is_compilable
 from ..priors.covariance import Covariance, General, Stationary
-from ..priors.metric import is_tensor_product, metric_transform, smoothness
+from ..priors.metric import is_tensor_product, metric_transform, most_tasks, smoothness
 from ..products import Product
 from ..runtime.memory import GIB
 from ..runtime.randomness import Random
@@ -26,7 +26,7 @@ _PROBE_POINTS, _PROBE_RANK = 3000, 1000
 # Ranks past the probe's, whose residuals are forecast. The last takes 40 kB for each point.
 _FORECAST_RANKS = (1500, 2200, 3300, 5000)
 USUAL_BATCH = 16
-_NEIGHBORS = 30
+_NEIGHBORS, _MOST_NEIGHBORS, _MOST_TASKS = 30, 120, 3
 _BYTES_PER_NONZERO = 36
 # How many times more iterations a product of space and time takes: Matérn 3/2 × 1/2 in a cube.
 _TENSOR_PRODUCT = 5
@@ -90,16 +90,19 @@ def sparse_plans(
     """One plan for each size of the pattern."""
     count, usual = len(x), _usual_iterations(covariance, x, noise)
     slowness = 1 if isinstance(covariance, Stationary) else 2 if is_compilable(covariance) else 4
-    plans = []
-    for neighbors in (10, 16, 22, _NEIGHBORS, 42, 60, 90, 120):
-        gain = _NEIGHBORS / neighbors
+    plans, tasks = [], min(most_tasks(covariance), _MOST_TASKS)
+    for each in (10, 16, 22, _NEIGHBORS, 42, 60, 90, 120):
+        # A point is screened by the neighbours of its own task, which are only a share of all.
+        gain, neighbors = _NEIGHBORS / each, tasks * each
+        if neighbors > _MOST_NEIGHBORS:
+            break
         iterations = max(6, usual * max(gain, gain**0.6))
-        if iterations > 20 and neighbors < _NEIGHBORS:  # Small patterns cope badly with clusters.
+        if iterations > 20 and each < _NEIGHBORS:  # Small patterns cope badly with clusters.
             continue
         step = product + 10 * neighbors * SECONDS_PER_NONZERO * count
         seconds = slowness * _pattern_seconds(count, neighbors) + columns * iterations * step
         size = _BYTES_PER_NONZERO * neighbors * count
-        if neighbors > _NEIGHBORS and size > GIB:  # The gain is too small for that much memory.
+        if plans and neighbors > _NEIGHBORS and size > GIB:  # The gain is too small for that much memory.
             break
         plans.append(Plan("sparse", seconds, size, iterations, neighbors=neighbors))
     return plans
