@@ -40,15 +40,17 @@ def run(script, options, kept):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("--resume", action="store_true", help="skip what this code has finished")
+    names = sorted({path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")} - {*NOT_BENCHMARKS})
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="in this order")
     own, options = parser.parse_known_args()
     folder, failed = Path("output/tables"), []
     folder.mkdir(parents=True, exist_ok=True)
-    for script in sorted(path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")):
+    for script in own.only:
         kept = folder / f"{script}.md"
         earlier = kept.read_text(encoding="utf-8") if own.resume and kept.exists() else ""
         if earlier.startswith(stamp(script, options)):
             print("\n" + earlier, end="", flush=True)
-        elif script not in NOT_BENCHMARKS and not run(script, options, kept):
+        elif not run(script, options, kept):
             failed.append(script)
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
 

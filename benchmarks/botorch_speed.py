@@ -129,6 +129,7 @@ def main():
     table("Growth with n", ["n", "set-up (s)", "value and gradient (ms)", "ratio", "target"], rows)
     case = (1500 if quick else 20_000, 6, 0.4)
     compare("Hartmann-6, trust region of side 0.3", case, 0.3, {"setup": "≥ 1", "call": "≥ 10"})
+    compare("The same with few points", (500 if quick else 1500, 6, 0.4), 0.3, {"step": "≥ 1"})
     case = (500 if quick else 3000, 12, 0.8, "Matérn 5/2")
     compare("Matérn 5/2, d = 12", case, 1.0, {"setup": "≥ 1", "step": "≥ 1", "call": "≥ 1"})
     count, dims = (300, (2, 12)) if quick else (4000, (2, 3, 4, 6, 12, 20))

@@ -1,6 +1,7 @@
 """Products of kernels, several outputs and a learned smoothness, on simulated and on real data."""
 
 import math
+from functools import partial
 
 import gpytorch
 import numpy as np
@@ -14,8 +15,8 @@ from .common import options, table, timed
 from .references import noisy_surface, scaled_kernel, uniform
 
 NOISE, PROBES, NEAREST, STATIONS = 0.01, 6, 5000, 400
-# The queries on each. Among scattered points, one of the product kernel takes seconds.
-LAYOUTS = {f"{STATIONS} stations": 100, "scattered": 16}
+# Among scattered points, a query of the product kernel takes seconds.
+SCATTERED_QUERIES = 4
 
 
 def matern(nu, lengthscale, columns):
@@ -27,26 +28,33 @@ def correlation(nu, a, b):
     return (1 + s * (nu > 1)) * torch.exp(-s)
 
 
-def near_error(model, formula, points, moments, places):
-    """Against dense Cholesky on the points nearest to each of a few queries."""
-    x, y, worst = model.train_inputs[0], model.train_targets, 0.0
-    for point, mean, variance in zip(points[:PROBES], *moments, strict=False):
-        near = (
-            (x[:, :places] - point[:places])
-            .norm(dim=1)
-            .topk(min(NEAREST, len(x)), largest=False)
-            .indices
-        )
-        factor = torch.linalg.cholesky(
-            formula(x[near], x[near]) + NOISE * torch.eye(len(near), dtype=x.dtype)
-        )
+def near_moments(formula, places, x, y, points):
+    """By dense Cholesky on the points nearest to each of a few queries."""
+    for point in points[:PROBES]:
+        gaps = (x[:, :places] - point[:places]).norm(dim=1)
+        near = gaps.topk(min(NEAREST, len(x)), largest=False).indices
+        matrix = formula(x[near], x[near])
+        matrix.diagonal().add_(NOISE)
         both = torch.column_stack([formula(x[near], point[None]), y[near]])
+        factor = torch.linalg.cholesky(matrix)
         root, whitened = torch.linalg.solve_triangular(factor, both, upper=False).T
-        sd = (formula(point[None], point[None]) - root @ root).sqrt()
-        worst = max(
-            worst, float(abs(root @ whitened - mean) / sd), float(abs(variance.sqrt() / sd - 1))
-        )
-    return worst
+        yield root @ whitened, formula(point[None], point[None])[0, 0] - root @ root
+
+
+def kronecker_moments(x, y, points):
+    """Exactly, as every station reports at every time."""
+    sides = []
+    for nu, own, wanted in (
+        (0.5, x[::STATIONS, 2:], points[:, 2:]),
+        (1.5, x[:STATIONS, :2], points[:, :2]),
+    ):
+        values, vectors = torch.linalg.eigh(correlation(nu, own / 0.1, own / 0.1))
+        sides.append((values, vectors, correlation(nu, wanted / 0.1, own / 0.1) @ vectors))
+    (in_time, modes, when), (in_space, shapes, where) = sides
+    inverse = 1 / (in_time[:, None] * in_space + NOISE)
+    weights = inverse * (modes.T @ y.view(-1, STATIONS) @ shapes)
+    variance = 1 - (when.square() @ inverse * where.square()).sum(1)
+    return zip((when @ weights * where).sum(1), variance, strict=True)
 
 
 def space_time(a, b):
@@ -58,7 +66,7 @@ def cube(count, seed):
     return torch.rand(count, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
-def beside_one_matern(name, kernel, formula, x, points, places):
+def beside_one_matern(name, kernel, reference, x, points, places):
     """The first `places` columns are those of the plain kernel."""
     y, options = noisy_surface(x[:, :2], NOISE), {"noise": NOISE, "mean": "zero"}
     plain = lc.GPRegression(x[:, :places], y, kernel=scaled_kernel(1.5, 0.1), **options)
@@ -66,9 +74,12 @@ def beside_one_matern(name, kernel, formula, x, points, places):
     alone = timed(lambda: lc.condition(plain).predict(points[:, :places]))[1]
     post, setup = timed(lambda: lc.condition(model))
     moments, seconds = timed(lambda: post.predict(points))
-    error = near_error(model, formula, points, moments, places)
+    error = max(
+        float(max(abs(mean - exact), abs(variance.sqrt() - right.sqrt())) / right.sqrt())
+        for mean, variance, (exact, right) in zip(*moments, reference(x, y, points), strict=False)
+    )
     found = setup, seconds, alone, (setup + seconds) / alone, post.report.constant_time, error
-    return name, f"{len(points):,}", *found
+    return name, f"{len(points):,}", post.report.route, *found
 
 
 def simulated_rows(count):
@@ -82,14 +93,15 @@ def simulated_rows(count):
 
     x, points = cube(count, 0), cube(count // 10, 2)
     tasks = [torch.column_stack([part[:, :2], part[:, 2].round()]) for part in (x, points)]
-    yield beside_one_matern("two outputs", matern(1.5, 0.1, [0, 1]) * index, two_outputs, *tasks, 2)
+    kernel, reference = matern(1.5, 0.1, [0, 1]) * index, partial(near_moments, two_outputs, 2)
+    yield beside_one_matern("two outputs", kernel, reference, *tasks, 2)
     kernel, rows = matern(1.5, 0.1, [0, 1]) * matern(0.5, 0.1, [2]), torch.arange(count)
     times = (rows // STATIONS).double() * STATIONS / count
     stations = torch.column_stack([x[rows % STATIONS, :2], times])
-    for (name, queries), data in zip(LAYOUTS.items(), (stations, x), strict=True):
-        yield beside_one_matern(
-            f"space × time, {name}", kernel, space_time, data, points[:queries], 3
-        )
+    name, few = f"space × time, {STATIONS} stations", points[:SCATTERED_QUERIES]
+    yield beside_one_matern(name, kernel, kronecker_moments, stations, points[: count // 100], 3)
+    reference = partial(near_moments, space_time, 3)
+    yield beside_one_matern("space × time, scattered", kernel, reference, x, few, 3)
 
 
 class Outputs(gpytorch.models.ExactGP):
@@ -181,10 +193,18 @@ def main():
     args = options(__doc__, parts={"nargs": "+", "choices": parts, "default": parts})
     stride = 40 if args.quick else 1
     if "simulated" in args.parts:
-        list(simulated_rows(5000))  # Loads the compiled loops.
-        header = ["kernel", "queries", "set-up (s)", "queries (s)", "one Matérn, in all (s)"]
+        list(simulated_rows(10 * STATIONS))  # Loads the compiled loops.
+        header = [
+            "kernel",
+            "queries",
+            "route",
+            "set-up (s)",
+            "queries (s)",
+            "one Matérn, in all (s)",
+        ]
         header += ["ratio (target: 3)", "constant time", "error (sd)"]
-        table(f"{10**5 // stride:,} points", header, simulated_rows(10**5 // stride))
+        count = 10 * STATIONS if args.quick else 10**5
+        table(f"{count:,} points", header, simulated_rows(count))
     if "real" in args.parts and (args.data / "jura.csv").exists():
         header = ["data", "model", "fit (s)", "predict (s)", "RMSE", "coverage"]
         table("Real data", header, real_rows(args.data, stride))
