@@ -62,7 +62,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def no_state_space(monkeypatch):
     """The routes that serve one dimension where the kernel has no such form."""
-    others = tuple(route for route in chooser.ROUTES if route[0] != "state-space")
+    others = tuple(route for route in chooser.ROUTES if route[0] not in ("state-space", "stations"))
     monkeypatch.setattr(chooser, "ROUTES", others)
 
 
