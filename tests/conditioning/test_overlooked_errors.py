@@ -12,6 +12,7 @@ from gpytorch import kernels
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning.shared import costs
 from tests.helpers import oracle
+from tests.helpers.composed import matern
 from tests.helpers.problems import (
     assert_joint_meets,
     assert_meets,
@@ -221,3 +222,16 @@ def test_close_pairs_inside_an_unrecognised_kernel(own, tmp_path):
     assert_joint_meets(post, exact, points[600:620], 1e-7)
     if own:
         assert_meets(reloaded(post, tmp_path, kernel=kernel), exact, points, 1e-7)
+
+
+@pytest.mark.parametrize("largest_state", [1600, 0], ids=["stations", "tiles"])
+@pytest.mark.slow
+def test_one_clash_in_a_long_record_is_refused(largest_state, monkeypatch):
+    monkeypatch.setattr(costs, "LARGEST_STATION_STATE", largest_state)
+    x = torch.column_stack([uniform(5, 2).repeat(700, 1), torch.arange(3500) // 5])
+    y = (x[:, 2] / 3 + x[:, 0]).sin()
+    x, y = torch.cat([x, x[1000:1001]]), torch.cat([y, y[1000:1001] - 9999])
+    x[-1, 2] += 1e-6
+    kernel = (matern(1.5, 0.4, (0, 1)) * matern(1.5, 1.0, (2,))).kernel
+    with pytest.raises(lc.ToleranceError, match="raise the noise"):
+        lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=1e-8, mean="zero"))

@@ -356,3 +356,15 @@ def test_active_dims_may_name_features_that_x_does_not_have():
     post = lc.condition(model)
     assert post.report.route == "smooth" and 0.005 < model.likelihood.noise < 0.02
     assert_meets(post, oracle.DensePosterior(formula, x, y, model.likelihood.noise), points, 1e-3)
+
+
+def test_a_small_budget_takes_fewer_neighbours_for_each_task():
+    x, pair = (
+        with_tasks(uniform(6000, 2), 3),
+        matern(1.5, 0.1, (0, 1)) * tasks(2, (1.0,) * 3, (0.2,) * 3),
+    )
+    with torch.no_grad():
+        operator = lc.kernel_operator(pair.kernel, x, noise=0.01, memory=15e6, tol=1e-4)
+        solution = operator.solve(x[:, :1])
+        image = pair.formula(x[:200], x) @ solution + 0.01 * solution[:200]
+    assert torch.allclose(image, x[:200, :1], atol=1e-3)

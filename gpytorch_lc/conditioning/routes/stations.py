@@ -25,7 +25,7 @@ from ..shared.route import Unsuitable
 from ..shared.workspace import Workspace
 from .rounding import rounding_probes
 
-# The heaviest sites of each probe, whose residuals are summed directly.
+# The heaviest sites of the mean and of each probe, whose residuals are summed directly.
 _CHECKED_SITES = 4
 # The worst query is a few times worse than the worst probe.
 _TAIL = 4
@@ -68,6 +68,9 @@ class StationPredictor(Predictor):
             return self.cross(x2, embedded2, x1, embedded1).mT
         if x2.ndim == 2:
             explained = self.smoother.explained(x1.flatten(0, -2), x2).unflatten(0, x1.shape[:-1])
+        elif x1.ndim == 2:
+            explained = self.smoother.explained(x1, x2.flatten(0, -2)).T
+            explained = explained.unflatten(0, x2.shape[:-1]).mT
         else:
             explained = self._by_member(x1, x2)
         joint = self.covariance(x1, x2) - explained
@@ -76,7 +79,7 @@ class StationPredictor(Predictor):
     def _by_member(self, x1: Tensor, x2: Tensor) -> Tensor:
         batch, parts = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]), []
         first, second = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (x1, x2))
-        for rows in row_blocks(len(first), x2.shape[-2], _POINTS_AT_ONCE):
+        for rows in row_blocks(len(first), max(x1.shape[-2], x2.shape[-2]), _POINTS_AT_ONCE):
             a, b = first[rows], second[rows]
             every = self.smoother.explained(a.flatten(0, 1), b.flatten(0, 1))
             parts.append(every.view(*a.shape[:2], *b.shape[:2]).diagonal(0, 0, 2).movedim(-1, 0))
@@ -127,10 +130,12 @@ def build_stations(workspace: Workspace, region: Region, tol: float) -> Predicto
 
 def _rounding(sites: Problem, smoother: BlockSmoother, sums: dict[int, Sums]) -> Errors:
     """Against direct sums. A solve's residual r moves a result by λ·r, for kriging weights λ."""
-    covariance, probes = sites.covariance, rounding_probes(sites, sites.extent)
-    cross, alpha = kernel_block(covariance, sites.x, probes), smoother.weights(sums)
+    covariance, alpha = sites.covariance, smoother.weights(sums)
+    heaviest = alpha[:, 0].abs().topk(min(_CHECKED_SITES, len(sites))).indices
+    probes = torch.cat([rounding_probes(sites, sites.extent), sites.x[heaviest]])
+    cross = kernel_block(covariance, sites.x, probes)
     kriging = smoother.approximate(cross, 0.0)[0]
-    rows = kriging.abs().topk(_CHECKED_SITES, dim=0).indices.unique()
+    rows = kriging.abs().topk(len(heaviest), dim=0).indices.unique()
     weights = torch.cat([alpha, kriging], dim=1)
     image = DirectProduct(covariance, sites.x[rows], sites.x, compiled=True)(weights)
     image.addcmul_(weights[rows], sites.noise[rows, None])
@@ -139,4 +144,5 @@ def _rounding(sites: Problem, smoother: BlockSmoother, sums: dict[int, Sums]) ->
     lengths = kriging.norm(dim=0)
     of_mean = (mean - cross.T @ alpha)[:, 0].abs() + lengths * residuals[0]
     of_variance = (variance - prior + (cross * kriging).sum(0)).abs() + lengths * residuals[1:]
-    return relative_errors(_TAIL * of_mean, _TAIL * of_variance, variance, prior)
+    found = relative_errors(_TAIL * of_mean, _TAIL * of_variance, variance, prior)
+    return found.maximum(Errors(sites.rounding_of(alpha), 0.0))

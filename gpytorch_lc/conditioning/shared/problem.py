@@ -12,6 +12,10 @@ from torch import Tensor
 from ...numerics.priors.covariance import Covariance
 from ...numerics.runtime.randomness import Random
 from ...regions import Box, around, bounding_box
+from .accuracy import SD_FLOOR, worst
+
+# A few roundings of an entry, as for a dense factor, where the sd is a little below the noise's.
+_ENTRY_ROUNDING = 6e-16
 
 
 class Observations(NamedTuple):
@@ -59,6 +63,14 @@ class Problem:
     def signal_to_noise(self) -> float:
         """Σ prior variance / noise: how far the data can shrink a variance."""
         return max(1.0, self.prior_variance * float(self.noise.reciprocal().sum()))
+
+    def rounding_of(self, weights: Tensor) -> float:
+        """The error in sds that rounded kernel entries leave beside the largest (n, c) weights.
+
+        No residual shows it, and random probes miss it: it is local, as around readings that clash.
+        """
+        noise_sd = self.noise.clamp_min(SD_FLOOR**2 * self.prior_variance).sqrt()
+        return _ENTRY_ROUNDING * self.prior_variance * worst(weights.abs().amax(1) / noise_sd)
 
     def joined(self, more: Observations) -> "Problem":
         return replace(self, **Observations(self.x, self.y, self.noise).joined(more)._asdict())

@@ -260,4 +260,5 @@ def _solve_weights(
     rows = Random(2, y.device).integers(len(sites), 32)
     direct = DirectProduct(sites.covariance, sites.x[rows], sites.x, compiled=True)(alpha)
     product_error = y[rows] - direct - sites.noise[rows, None] * alpha[rows] - residual[rows]
-    return alpha, residual, bound + 2 * worst((product_error / noise_sd[rows]).abs())
+    bound += 2 * worst((product_error / noise_sd[rows]).abs())
+    return alpha, residual, max(bound, sites.rounding_of(alpha))

@@ -85,14 +85,13 @@ def _usual_iterations(covariance: Covariance, x: Tensor, noise: Tensor) -> float
 
 
 def sparse_plans(
-    covariance: Covariance, x: Tensor, noise: Tensor, product: float, columns: int
+    covariance: Covariance, x: Tensor, noise: Tensor, product: float, columns: int, tasks: int
 ) -> list[Plan]:
-    """One plan for each size of the pattern."""
+    """One plan for each size of the pattern, with that many neighbours in each of the tasks."""
     count, usual = len(x), _usual_iterations(covariance, x, noise)
     slowness = 1 if isinstance(covariance, Stationary) else 2 if is_compilable(covariance) else 4
-    plans, tasks = [], min(most_tasks(covariance), _MOST_TASKS)
+    plans: list[Plan] = []
     for each in (10, 16, 22, _NEIGHBORS, 42, 60, 90, 120):
-        # A point is screened by the neighbours of its own task, which are only a share of all.
         gain, neighbors = _NEIGHBORS / each, tasks * each
         if neighbors > _MOST_NEIGHBORS:
             break
@@ -202,7 +201,11 @@ def cheapest_plan(
         return Plan("none", 200 * columns * product, 0, 200)
     plans = []
     if preconditioner in ("auto", "sparse"):
-        plans += sparse_plans(covariance, x, noise, product, columns)
+        # A point is screened by the neighbours of its own task, which are only a share of all.
+        for tasks in range(min(most_tasks(covariance), _MOST_TASKS), 0, -1):
+            plans = sparse_plans(covariance, x, noise, product, columns, tasks)
+            if plans[0].bytes <= budget:
+                break
     if preconditioner == "afn" or (preconditioner == "auto" and not screens(covariance, x)):
         plans.append(afn_plan(len(x), product, columns, budget))
     rough = screens(covariance, x) and smoothness(covariance) <= 2.5

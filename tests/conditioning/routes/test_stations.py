@@ -123,6 +123,20 @@ def test_updates_saving_and_leaving_out(tmp_path):
     assert_meets(lc.load(tmp_path / "post.pt"), exact, points, 1e-7)
 
 
+def test_a_batch_shares_the_points_of_an_update(monkeypatch):
+    post, exact, _ = conditioned()
+    more, points, sizes = (uniform(60, 3, seed=8), normal(60)), uniform(20, 2, 3, seed=9), []
+    post, explained = post.update(*more), blocks.BlockSmoother.explained
+    monkeypatch.setattr(
+        blocks.BlockSmoother,
+        "explained",
+        lambda self, a, b: sizes.append(len(a) * len(b)) or explained(self, a, b),
+    )
+    right = exact.with_more(*more, 0.01).joint(points[7])[1]
+    assert torch.allclose(post(points).covariance_matrix[7], right, atol=1e-9)
+    assert max(sizes) == 60 * 40
+
+
 def test_a_flat_trend():
     x, pair = at_stations(), KERNELS["1/2"]()
     y = targets(x, 0.01) + 30 * x[:, 2]

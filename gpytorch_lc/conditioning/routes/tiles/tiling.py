@@ -163,7 +163,7 @@ def _checked_field(
     sites, alpha = workspace.sites, workspace.weights(tol).alpha[:, None]
     weights = torch.cat([alpha, workspace.witnesses(tol).weights], dim=1)
     rows = Random(4, alpha.device).integers(len(sites), _CHECKED_SITES)
-    points = sites.x[torch.cat([rows, sites.noise.argmin()[None]])]
+    points = sites.x[torch.cat([rows, sites.noise.argmin()[None], alpha.abs().argmax(0)])]
     exact = DirectProduct(sites.covariance, points, sites.x, compiled=True)(alpha)
     least = min(float(sites.noise.min()), screening.variances.min())
     sd = math.sqrt(max(least, SD_FLOOR**2 * sites.prior_variance, 1e-300))
