@@ -13,7 +13,7 @@ from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import read_model
 from ..numerics.priors.composed import factors_of
 from ..numerics.priors.covariance import Covariance, General, Mapped
-from ..numerics.priors.metric import unshifting_columns
+from ..numerics.priors.metric import metric_transform, unshifting_columns
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..regions import Box, Region, around, bounding_box
 from .result.conditional import Conditional
@@ -21,12 +21,15 @@ from .result.frame import Frame
 from .result.posterior import Posterior
 from .routes.fixed_rank import build_fixed_rank
 from .routes.inducing import build_inducing
-from .shared.accuracy import SMALLEST_TOL
+from .shared.accuracy import SD_FLOOR, SMALLEST_TOL
 from .shared.dead_ends import SLOW_SETUP, grows_quadratically
 from .shared.problem import Problem
 from .shared.user_code import guarded_call, guarded_kernel
 from .shared.workspace import Workspace
 from .streaming import condition_on_stream
+
+# Most points lie this many times farther from the origin than from each other, and from zero.
+_STRAY, _UNIT_ROUNDING = 1e3, 1.1e-16
 
 
 def condition(
@@ -127,6 +130,7 @@ def condition_on_own_data(
         frame = replace(frame, origin=choose_origin(covariance, *bounding_box(x)))
     noise = noise.clone().expand(len(x))
     problem = Problem(covariance, x - frame.origin, residual, noise, frame.centred_trend())
+    _require_no_strays(problem, frame.origin, tol)
     region = problem.extent if region is None else frame.inward(region, problem.some_points)
     posterior = _build(Workspace(problem, memory), region, tol, rank, inducing)
     shared_noise = task_noise or (noise.min() if bool(noise.min() == noise.max()) else None)
@@ -146,6 +150,23 @@ def _build(
     ):
         return Posterior(build_inducing(workspace, region, rank), region, tol, tol, workspace)
     return Posterior(build_fixed_rank(workspace, region, rank, tol), region, tol, tol, workspace)
+
+
+def _require_no_strays(problem: Problem, origin: Tensor, tol: float) -> None:
+    """A point very far from the others takes the origin with it, which rounds all of theirs."""
+    middle = problem.some_points.median(0).values
+    spread = (problem.some_points - middle).abs().quantile(0.75, dim=0)
+    strayed = (middle.abs() > _STRAY * spread) & (middle.abs() > _STRAY * (middle + origin).abs())
+    if not bool(strayed.any()):
+        return
+    lost = (_UNIT_ROUNDING * middle * strayed) @ metric_transform(problem.covariance, problem.x)
+    noise = max(float(problem.noise.median()), SD_FLOOR**2 * problem.prior_variance)
+    if (error := float(lost.norm()) * (problem.prior_variance / noise) ** 0.5) > tol:
+        raise ToleranceError(
+            f"tol={tol:g} cannot be met: column {int(strayed.nonzero()[0])} of x has a value so "
+            f"far from the others that rounding may leave {error:.2g} posterior sd. If it stands "
+            "for a missing value, drop its row. Otherwise give the far points a model of their own."
+        )
 
 
 def check_tolerance(tol: Any) -> float:

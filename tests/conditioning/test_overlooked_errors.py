@@ -235,3 +235,22 @@ def test_one_clash_in_a_long_record_is_refused(largest_state, monkeypatch):
     kernel = (matern(1.5, 0.4, (0, 1)) * matern(1.5, 1.0, (2,))).kernel
     with pytest.raises(lc.ToleranceError, match="raise the noise"):
         lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=1e-8, mean="zero"))
+
+
+@pytest.mark.parametrize("count", [20, 300])
+@pytest.mark.filterwarnings("ignore::gpytorch_lc.PerformanceWarning")
+def test_a_far_query_costs_the_others_no_digits(count):
+    post, exact, _ = condition_on_route("direct")
+    points = uniform(count, 8, seed=3)
+    found = post(torch.cat([points[:1] + 1e12, points])).covariance_matrix[1:, 1:]
+    assert torch.allclose(found, exact.joint(points)[1], atol=1e-11)
+
+
+def test_a_stray_point_is_refused_if_it_would_round_the_others():
+    x = uniform(200, 2)
+    x[5, 1] = -99999
+    model, exact = make_case(x, 1.5, 0.2, 0.01)
+    assert_meets(lc.condition(model), exact, uniform(20, 2, seed=3), 1e-3)
+    x[5, 1] = 1e12
+    with pytest.raises(lc.ToleranceError, match=r"column 1 of x.*drop its row"):
+        lc.condition(make_case(x, 1.5, 0.2, 0.01)[0])

@@ -80,12 +80,11 @@ def test_composed_kernels(name, device):
     assert_meets(post.update(*more), exact.with_more(*more, 0.01), points, device)
 
 
-def test_stations(device, monkeypatch):
-    monkeypatch.setattr(costs, "ALWAYS_DENSE", 0)
-    monkeypatch.setattr(costs, "DENSE_SECONDS", 1e-8)
+def test_stations(device):
     x, points = torch.column_stack([uniform(9, 2).repeat(50, 1), uniform(450)]), uniform(8, 3)
     model, exact = (matern(1.5, 0.3, (0, 1)) * matern(1.5, 0.2, (2,))).case(x, 0.01)
-    post = lc.condition(copy.deepcopy(model).to(device))
+    with mock.patch.multiple(costs, ALWAYS_DENSE=0, DENSE_SECONDS=1e-8):
+        post = lc.condition(copy.deepcopy(model).to(device))
     assert post.report.route == "stations"
     more = points[:2] + 0.01, points[:2, 0]
     assert_meets(post.update(*more), exact.with_more(*more, 0.01), points, device)

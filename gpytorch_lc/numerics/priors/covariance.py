@@ -69,11 +69,17 @@ class Covariance(ABC):
         return result
 
 
+def common_offset(x: Tensor) -> Tensor:
+    """The point of their box nearest to zero. Less it none is larger, however far another lies."""
+    points = x.detach().flatten(0, -2)
+    return points.amin(0).clamp_min_(0).add_(points.amax(0).clamp_max_(0))
+
+
 def whiten(x1: Tensor, x2: Tensor, transform: Tensor) -> tuple[Tensor, Tensor]:
     # Remove the offset first: scaling UTM metres or epoch seconds would round their differences.
     if x2.numel() == 0:
         return x1 @ transform, x2 @ transform
-    origin = x2.detach()[(0,) * (x2.ndim - 1)]
+    origin = common_offset(x2)
     return (x1 - origin) @ transform, (x2 - origin) @ transform
 
 

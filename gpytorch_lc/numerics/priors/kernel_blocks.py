@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..runtime.threads import in_slices
 from .compiled_kernel import CompiledKernel, is_compilable
-from .covariance import Covariance
+from .covariance import Covariance, common_offset
 
 # Entries that take about as long as preparing the loops, and as starting a thread.
 _FEW_ENTRIES, _THREAD_ENTRIES = 2**15, 2**18
@@ -22,7 +22,7 @@ def kernel_block(covariance: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
         return covariance.matrix(x1, x2)
     from .kernel_loops import WIDE, fill_matrix, in_panels
 
-    kernel, block = CompiledKernel(covariance, x2[0]), x1.new_empty(len(x1), len(x2))
+    kernel, block = CompiledKernel(covariance, common_offset(x2)), x1.new_empty(len(x1), len(x2))
     rows, columns = (in_panels(kernel.features(x), np.arange(len(x))) for x in (x1, x2))
     fill = partial(fill_matrix, kernel.terms, rows, columns, block.numpy())
     in_slices(fill, len(rows), 1 + _THREAD_ENTRIES // (WIDE * len(x2)))
