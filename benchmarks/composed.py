@@ -12,11 +12,13 @@ import gpytorch_lc as lc
 
 from . import datasets
 from .common import options, table, timed
-from .references import noisy_surface, scaled_kernel, uniform
+from .references import noisy_surface, scaled_kernel, uniform, verified_solves
 
 NOISE, PROBES, NEAREST, STATIONS = 0.01, 6, 5000, 400
 # Among scattered points, a query of the product kernel takes seconds.
 SCATTERED_QUERIES = 4
+# A reference must be within so many sds: half of the default tolerance.
+SURE = 5e-4
 
 
 def matern(nu, lengthscale, columns):
@@ -28,8 +30,9 @@ def correlation(nu, a, b):
     return (1 + s * (nu > 1)) * torch.exp(-s)
 
 
-def near_moments(formula, places, x, y, points):
+def near_moments(formula, places, model, points):
     """By dense Cholesky on the points nearest to each of a few queries."""
+    (x,), y = model.train_inputs, model.train_targets
     for point in points[:PROBES]:
         gaps = (x[:, :places] - point[:places]).norm(dim=1)
         near = gaps.topk(min(NEAREST, len(x)), largest=False).indices
@@ -41,9 +44,9 @@ def near_moments(formula, places, x, y, points):
         yield root @ whitened, formula(point[None], point[None])[0, 0] - root @ root
 
 
-def kronecker_moments(x, y, points):
+def kronecker_moments(model, points):
     """Exactly, as every station reports at every time."""
-    sides = []
+    (x,), y, sides = model.train_inputs, model.train_targets, []
     for nu, own, wanted in (
         (0.5, x[::STATIONS, 2:], points[:, 2:]),
         (1.5, x[:STATIONS, :2], points[:, :2]),
@@ -62,6 +65,14 @@ def space_time(a, b):
     return near * correlation(0.5, a[:, 2:] / 0.1, b[:, 2:] / 0.1)
 
 
+def solved_moments(model, points):
+    """From all of the points, since near ones screen a product of space and time poorly."""
+    moments, bound = verified_solves(model, points, space_time)
+    if bound > SURE:
+        raise RuntimeError(f"The reference is only within {bound:.0e} sd; solve more tightly.")
+    return zip(*moments, strict=True)
+
+
 def cube(count, seed):
     return torch.rand(count, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
@@ -76,7 +87,7 @@ def beside_one_matern(name, kernel, reference, x, points, places):
     moments, seconds = timed(lambda: post.predict(points))
     error = max(
         float(max(abs(mean - exact), abs(variance.sqrt() - right.sqrt())) / right.sqrt())
-        for mean, variance, (exact, right) in zip(*moments, reference(x, y, points), strict=False)
+        for mean, variance, (exact, right) in zip(*moments, reference(model, points), strict=False)
     )
     found = setup, seconds, alone, (setup + seconds) / alone, post.report.constant_time, error
     return name, f"{len(points):,}", post.report.route, *found
@@ -100,8 +111,7 @@ def simulated_rows(count):
     stations = torch.column_stack([x[rows % STATIONS, :2], times])
     name, few = f"space × time, {STATIONS} stations", points[:SCATTERED_QUERIES]
     yield beside_one_matern(name, kernel, kronecker_moments, stations, points[: count // 100], 3)
-    reference = partial(near_moments, space_time, 3)
-    yield beside_one_matern("space × time, scattered", kernel, reference, x, few, 3)
+    yield beside_one_matern("space × time, scattered", kernel, solved_moments, x, few, 3)
 
 
 class Outputs(gpytorch.models.ExactGP):

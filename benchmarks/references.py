@@ -69,9 +69,9 @@ def dense_kernel(model):
     return kernel
 
 
-def _parts(model):
+def _parts(model, kernel=None):
     x, noise = model.train_inputs[0], model.likelihood.noise.item()
-    return x, model.train_targets - model.mean_module(x), noise, dense_kernel(model)
+    return x, model.train_targets - model.mean_module(x), noise, kernel or dense_kernel(model)
 
 
 @torch.no_grad()
@@ -103,20 +103,19 @@ def nearest_posterior(model, points, count):
 
 
 @torch.no_grad()
-def verified_solves(model, points):
+def verified_solves(model, points, kernel=None):
     """The mean and variance from iterative solves, and a bound in sds on their own error.
 
     The solves use the package, but nothing is trusted: their residuals come from direct sums over
     all pairs in plain torch. Both results are corrected by them, and so err by a product of two.
+    `kernel` is the formula of any kernel that `dense_kernel` does not know.
     """
-    x, y, noise, kernel = _parts(model)
-    rhs = torch.column_stack([y, kernel(points, x).T])
+    x, y, noise, kernel = _parts(model, kernel)
+    rhs, prior = torch.column_stack([y, kernel(points, x).T]), kernel(points, points).diagonal()
     solver = build_solver(
         read_kernel(model.covar_module, x).frozen(), x, x.new_tensor(noise), columns=16
     )
-    solution = solver.approximate(
-        rhs, min(1e-5, 0.01 * noise / model.covar_module.outputscale.item())
-    )[0]
+    solution = solver.approximate(rhs, min(1e-5, 0.01 * noise / float(prior.max())))[0]
     residual, size = rhs - noise * solution, 384
     for i in range(0, len(x), size):
         for j in range(0, i + 1, size):
@@ -125,7 +124,7 @@ def verified_solves(model, points):
             if j < i:
                 residual[j : j + size].addmm_(block.T, solution[i : i + size], alpha=-1)
     mean = model.mean_module(points) + y @ solution[:, 1:] + solution[:, 0] @ residual[:, 1:]
-    variance = model.covar_module.outputscale - (solution * (rhs + residual)).sum(0)[1:]
+    variance = prior - (solution * (rhs + residual)).sum(0)[1:]
     lengths = residual.norm(dim=0) / math.sqrt(noise)
     shares = lengths[1:] / variance.sqrt()
     return (mean, variance), float(torch.maximum(lengths[0] * shares, shares.square() / 2).max())
