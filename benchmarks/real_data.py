@@ -131,7 +131,7 @@ def rows(name, split, args, notes, ratios):
         return [name, method, fitting, seconds, memory, *found, *forecast]
 
     yield row(f"ours: {ours['route']}", fitting, ours["moments"], ours["seconds"], ours["GB"])
-    for method, *results in peers(name, model, points, not args.skip_peer_fit):
+    for method, *results in peers(name, model, points, name in args.peer_fits):
         yield row(method, *results)
         if method.startswith("GPBoost, 40") and name in FIVE_SETS:
             ratios.setdefault(method, {})[name] = ours["seconds"] / results[-1]
@@ -186,7 +186,7 @@ def all_rows(args, notes, ratios):
 def main():
     more = {
         "sets": {"nargs": "+", "choices": datasets.NAMES, "default": datasets.NAMES},
-        "skip-peer-fit": {"action": "store_true", "help": "GPBoost's fits take minutes each"},
+        "peer-fits": {"nargs": "*", "default": ["satellite"], "help": "GPBoost's take minutes"},
     }
     args, notes, ratios = options(__doc__, **more), [], {}
     warm = torch.rand(600, 2, dtype=torch.float64)
