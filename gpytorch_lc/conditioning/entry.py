@@ -21,7 +21,7 @@ from .result.frame import Frame
 from .result.posterior import Posterior
 from .routes.fixed_rank import build_fixed_rank
 from .routes.inducing import build_inducing
-from .shared.accuracy import SD_FLOOR, SMALLEST_TOL
+from .shared.accuracy import SD_FLOOR, SMALLEST_TOL, UNIT_ROUNDING
 from .shared.dead_ends import SLOW_SETUP, grows_quadratically
 from .shared.problem import Problem
 from .shared.user_code import guarded_call, guarded_kernel
@@ -29,7 +29,7 @@ from .shared.workspace import Workspace
 from .streaming import condition_on_stream
 
 # Most points lie this many times farther from the origin than from each other, and from zero.
-_STRAY, _UNIT_ROUNDING = 1e3, 1.1e-16
+_STRAY = 1e3
 
 
 def condition(
@@ -159,7 +159,7 @@ def _require_no_strays(problem: Problem, origin: Tensor, tol: float) -> None:
     strayed = (middle.abs() > _STRAY * spread) & (middle.abs() > _STRAY * (middle + origin).abs())
     if not bool(strayed.any()):
         return
-    lost = (_UNIT_ROUNDING * middle * strayed) @ metric_transform(problem.covariance, problem.x)
+    lost = (UNIT_ROUNDING * middle * strayed) @ metric_transform(problem.covariance, problem.x)
     noise = max(float(problem.noise.median()), SD_FLOOR**2 * problem.prior_variance)
     if (error := float(lost.norm()) * (problem.prior_variance / noise) ** 0.5) > tol:
         raise ToleranceError(

@@ -8,10 +8,10 @@ from torch import Tensor
 from ...numerics.dense.cholesky import solve_lower, solve_upper
 from ...numerics.runtime.randomness import Random
 from ...regions import Region
+from ..shared.accuracy import UNIT_ROUNDING
 from ..shared.problem import Problem
 from ..shared.user_code import has_user_code, usable_points
 
-_UNIT_ROUNDING = 1.1e-16
 # Of each kind: points of the region, data at random, and the most precise data.
 PROBES = 16
 # The worst query is a few times worse than the typical probe.
@@ -42,10 +42,10 @@ def dense_rounding(sites: Problem, factor: Tensor, alpha: Tensor, probes: Tensor
     # Cholesky is backward stable: it acts as if each entry of Σ had been rounded a few times.
     scales = (covariance.diagonal(sites.x) + sites.noise).sqrt()
     spread = (prior + (weights * scales[:, None]).square().sum(0)).sqrt()
-    mean_error = 4 * _UNIT_ROUNDING * spread * (alpha * scales).norm()
+    mean_error = 4 * UNIT_ROUNDING * spread * (alpha * scales).norm()
     # Long sums round more than that, and a user's kernel may too. Both show when the mean is
     # found in two ways, with the kernel's arguments in either order.
     swapped = covariance(probes, sites.x) if has_user_code(covariance) else cross.T.contiguous()
     gaps = swapped @ alpha - solve_lower(factor, sites.y[:, None])[:, 0] @ root
     seen = _TAIL * spread * (gaps / spread.clamp_min(1e-300)).square().mean().sqrt()
-    return Rounding(mean_error.maximum(seen), 4 * _UNIT_ROUNDING * spread.square(), variance)
+    return Rounding(mean_error.maximum(seen), 4 * UNIT_ROUNDING * spread.square(), variance)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ...errors import ToleranceError
 
 SMALLEST_TOL = 1e-12
+UNIT_ROUNDING = 1.1e-16
 # Where the posterior sd is below this share of the prior's, errors are measured against the share.
 SD_FLOOR = 1e-5
 # A variance is a difference of terms as large as the prior variance, and rounds accordingly.

@@ -101,10 +101,8 @@ def sparse_plans(
         step = product + 10 * neighbors * SECONDS_PER_NONZERO * count
         seconds = slowness * _pattern_seconds(count, neighbors) + columns * iterations * step
         size = _BYTES_PER_NONZERO * neighbors * count
-        if (
-            plans and neighbors > _NEIGHBORS and size > GIB
-        ):  # The gain is too small for that much memory.
-            break
+        if plans and neighbors > _NEIGHBORS and size > GIB:
+            break  # The gain is too small for that much memory.
         plans.append(Plan("sparse", seconds, size, iterations, neighbors=neighbors))
     return plans
 
