@@ -11,6 +11,7 @@ U with UᵀU = A. Only the upper triangle of A matters, but its 8 × 8 diagonal 
 import math
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from ..runtime.compiling import compiled, inlined, inner, lean
 from ..runtime.lanes import (
@@ -27,6 +28,8 @@ from ..runtime.lanes import (
 )
 
 Array = np.ndarray
+# The sums of eight rows would fill every register of AVX2 or NEON, and spill to the stack.
+_ROWS_IN_REGISTERS = WIDE if "+avx512f" in get_host_cpu_features() else WIDE // 2
 
 
 @lean
@@ -59,20 +62,30 @@ def from_block(block: Array, rows: int, columns: int) -> Array:
 def subtract_tile(out: Pointer, a: Pointer, across: int, down: int, b: Pointer, depth: int) -> None:
     """The kernel of all that follows: for r < 8 and each lane, subtract from out[8r] the sum over
     p < depth of a[r · across + p · down] · b[8p]."""
-    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = splat_wide(0.0)
-    for p in range(depth):
-        row, first = load_wide(b, WIDE * p), p * down
-        c0 += broadcast_wide(a, first) * row
-        c1 += broadcast_wide(a, first + across) * row
-        c2 += broadcast_wide(a, first + 2 * across) * row
-        c3 += broadcast_wide(a, first + 3 * across) * row
-        c4 += broadcast_wide(a, first + 4 * across) * row
-        c5 += broadcast_wide(a, first + 5 * across) * row
-        c6 += broadcast_wide(a, first + 6 * across) * row
-        c7 += broadcast_wide(a, first + 7 * across) * row
-    sums = c0, c1, c2, c3, c4, c5, c6, c7
-    for r in range(WIDE):
-        store(out, WIDE * r, load_wide(out, WIDE * r) - sums[r])
+    subtract_rows(out, a, across, down, b, depth, _ROWS_IN_REGISTERS)
+
+
+@inlined
+def subtract_rows(
+    out: Pointer, a: Pointer, across: int, down: int, b: Pointer, depth: int, rows: int
+) -> None:
+    """`subtract_tile`, four or eight rows at a time. Both give the same bits."""
+    for top in range(0, WIDE, rows):
+        c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = splat_wide(0.0)
+        for p in range(depth):
+            row, first = load_wide(b, WIDE * p), top * across + p * down
+            c0 += broadcast_wide(a, first) * row
+            c1 += broadcast_wide(a, first + across) * row
+            c2 += broadcast_wide(a, first + 2 * across) * row
+            c3 += broadcast_wide(a, first + 3 * across) * row
+            if rows > 4:
+                c4 += broadcast_wide(a, first + 4 * across) * row
+                c5 += broadcast_wide(a, first + 5 * across) * row
+                c6 += broadcast_wide(a, first + 6 * across) * row
+                c7 += broadcast_wide(a, first + 7 * across) * row
+        sums, part = (c0, c1, c2, c3, c4, c5, c6, c7), pointer(out, WIDE * top)
+        for r in range(rows):
+            store(part, WIDE * r, load_wide(part, WIDE * r) - sums[r])
 
 
 @inner
