@@ -20,7 +20,6 @@ from ..inputs import (
 )
 from ..kernels.structure import read_kernel
 from ..numerics.likelihoods.determinant import log_determinant
-from ..numerics.likelihoods.vecchia import EXACT_SIZE
 from ..numerics.priors.covariance import Covariance
 from ..numerics.products.derivatives import bilinear_gradients
 from ..numerics.products.planning import BACKENDS
@@ -259,19 +258,9 @@ class KernelOperator(IndexedOnDevice):
             self._require_positive_definite()
             x, noise = (self.x1.double() + self.x2) / 2, self.noise.double()
             matmul = self._with(scale=x.new_ones(()), batch=()).matmul
-            unscaled = log_determinant(
-                self._covariance(), x, noise, matmul, self.plan.memory, self._host_matmul()
-            )
+            unscaled = log_determinant(self._covariance(), x, noise, matmul, self.plan.memory)
             determinant = (unscaled + len(self.x1) * self.scale.double().log()).to(self.dtype)
         return forms, determinant.expand(self.batch)
-
-    def _host_matmul(self) -> Callable[[Tensor], Tensor] | None:
-        """K + noise for columns on the host, if the points are on a GPU but products run there."""
-        if self.x1.is_cpu or len(self.x1) <= EXACT_SIZE:
-            return None
-        product = self.plan.product(self.x1, self.x2, *self.hyperparameters)
-        noise = self.noise.detach().double().cpu().reshape(-1, 1)
-        return (lambda rhs: product(rhs).addcmul_(rhs, noise)) if product.on_host else None
 
     # Sums and multiples. The base class would wrap this operator and lose its solver.
 

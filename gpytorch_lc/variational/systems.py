@@ -261,8 +261,7 @@ class IterativeSystem(System):
         trace = (solution * (2 * root * signs - image)).sum()
         if self.trainable and self.seed == 0:
             arguments = self.prior.covariance, self.z, self.noise, self.apply
-            host_matmul = self.solver.host_matmul if self.factor is None else None
-            return log_determinant(*arguments, host_matmul=host_matmul) + trace / self.probes
+            return log_determinant(*arguments) + trace / self.probes
         slope = _gradient_of((image * signs / root.detach()).sum())
         return self._logdet() + (trace + slope) / self.probes
 
@@ -270,6 +269,4 @@ class IterativeSystem(System):
     def _logdet(self) -> Tensor:
         if self.factor is not None:
             return 2 * self.factor.diagonal().log().sum()
-        return log_determinant(
-            *self._frozen, self.solver.matmul, host_matmul=self.solver.host_matmul
-        )
+        return log_determinant(*self._frozen, self.solver.matmul)

@@ -1,4 +1,4 @@
-"""Products run on the side that is estimated to be cheaper."""
+"""Recognised terms in up to three dimensions take the CPU's method. The rest stay on the device."""
 
 from unittest import mock
 
@@ -10,6 +10,7 @@ import gpytorch_lc as lc
 from gpytorch_lc.kernels.structure import read_kernel
 from gpytorch_lc.numerics.products import plan_product, planning
 from gpytorch_lc.numerics.products.direct_sums import DirectProduct
+from gpytorch_lc.numerics.products.host import HostProduct
 from tests.helpers import oracle
 from tests.helpers.composed import Pair, matern, periodic, tasks, with_tasks
 from tests.helpers.copies import Copies
@@ -63,41 +64,54 @@ def assert_right(product, pair, x, device):
 
 
 @pytest.mark.parametrize("name", FAST)
-def test_a_fast_product_on_the_host_wins_for_many_points(name, device):
+def test_a_spatial_kernel_takes_the_cpus_method_on_the_host(name, device):
     pair, x = FAST[name]()
-    with mock.patch.object(planning, "keops_may_serve", return_value=False):
-        product = planned(pair, x, device)
-    assert product.on_host and name.split()[0] in product.backend, product.backend
+    product = planned(pair, x, device)
+    assert all(isinstance(part, HostProduct) for part in getattr(product, "parts", [product]))
+    assert name.split()[0] in product.backend, product.backend
+    assert product.backend == planned(pair, x, "cpu").backend
     assert_right(product, pair, x, device)
-    with Copies() as copies:
-        product(normal(len(x), 1))
-    assert copies.total() == 0
 
 
-@pytest.mark.parametrize("name", ["few points", "many dimensions", "one slow term"])
+@pytest.mark.parametrize("name", ["few points", "many dimensions", "unrecognised"])
 def test_direct_sums_stay_on_the_device(name, device):
     pair, x = {
-        "few points": (matern(1.5, 0.2, PLANE), uniform(1000, 2)),
+        "few points": (matern(1.5, 0.2, PLANE), uniform(500, 2)),
         "many dimensions": (matern(2.5, 1.0, range(8)), uniform(2000, 8)),
-        "one slow term": (matern(1.5, 0.2, PLANE) + unrecognised(), raster()[:2400]),
+        "unrecognised": (unrecognised(), uniform(2000, 2)),
     }[name]
-    assert planned(pair, x, "cpu").backend != "torch"
+    product, rhs = planned(pair, x, device), normal(len(x), 1).to(device)
+    assert product.backend == "torch"
+    with Copies() as copies:
+        product(rhs)
+    assert copies.total(rhs.nbytes) == 0
+    assert_right(product, pair, x, device)
+
+
+def test_each_term_of_a_sum_takes_its_own_side(device):
+    pair, x = matern(1.5, 0.2, PLANE) + unrecognised(), raster()[:2400]
     product = planned(pair, x, device)
-    assert product.backend == "torch" and not product.on_host
+    assert product.backend == "fft+torch"
     assert_right(product, pair, x, device)
 
 
 @pytest.mark.parametrize(
-    ("count", "compiles", "expected"),
-    [(8000, True, "keops"), (8000, False, "split"), (60_000, True, "split")],
+    ("count", "dim", "compiles", "expected"),
+    [
+        (8000, 8, True, "keops"),
+        (8000, 8, False, "torch"),
+        (2000, 8, True, "torch"),
+        (8000, 2, True, "split"),
+    ],
 )
-def test_keops_moves_the_crossover_only_if_it_compiles(count, compiles, expected, device):
+def test_keops_takes_large_direct_sums_if_it_compiles(count, dim, compiles, expected, device):
+    pair, x = matern(1.5, 0.2, range(dim)), uniform(count, dim)
     compiled = mock.Mock(backend="keops") if compiles else None
     with (
         mock.patch.object(planning, "keops_may_serve", return_value=True),
         mock.patch.object(planning, "keops_product", return_value=compiled),
     ):
-        assert planned(matern(1.5, 0.2, PLANE), uniform(count, 2), device).backend == expected
+        assert planned(pair, x, device).backend == expected
 
 
 def test_gradients_use_the_host_too(device):
@@ -122,10 +136,7 @@ def test_a_matern_map_makes_no_quadratic_sums(device):
     for side in (device, "cpu"):
         kernel = matern(1.5, 0.05, PLANE).kernel
         model = lc.GPRegression(x.to(side), targets(x, 0.01), kernel=kernel, noise=0.01)
-        with (
-            mock.patch.object(DirectProduct, "__call__", counted),
-            mock.patch.object(planning, "keops_may_serve", return_value=False),
-        ):
+        with mock.patch.object(DirectProduct, "__call__", counted):
             post = lc.condition(model, lc.Box([0.4, 0.4], [0.5, 0.5]))
             mean, variance = post.predict(points)
         assert post.report.route == "tiles"

@@ -1,4 +1,4 @@
-"""An iteration stays on one side, so what is copied does not grow with the number of steps."""
+"""A solve iterates on the device, and only its columns cross to the parts that run on the host."""
 
 import math
 from unittest import mock
@@ -9,6 +9,7 @@ import torch
 import gpytorch_lc as lc
 from gpytorch_lc.kernels.structure import read_kernel
 from gpytorch_lc.numerics.likelihoods import determinant
+from gpytorch_lc.numerics.products.host import HostProduct
 from gpytorch_lc.numerics.runtime.randomness import Random
 from gpytorch_lc.numerics.solvers.solver import build_solver
 from tests.helpers import oracle
@@ -50,34 +51,25 @@ def assert_solves(solution, matrix, rhs, tol):
 
 @pytest.mark.parametrize("backend", ["tree", "torch"])
 @pytest.mark.parametrize("method", METHODS)
-def test_copies_do_not_grow_with_the_iterations(method, backend, device):
+def test_only_columns_cross_and_only_to_parts_on_the_host(method, backend, device):
     solver, matrix = solver_and_matrix(method, backend, device)
-    assert solver.product.on_host == (backend == "tree")
+    assert isinstance(solver.product, HostProduct) == (backend == "tree")
+    wholly_on_device = backend == "torch" and method in ("low_rank", "diagonal")
     rhs = normal(COUNT, 2).to(device)
-    solver.rough_inverse(rhs)  # Sends the preconditioner over, once.
     for run in (solver.solve, lambda rhs, tol: solver.reduce(rhs, 0 * rhs[:, :1] + 1, tol)[0]):
-        steps, copied = [], []
-        for tol in (0.1, 1e-5):
-            with Copies() as copies:
-                solution = run(rhs, tol)
-            assert_solves(solution, matrix, rhs, tol)
-            steps.append(solver.iterations)
-            # On the device, each step still reads a few numbers to decide whether to stop.
-            copied.append(copies.total(0 if solver.product.on_host else COLUMN_BYTES // 4))
-        assert steps[0] < steps[1], steps
-        assert copied[0] == copied[1] <= 10 * COLUMN_BYTES * solver.product.on_host, copied
+        with Copies() as copies:
+            solution = run(rhs, 1e-5)
+        assert_solves(solution, matrix, rhs, 1e-5)
+        assert max(copies.sizes) <= rhs.nbytes
+        # Each step still reads a few numbers to decide whether to stop.
+        assert (copies.total(COLUMN_BYTES // 4) == 0) == wholly_on_device
 
 
 @pytest.mark.parametrize("backend", ["tree", "torch"])
 @pytest.mark.parametrize("method", ["latent", "afn"])
 def test_draws_are_those_of_the_cpu(method, backend, device):
     ours, theirs = (solver_and_matrix(method, backend, side)[0] for side in (device, "cpu"))
-    if method == "afn":  # Its rank follows the cost of a product.
-        theirs.preconditioner = ours.preconditioner.to(torch.device("cpu"))
-    ours.start(Random(1, device))
-    with Copies() as copies:
-        found = ours.inverse_samples(2, Random(1, device))
-    assert copies.total(COLUMN_BYTES) <= 8 * COLUMN_BYTES, copies.sizes
+    found = ours.inverse_samples(2, Random(1, device))
     assert found.device.type == device
     assert torch.allclose(found.cpu(), theirs.inverse_samples(2, Random(1)), atol=1e-6)
 
@@ -87,15 +79,6 @@ def test_a_tighter_product_may_be_on_the_other_side(device):
     solver._tighter = solver_and_matrix("latent", "torch", device)[0].product
     rhs = normal(COUNT, 1).to(device)
     assert_solves(solver.solve(rhs, 1e-9), matrix, rhs, 1e-9)
-
-
-@pytest.mark.parametrize(("noise", "on_host"), [(1e-6, False), (0.1, True)])
-def test_a_sequential_preconditioner_draws_the_solve_to_the_host(noise, on_host, device):
-    x = uniform(1000, 2).to(device)
-    covariance = read_kernel(make_kernel(1.5, 0.1), x).frozen()
-    solver = build_solver(covariance, x, x.new_tensor(noise), direct=False)
-    assert solver.method == ("pcg-latent" if on_host else "pcg-sparse")
-    assert solver.product.on_host == on_host
 
 
 def test_low_rank_plus_sparse_solves_on_one_side(device):
@@ -110,18 +93,12 @@ def test_low_rank_plus_sparse_solves_on_one_side(device):
     assert copied[0] == copied[1], copied
 
 
-def test_the_log_determinant_iterates_beside_its_product(device):
-    x, copied = uniform(COUNT, 2), []
+def test_the_log_determinant_with_a_product_on_the_host(device):
+    x, found = uniform(COUNT, 2), []
     exact = oracle.DensePosterior(oracle.matern(1.5, 0.3), x, x[:, 0], 0.1).factor.diagonal()
-    for residual in (1e-2, 1e-8):
-        kernel = make_kernel(1.5, 0.3)
-        operator = lc.kernel_operator(kernel, x.to(device), noise=0.1, backend="tree")
-        with (
-            mock.patch.multiple(determinant, EXACT_SIZE=0, _NEIGHBORS=16, _RESIDUAL=residual),
-            mock.patch("gpytorch_lc.operators.kernel.EXACT_SIZE", 0),
-            Copies() as copies,
-        ):
-            found = operator.logdet()
-        assert found.device.type == device and abs(found.item() - 2 * exact.log().sum()) < 5
-        copied.append(copies.total())
-    assert copied[0] == copied[1], copied
+    for side in (device, "cpu"):
+        operator = lc.kernel_operator(make_kernel(1.5, 0.3), x.to(side), noise=0.1, backend="tree")
+        with mock.patch.multiple(determinant, EXACT_SIZE=0, _NEIGHBORS=16):
+            found.append(operator.logdet())
+    assert found[0].device.type == device and abs(found[0].item() - 2 * exact.log().sum()) < 5
+    assert found[0].item() == pytest.approx(found[1].item())

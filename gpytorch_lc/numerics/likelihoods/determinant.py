@@ -27,13 +27,11 @@ def log_determinant(
     noise: Tensor,
     matmul: Callable[[Tensor], Tensor],
     memory: float | None = None,
-    host_matmul: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """log det Σ, differentiable. `matmul` is a differentiable product with Σ = K + noise.
 
     For a sparse factor U, log det Σ = −log det UUᵀ + log det M, where M = UᵀΣU is near the
-    identity. The last term is an unbiased, seeded estimate by Lanczos quadrature. Given
-    `host_matmul`, the same product for columns on the host, its iteration runs there.
+    identity. The last term is an unbiased, seeded estimate by Lanczos quadrature.
     """
     count = len(x)
     if count <= EXACT_SIZE:
@@ -47,12 +45,10 @@ def log_determinant(
     if count <= EXACT_SIZE:
         return sparse
     with torch.no_grad():
-        side, times = (torch.device("cpu"), host_matmul) if host_matmul else (x.device, matmul)
-        factor = _BlockFactor(pattern, covariance, x, noise, side)
-        probes = Random(device=side).normal(count, _PROBES).sign()
-        solution, correction = _quadrature(lambda v: factor.whiten(times(factor(v))), probes)
+        factor = _BlockFactor(pattern, covariance, x, noise)
+        probes = Random(device=x.device).normal(count, _PROBES).sign()
+        solution, correction = _quadrature(lambda v: factor.whiten(matmul(factor(v))), probes)
         left, right = factor(solution - probes) / _PROBES, factor(probes)
-        correction, left, right = (part.to(x.device) for part in (correction, left, right))
     if not sparse.requires_grad:
         return sparse + correction
     # The sparse value's gradient is tr(Uᵀ dΣ U), which leaves tr((M⁻¹ − I) Uᵀ dΣ U).
@@ -63,15 +59,12 @@ def log_determinant(
 class _BlockFactor:
     """U with Σ⁻¹ ≈ UUᵀ. A padded index is -1, and so reaches one spare row."""
 
-    def __init__(
-        self, pattern: Pattern, covariance: Covariance, x: Tensor, noise: Tensor, side: torch.device
-    ) -> None:
-        blocks = (
+    def __init__(self, pattern: Pattern, covariance: Covariance, x: Tensor, noise: Tensor) -> None:
+        self.blocks = [
             (index, inverse_columns(block_factor(covariance, points, variances), level.targets))
             for level in pattern
             for index, points, variances in batches(level, x, noise)
-        )
-        self.blocks = [(index.to(side), block.to(side)) for index, block in blocks]
+        ]
 
     def __call__(self, columns: Tensor) -> Tensor:
         """U columns."""

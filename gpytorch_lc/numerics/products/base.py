@@ -11,12 +11,10 @@ class Product(ABC):
     Attributes:
         backend: The method's name.
         seconds: A rough cost of one column, for choosing between methods.
-        on_host: Whether it runs on the host for points on a GPU. It then takes host columns too.
     """
 
     backend: str
     seconds: float
-    on_host = False
 
     @abstractmethod
     def __call__(self, rhs: Tensor) -> Tensor:

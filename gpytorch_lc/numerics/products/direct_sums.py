@@ -8,7 +8,7 @@ from torch import Tensor
 from ..priors.covariance import Covariance
 from ..priors.kernel_blocks import kernel_block
 from ..runtime.memory import row_blocks
-from ..runtime.speeds import ASSUMED_GPU_SPEEDUP, SECONDS_PER_KERNEL_ENTRY
+from ..runtime.speeds import SECONDS_PER_KERNEL_ENTRY
 from .base import Product
 
 
@@ -23,7 +23,6 @@ class DirectProduct(Product):
         self.x1, self.x2 = x1, x2
         self.block = partial(kernel_block, covariance) if compiled else covariance
         self.seconds = SECONDS_PER_KERNEL_ENTRY * len(x1) * len(x2)
-        self.seconds /= 1 if x1.is_cpu else ASSUMED_GPU_SPEEDUP
 
     @torch.no_grad()
     def __call__(self, rhs: Tensor) -> Tensor:

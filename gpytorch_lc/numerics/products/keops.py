@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...errors import PerformanceWarning
 from ..priors.covariance import Covariance, Nonstationary, Stationary
-from ..runtime.speeds import ASSUMED_GPU_KEOPS_SPEEDUP, SECONDS_PER_KERNEL_ENTRY
+from ..runtime.speeds import SECONDS_PER_KERNEL_ENTRY
 from .base import Product
 
 # φ from q = 2νr² (r²/2 for the RBF). For ν = 5/2 it is 3φ: KeOps rounds fractions to float32.
@@ -24,6 +24,8 @@ _PROFILES = {
 # Each number of columns is a formula of its own to compile, so only two are ever used.
 _WIDE = 8
 _DEVICES = ("cpu", "cuda")
+# How many times slower it is than torch's blocks on a processor.
+_SLOWNESS = 1.3
 
 # KeOps keeps the arguments of a call on a shared object.
 _lock = threading.Lock()
@@ -83,9 +85,7 @@ class KeOpsProduct(Product):
 
     def __init__(self, terms: list[_Term], x1: Tensor, x2: Tensor) -> None:
         self.terms = terms
-        # It is a little slower than torch's blocks on a processor, and far faster on a GPU.
-        relative_cost = 1.3 if x1.is_cpu else 1 / ASSUMED_GPU_KEOPS_SPEEDUP
-        self.seconds = relative_cost * SECONDS_PER_KERNEL_ENTRY * len(x1) * len(x2) * len(terms)
+        self.seconds = _SLOWNESS * SECONDS_PER_KERNEL_ENTRY * len(x1) * len(x2) * len(terms)
 
     @torch.no_grad()
     def __call__(self, rhs: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ def _formula_terms(covariance: Covariance, x: Tensor) -> list[Stationary | Nonst
 
 
 def keops_may_serve(covariance: Covariance, x: Tensor) -> bool:
-    """As far as can be told without compiling."""
+    """Whether KeOps is installed and has a formula for the kernel. Nothing is compiled."""
     return bool(_formula_terms(covariance, x)) and importlib.util.find_spec("pykeops") is not None
 
 

@@ -1,7 +1,7 @@
 """Choose a product back end by estimated cost."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,19 +9,13 @@ from torch import Tensor
 
 from ..priors.compiled_kernel import is_compilable
 from ..priors.composed import Composed
-from ..priors.covariance import Covariance, Nonstationary, Stationary, Sum
+from ..priors.covariance import Covariance, Nonstationary, Stationary, sum_of
 from ..priors.factors import Shifting
 from ..runtime.memory import memory_budget
-from ..runtime.speeds import (
-    ASSUMED_GPU_COPY_SECONDS,
-    ASSUMED_GPU_KEOPS_SPEEDUP,
-    ASSUMED_GPU_SPEEDUP,
-    SECONDS_PER_FLOP,
-    SECONDS_PER_KERNEL_ENTRY,
-)
+from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .base import Product
 from .direct_sums import DirectProduct
-from .host import HostProduct, host_term
+from .host import HostProduct, belongs_on_host, host_term
 from .keops import keops_may_serve, keops_product
 from .pieces import Piece, PiecewiseProduct, cut_into_pieces
 from .raster import Raster, RasterProduct, find_raster
@@ -45,6 +39,8 @@ _LARGEST_SPECTRA = 2**30
 # Sources up to which a piece is summed directly, and the seconds for each point and column of one
 # that has a grid: uniform points in space and time.
 _LEAF_SOURCES, _PIECE_SECONDS = 2048, 8e-8
+# Pairs, over all calls, past which a GPU's direct sums go to KeOps, which takes seconds to compile.
+_KEOPS_PAIRS = 1e9
 
 
 @dataclass(frozen=True)
@@ -58,8 +54,6 @@ class Request:
     columns: int
     calls: int
     memory: float | None
-    gpu_surcharge: float = 0.0
-    gpu_speedup: float = ASSUMED_GPU_SPEEDUP
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
@@ -92,7 +86,6 @@ def plan_product(
     columns: int = 1,
     calls: int = 1,
     memory: float | None = None,
-    gpu_surcharge: float = 0.0,
 ) -> Product:
     """Prepare K(x1, x2) for about `calls` products with `columns` columns each.
 
@@ -105,63 +98,46 @@ def plan_product(
         columns: The columns in a typical call.
         calls: The calls expected. With 1, no near field is stored.
         memory: Bytes for grids and stored near fields.
-        gpu_surcharge: Seconds that each call costs the caller if it runs on a GPU, not the host.
 
     Raises:
         ValueError: If the back end that was named cannot serve this kernel on these points.
     """
     x2 = None if x2 is x1 else x2
-    request = Request(x1, x2, tol, backend, max(1, columns), max(1, calls), memory, gpu_surcharge)
-    if not x1.is_cpu and backend == "auto":
-        return _on_cheaper_side(covariance, request)
+    request = Request(x1, x2, tol, backend, max(1, columns), max(1, calls), memory)
     methods = [choose_method(term, request, len(covariance.terms)) for term in covariance.terms]
-    return _build(covariance, request, methods)
-
-
-def _on_cheaper_side(covariance: Covariance, request: Request) -> Product:
-    """Direct sums on the GPU, or fast products on the host if those win for every term.
-
-    A mixture would cross at every call, and still be quadratic.
-    """
-
-    def on_host(request: Request) -> Product | None:
-        methods = []
-        for term in covariance.terms:
-            if (method := choose_method(term, request, len(covariance.terms))) is None:
-                return None
-            methods.append(method)
-        return _build(covariance, request, methods)
-
-    x1, sources, product = request.x1, request.sources, None
-    if _is_large(request) and keops_may_serve(covariance, x1):
-        product = on_host(replace(request, gpu_speedup=ASSUMED_GPU_KEOPS_SPEEDUP))
-        product = product or keops_product(covariance, x1, sources)
-    return product or on_host(request) or DirectProduct(covariance, x1, sources)
-
-
-def _build(covariance: Covariance, request: Request, methods: list[Any]) -> Product:
-    x1, x2 = request.x1, request.x2
-    parts: list[Product] = []
-    direct = []
+    parts, direct = [], []
     for term, method in zip(covariance.terms, methods, strict=True):
         if method is None:
             direct.append(term)
-        elif isinstance(method, Raster):
-            assert isinstance(term, Stationary)
-            parts.append(RasterProduct(term, method))
-        elif isinstance(method, list):
-            points = x1.cpu(), None if x2 is None else x2.cpu()
-            parts.append(PiecewiseProduct(method, *points, partial(_plan_piece, request)))
-        elif isinstance(method, Stations):
-            parts.append(StationProduct(host_term(term), method))
         else:
-            parts.append(method.build())
+            fast = _fast_product(term, method, request)
+            parts.append(fast if x1.is_cpu else HostProduct(fast))
     if direct:
-        rest, sources = Sum(tuple(direct)) if len(direct) > 1 else direct[0], request.sources
-        product = keops_product(rest, x1, sources) if request.backend == "keops" else None
-        parts.append(product or DirectProduct(rest, x1, sources))
-    whole = parts[0] if len(parts) == 1 else SumProduct(parts)
-    return whole if x1.is_cpu or direct else HostProduct(whole)
+        parts.append(_direct_product(sum_of(direct), request))
+    return parts[0] if len(parts) == 1 else SumProduct(parts)
+
+
+def _fast_product(term: Covariance, method: Any, request: Request) -> Product:
+    """The product on the host for a result of `choose_method`."""
+    if isinstance(method, Raster):
+        assert isinstance(term, Stationary)
+        return RasterProduct(term, method)
+    if isinstance(method, list):
+        points = request.x1.cpu(), None if request.x2 is None else request.x2.cpu()
+        return PiecewiseProduct(method, *points, partial(_plan_piece, request))
+    if isinstance(method, Stations):
+        return StationProduct(host_term(term), method)
+    return method.build()
+
+
+def _direct_product(covariance: Covariance, request: Request) -> Product:
+    """Direct sums on the points' device: by KeOps if it is named, or for many pairs on a GPU."""
+    x1, sources, keops = request.x1, request.sources, request.backend == "keops"
+    if request.backend == "auto" and not x1.is_cpu:
+        many = len(x1) * len(sources) * request.calls > _KEOPS_PAIRS
+        keops = many and keops_may_serve(covariance, x1)
+    product = keops_product(covariance, x1, sources) if keops else None
+    return product or DirectProduct(covariance, x1, sources)
 
 
 def _plan_piece(
@@ -189,11 +165,6 @@ def _for_product_kernel(term: Composed, request: Request, tree: "TreePlan", memo
     return pieces if seconds < tree.seconds else tree
 
 
-def _is_large(request: Request) -> bool:
-    """Whether direct sums on a GPU would take longer than compiling a formula for them."""
-    return len(request.x1) * len(request.sources) * request.calls > 1e9
-
-
 def choose_method(
     term: Covariance,
     request: Request,
@@ -215,11 +186,9 @@ def choose_method(
             SECONDS_PER_KERNEL_ENTRY * _relative_cost(term) + 2 * SECONDS_PER_FLOP * request.columns
         )
         direct = entry_cost * request.calls * pairs * entry
-        if not x1.is_cpu:  # What a method on the host must beat, once its copies are paid for.
-            copies = ASSUMED_GPU_COPY_SECONDS * points * request.columns
-            direct /= request.gpu_speedup
-            direct += request.calls * (request.gpu_surcharge - copies) / terms
         if pairs < _FEW_PAIRS or direct < 5e-3 + 5e-7 * points:
+            return None
+        if not x1.is_cpu and not belongs_on_host(term, x1):
             return None
     tol, memory = max(request.tol, SMALLEST_TOL), memory_budget(request.memory) / terms
     work = request.calls * request.columns

@@ -1,7 +1,5 @@
 """Seeded random numbers that leave the user's generator alone."""
 
-import copy
-
 import torch
 from torch import Tensor
 
@@ -12,12 +10,6 @@ class Random:
     def __init__(self, seed: int = 0, device: torch.device | str = "cpu") -> None:
         self.generator = torch.Generator("cpu").manual_seed(seed)
         self.device = device
-
-    def on(self, device: torch.device) -> "Random":
-        """The same stream, with its draws on another device."""
-        other = copy.copy(self)
-        other.device = device
-        return other
 
     def normal(self, *shape: int) -> Tensor:
         draws = torch.randn(shape, generator=self.generator, dtype=torch.float64, device="cpu")

@@ -30,11 +30,6 @@ class Solution(NamedTuple):
     iterations: int
     spectrum: tuple[float, float]  # the least and greatest Ritz values of P⁻¹A, with 1 between
 
-    def to(self, device: torch.device) -> "Solution":
-        return Solution._make(
-            part.to(device) if isinstance(part, Tensor) else part for part in self
-        )
-
 
 def column_dots(a: Tensor, b: Tensor) -> Tensor:
     return a.T @ b[:, 0] if a.shape[1] == 1 else (a * b).sum(0)

@@ -14,12 +14,7 @@ from ..priors.metric import is_tensor_product, metric_transform, most_tasks, smo
 from ..products import Product
 from ..runtime.memory import GIB
 from ..runtime.randomness import Random
-from ..runtime.speeds import (
-    ASSUMED_GPU_KEOPS_SPEEDUP,
-    ASSUMED_GPU_SPEEDUP,
-    SECONDS_PER_FLOP,
-    SECONDS_PER_KERNEL_ENTRY,
-)
+from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .preconditioners import SECONDS_PER_NONZERO, low_rank_seconds
 
 _PROBE_POINTS, _PROBE_RANK = 3000, 1000
@@ -27,7 +22,25 @@ _PROBE_POINTS, _PROBE_RANK = 3000, 1000
 _FORECAST_RANKS = (1500, 2200, 3300, 5000)
 USUAL_BATCH = 16
 _NEIGHBORS, _MOST_NEIGHBORS, _MOST_TASKS = 30, 120, 3
+_PATTERN_SIZES = (10, 16, 22, _NEIGHBORS, 42, 60, 90, _MOST_NEIGHBORS)
 _BYTES_PER_NONZERO = 36
+# Seconds for each row of a sparse factor with k neighbours: fixed, for each k², and for each k³.
+_ROW_SECONDS, _ROW_ENTRY_SECONDS, _ROW_FACTOR_SECONDS = 1.5e-6, 6e-9, 3e-11
+# How many times slower its rows are for other compiled kernels, and for kernels in torch.
+_COMPOSED_SLOWNESS, _UNCOMPILED_SLOWNESS = 2, 4
+# Passes over the nonzeros in one step, between the 2 of `SparseInverse` and the many of `Latent`.
+_PASSES_PER_STEP = 10
+
+# Iterations to a residual of 1e-8 with `_NEIGHBORS`, fitted to counts on uniform points.
+# They grow linearly with ν up to a limit, and are then scaled for the dimension.
+_BASE_ITERATIONS, _ITERATIONS_PER_NU, _LARGEST_NU = 8, 5, 4
+_DIMENSION_FACTORS = {1: 0.4, 2: 1.0, 3: 1.3}
+# Past this ν they grow as the cube root of variance / noise, between these limits.
+_SMOOTH_NU, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 3, 6, 1000
+# The power of its size by which a larger pattern lowers them.
+_LARGER_PATTERN_POWER = 0.6
+# Patterns below the usual size cope badly with clusters, so they must promise this few.
+_SMALL_PATTERN_ITERATIONS = 20
 # How many times more iterations a product of space and time takes: Matérn 3/2 × 1/2 in a cube.
 _TENSOR_PRODUCT = 5
 
@@ -42,20 +55,12 @@ class Plan(NamedTuple):
     as_product: bool = False  # Whether the low-rank factor is accurate enough to stand for K.
 
 
-def dense_seconds(x: Tensor, columns: int) -> float:
-    count, speedup = len(x), 1 if x.is_cpu else ASSUMED_GPU_SPEEDUP
-    flops = count**3 / 3 + 2 * columns * count**2
-    return (SECONDS_PER_FLOP * flops + SECONDS_PER_KERNEL_ENTRY * count**2) / speedup
-
-
-def column_seconds(product: Product, x: Tensor, columns: int) -> float:
+def column_seconds(product: Product, count: int, columns: int) -> float:
     """The cost of one column of a product. Direct sums share their entries across a batch."""
     if product.backend not in ("torch", "keops"):
         return product.seconds
     batch = min(columns, USUAL_BATCH)
-    seconds = len(x) ** 2 * (SECONDS_PER_KERNEL_ENTRY / batch + 2 * SECONDS_PER_FLOP)
-    speedup = ASSUMED_GPU_KEOPS_SPEEDUP if product.backend == "keops" else ASSUMED_GPU_SPEEDUP
-    return seconds if x.is_cpu else seconds / speedup
+    return count**2 * (SECONDS_PER_KERNEL_ENTRY / batch + 2 * SECONDS_PER_FLOP)
 
 
 def _factor_seconds(count: int, rank: int) -> float:
@@ -71,17 +76,21 @@ def screens(covariance: Covariance, x: Tensor) -> bool:
 
 
 def _pattern_seconds(count: int, neighbors: int) -> float:
-    return count * (1.5e-6 + 6e-9 * neighbors**2 + 3e-11 * neighbors**3)
+    return count * (
+        _ROW_SECONDS + _ROW_ENTRY_SECONDS * neighbors**2 + _ROW_FACTOR_SECONDS * neighbors**3
+    )
 
 
 def _usual_iterations(covariance: Covariance, x: Tensor, noise: Tensor) -> float:
-    """To a residual of 1e-8 with the usual pattern: a fit to counts on uniform points."""
+    """The iterations that a solve is expected to take with a pattern of `_NEIGHBORS`."""
     nu, dim = smoothness(covariance), metric_transform(covariance, x).shape[1]
-    usual = (8 + 5 * min(nu, 4)) * (_TENSOR_PRODUCT if is_tensor_product(covariance) else 1)
-    if nu > 3:  # Near points do not screen a smooth field, least of all a precisely observed one.
+    usual = _BASE_ITERATIONS + _ITERATIONS_PER_NU * min(nu, _LARGEST_NU)
+    if is_tensor_product(covariance):
+        usual *= _TENSOR_PRODUCT
+    if nu > _SMOOTH_NU:  # Near points do not screen a smooth field, least of all a precise one.
         signal = float(covariance.diagonal(x).mean() / noise.median().clamp_min(1e-300))
-        usual = max(usual, min(8 * signal ** (1 / 3), 1000))
-    return usual * {1: 0.4, 2: 1.0, 3: 1.3}.get(dim, dim / 3)
+        usual = max(usual, min(_BASE_ITERATIONS * signal ** (1 / 3), _MOST_ITERATIONS))
+    return usual * _DIMENSION_FACTORS.get(dim, dim / 3)
 
 
 def sparse_plans(
@@ -89,16 +98,18 @@ def sparse_plans(
 ) -> list[Plan]:
     """One plan for each size of the pattern, with that many neighbours in each of the tasks."""
     count, usual = len(x), _usual_iterations(covariance, x, noise)
-    slowness = 1 if isinstance(covariance, Stationary) else 2 if is_compilable(covariance) else 4
+    slowness = _COMPOSED_SLOWNESS if is_compilable(covariance) else _UNCOMPILED_SLOWNESS
+    if isinstance(covariance, Stationary):
+        slowness = 1
     plans: list[Plan] = []
-    for each in (10, 16, 22, _NEIGHBORS, 42, 60, 90, 120):
+    for each in _PATTERN_SIZES:
         gain, neighbors = _NEIGHBORS / each, tasks * each
         if neighbors > _MOST_NEIGHBORS:
             break
-        iterations = max(6, usual * max(gain, gain**0.6))
-        if iterations > 20 and each < _NEIGHBORS:  # Small patterns cope badly with clusters.
+        iterations = max(_FEWEST_ITERATIONS, usual * max(gain, gain**_LARGER_PATTERN_POWER))
+        if iterations > _SMALL_PATTERN_ITERATIONS and each < _NEIGHBORS:
             continue
-        step = product + 10 * neighbors * SECONDS_PER_NONZERO * count
+        step = product + _PASSES_PER_STEP * neighbors * SECONDS_PER_NONZERO * count
         seconds = slowness * _pattern_seconds(count, neighbors) + columns * iterations * step
         size = _BYTES_PER_NONZERO * neighbors * count
         if plans and neighbors > _NEIGHBORS and size > GIB:
@@ -108,7 +119,7 @@ def sparse_plans(
 
 
 def afn_plan(count: int, product: float, columns: int, budget: float) -> Plan:
-    """As much rank as a dozen iterations would pay for."""
+    """A low-rank plus sparse plan, whose factor costs about as much as a dozen iterations."""
     affordable = math.sqrt(12 * columns * product / (4 * SECONDS_PER_FLOP * count))
     sparse_bytes = _BYTES_PER_NONZERO * _NEIGHBORS
     fits = (budget / count - sparse_bytes) / 16

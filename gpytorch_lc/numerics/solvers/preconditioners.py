@@ -7,10 +7,8 @@ factor (Schäfer, Katzfuss and Owhadi, 2021). A smooth kernel has low rank, and 
 identity.
 """
 
-import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -22,8 +20,7 @@ from ..priors.covariance import Covariance
 from ..priors.metric import metric_coordinates, metric_transform
 from ..runtime.memory import row_blocks
 from ..runtime.randomness import Random
-from ..runtime.speeds import ASSUMED_GPU_LAUNCH_SECONDS, SECONDS_PER_FLOP
-from ..sparse.device_factor import DeviceTriangle, triangle_on
+from ..runtime.speeds import SECONDS_PER_FLOP
 from ..sparse.entries import Entries, KernelEntries, ResidualEntries
 from ..sparse.factor import SparseTriangle, inverse_factor
 from .pcg import Recurrence
@@ -53,21 +50,6 @@ class Preconditioner(ABC):
     @abstractmethod
     def samples(self, count: int, random: Random) -> Tensor:
         """(n, count) draws from N(0, P)."""
-
-    def to(self, device: torch.device) -> Self:
-        """The same P for columns on that device, with all that applying P⁻¹ reads kept there."""
-        moved = copy.copy(self)
-        for name, part in vars(self).items():
-            if isinstance(part, Tensor | Preconditioner):
-                setattr(moved, name, part.to(device))
-            elif isinstance(part, SparseTriangle):
-                setattr(moved, name, triangle_on(part, device))
-        return moved
-
-    @property
-    def gpu_surcharge(self) -> float:
-        """Seconds that P⁻¹ spends on a GPU in steps too small to fill it."""
-        return 0.0
 
     def inverse_samples(self, count: int, random: Random) -> Tensor:
         """(n, count) draws whose covariance is P⁻¹, or a little more."""
@@ -105,7 +87,7 @@ class SparseInverse(Preconditioner):
     name = "sparse"
 
     def __init__(self, factor: SparseTriangle, order: Tensor) -> None:
-        self.factor = triangle_on(factor, order.device)
+        self.factor = factor
         self.order, self.restore = order, order.argsort()
         self.seconds = 2 * SECONDS_PER_NONZERO * factor.index.size
 
@@ -147,12 +129,6 @@ class Latent(SparseInverse):
         pairs = math.log(_INNER_ERROR / magnification) / math.log(contraction) / 2
         self.steps = 2 * min(max(math.ceil(pairs), 1), 10)
         self.seconds *= 2 * self.steps + 1
-
-    @property
-    def gpu_surcharge(self) -> float:
-        if not isinstance(self.incomplete, DeviceTriangle):
-            return 0.0
-        return ASSUMED_GPU_LAUNCH_SECONDS * self.steps * self.incomplete.solve_operations
 
     def _solve(self, rhs: Tensor) -> Tensor:
         result = self.factor.gram(rhs)
@@ -230,7 +206,7 @@ def sparse_preconditioner(
     low = positive.kthvalue(1 + len(positive) // 10).values
     kept = (0.02 * noise.clamp_max(low)).maximum(1e-5 * noise).maximum(floor)
     factor = inverse_factor(KernelEntries(covariance, x, kept), pattern, floor=kept)
-    return Latent(factor, order.cpu(), (noise - kept).cpu()).to(x.device)
+    return Latent(factor, order, noise - kept)
 
 
 def low_rank_preconditioner(

@@ -17,8 +17,9 @@ from ..products import Product, plan_product
 from ..products.direct_sums import DirectProduct
 from ..runtime.memory import GIB, memory_budget, require_memory, row_blocks
 from ..runtime.randomness import Random
+from ..runtime.speeds import SECONDS_PER_FLOP, dense_seconds
 from . import plans
-from .pcg import Map, Solution, column_dots, inverse_root, pcg
+from .pcg import Solution, column_dots, inverse_root, pcg
 from .preconditioners import (
     Diagonal,
     Preconditioner,
@@ -99,10 +100,10 @@ class Solver(ABC):
         """A first guess (n, 1), if the method should not start from zero."""
         return None
 
-    @property
-    def host_matmul(self) -> Map | None:
-        """`matmul` for columns on the host, if the points are on a GPU but it runs there."""
-        return None
+
+def _substitution_seconds(count: int) -> float:
+    """The seconds to solve for one column with a dense factor."""
+    return 2 * SECONDS_PER_FLOP * count**2
 
 
 class CholeskySolver(Solver):
@@ -110,7 +111,7 @@ class CholeskySolver(Solver):
 
     def __init__(self, covariance: Covariance, x: Tensor, noise: Tensor) -> None:
         self.factor = kernel_cholesky(covariance, x, noise)
-        self.seconds = 3e-11 * len(x) ** 2
+        self.seconds = _substitution_seconds(len(x))
 
     def matmul(self, rhs: Tensor) -> Tensor:
         return self.factor @ (self.factor.T @ rhs)
@@ -140,8 +141,6 @@ class LowRankProduct(Product):
 class IterativeSolver(Solver):
     """Preconditioned conjugate gradients. Its errors include the product's, measured on some rows.
 
-    For points on a GPU, a solve runs wholly on the side where its product does.
-
     Attributes:
         product: What applies K.
         preconditioner: What applies P⁻¹. Its name ends `method`.
@@ -161,14 +160,13 @@ class IterativeSolver(Solver):
         planner: Callable[..., Product] | None = None,
     ) -> None:
         self.noise = noise.expand(len(x))[:, None]
-        self.product, self._side = product, _side_of(product, x)
-        self.preconditioner = preconditioner.to(self._side)
+        self.product, self.preconditioner = product, preconditioner
         self.method, self.seconds, self.iterations = f"pcg-{preconditioner.name}", seconds, 0
         self._planner = planner
         self._rows = Random(device=x.device).permutation(len(x))[:_CHECKED_ROWS]
         self._exact_rows = DirectProduct(covariance, x[self._rows], x, compiled=True)
         self._spectrum: tuple[float, float] | None = None
-        room = min(memory_budget(memory, self._side) / 2, 1.25 * GIB)
+        room = min(memory_budget(memory, x.device) / 2, 1.25 * GIB)
         self._batch_entries = int(room / 8 / _WORK_ARRAYS)
 
     def with_noise(self, noise: Tensor) -> "IterativeSolver":
@@ -178,11 +176,7 @@ class IterativeSolver(Solver):
         return other
 
     def matmul(self, rhs: Tensor) -> Tensor:
-        return self._matmul(self.product, self.noise, rhs)
-
-    @property
-    def host_matmul(self) -> Map | None:
-        return self._own_matmul(self.product) if self.product.on_host else None
+        return self._matmul(self.product, rhs)
 
     def solve(self, rhs: Tensor, tol: float) -> Tensor:
         solution, most = torch.empty_like(rhs), 0
@@ -216,36 +210,35 @@ class IterativeSolver(Solver):
 
     def inverse_samples(self, count: int, random: Random) -> Tensor:
         samples = self.noise.new_empty(len(self.noise), count)
-        matmul, random = self._own_matmul(self.product), random.on(self._side)
         for batch in self._batches(count):
             draws = self.preconditioner.samples(batch.stop - batch.start, random)
-            roots = inverse_root(matmul, self.preconditioner, draws, 0.02)
-            samples[:, batch] = roots.to(samples.device)
+            samples[:, batch] = inverse_root(self.matmul, self.preconditioner, draws, 0.02)
         return samples
 
     def rough_inverse(self, rhs: Tensor) -> Tensor:
-        return self.preconditioner(rhs.to(self._side)).to(rhs.device)
+        return self.preconditioner(rhs)
 
     def matmul_once(self, rhs: Tensor) -> Tensor:
         product = self.product
         # A split stores its near field, which is no help in one call and suits only few columns.
         if self._planner is not None and product.backend == "split":
             product = self._planner(columns=rhs.shape[1])
-        return self._matmul(product, self.noise, rhs)
+        return self._matmul(product, rhs)
 
     def start(self, random: Random) -> Tensor:
-        """A draw from N(0, P⁻¹). To undo it, a solve must find every eigenvalue of P⁻¹Σ that stands
-        apart, so its Ritz values then bound the spectrum, whatever the right-hand side."""
-        return self.preconditioner.inverse_samples(1, random.on(self._side)).to(self.noise.device)
+        """A draw from N(0, P⁻¹), which makes the solve's Ritz values bound the spectrum of P⁻¹Σ.
+
+        The draw has a part along every eigenvector, which the right-hand side may not have.
+        """
+        return self.preconditioner.inverse_samples(1, random)
 
     def reduce(self, residual: Tensor, unit: Tensor, share: float) -> tuple[Tensor, Tensor]:
-        matmul, scale = self._own_matmul(self.product), unit.to(self._side)
         found = pcg(
-            lambda v: matmul(v / scale).div_(scale),
-            lambda v: self.preconditioner(v * scale).mul_(scale),
-            (residual / unit).to(self._side),
+            lambda v: self.matmul(v / unit).div_(unit),
+            lambda v: self.preconditioner(v * unit).mul_(unit),
+            residual / unit,
             share,
-        ).to(residual.device)
+        )
         self.iterations = found.iterations
         if float(found.residual.max()) * math.sqrt(len(unit)) < _SPECTRUM_SEEN:
             self._spectrum = self._spectrum or found.spectrum
@@ -258,19 +251,13 @@ class IterativeSolver(Solver):
             return self.inverse_samples(count, random), _SAMPLES_SHORTFALL
         samples = self.noise.new_empty(len(self.noise), count)
         for batch in row_blocks(count, len(samples), max(4 * len(samples), self._batch_entries)):
-            draws = self.preconditioner.inverse_samples(
-                batch.stop - batch.start, random.on(self._side)
+            samples[:, batch] = self.preconditioner.inverse_samples(
+                batch.stop - batch.start, random
             )
-            samples[:, batch] = draws.to(samples.device)
         return samples, _RITZ_MARGIN / lowest
 
-    @staticmethod
-    def _matmul(product: Product, noise: Tensor, rhs: Tensor) -> Tensor:
-        return product(rhs).addcmul_(rhs, noise)
-
-    def _own_matmul(self, product: Product) -> Map:
-        """Σ, for columns on the side where the product runs."""
-        return partial(self._matmul, product, self.noise.to(_side_of(product, self.noise)))
+    def _matmul(self, product: Product, rhs: Tensor) -> Tensor:
+        return product(rhs).addcmul_(rhs, self.noise)
 
     def _batches(self, columns: int) -> Iterator[slice]:
         return row_blocks(columns, len(self.noise), self._batch_entries)
@@ -285,11 +272,8 @@ class IterativeSolver(Solver):
         start: Tensor | None = None,
     ) -> tuple[Solution, Tensor]:
         """The solution, and (1, k) estimates of the 2-norm of the product's error on it."""
-        side, matmul = _side_of(product, rhs), self._own_matmul(product)
-        precondition = self.preconditioner if side == self._side else self.preconditioner.to(side)
-        start = None if start is None else start.to(side)
-        found = pcg(matmul, precondition, rhs.to(side), tol, energy=energy, start=start)
-        found = found.to(rhs.device)
+        matmul = partial(self._matmul, product)
+        found = pcg(matmul, self.preconditioner, rhs, tol, energy=energy, start=start)
         if product.backend in ("torch", "keops"):
             return found, torch.zeros_like(rhs[:1])
         values, rows = found.values, self._rows
@@ -300,7 +284,7 @@ class IterativeSolver(Solver):
     @cached_property
     def _white_norm(self) -> float:
         """The Σ⁻¹-norm of a typical unit vector."""
-        draws = Random(device=self._side).normal(len(self.noise), 1)
+        draws = Random(device=self.noise.device).normal(len(self.noise), 1)
         return math.sqrt(abs(float(column_dots(draws, self.preconditioner(draws)))) / len(draws))
 
     @cached_property
@@ -308,10 +292,6 @@ class IterativeSolver(Solver):
         product = self._planner and self._planner(tol=_TIGHTEST_PRODUCT, calls=10)
         # Direct sums at large n would turn a prompt error into hours of work.
         return product if product and product.seconds < 1 + 20 * self.product.seconds else None
-
-
-def _side_of(product: Product, data: Tensor) -> torch.device:
-    return torch.device("cpu") if product.on_host else data.device
 
 
 def _lengths(columns: Tensor) -> Tensor:
@@ -365,15 +345,15 @@ def build_solver(
         memory: The budget in bytes.
         backend: Passed to `plan_product`.
         preconditioner: One of `PRECONDITIONERS`.
-        direct: Whether dense Cholesky may be chosen. Naming a back end or a preconditioner also
-            rules it out.
+        direct: Whether dense Cholesky may be chosen. A caller that has already chosen to iterate
+            passes False. Naming a back end or a preconditioner also rules it out.
     """
     if preconditioner not in PRECONDITIONERS:
         raise ValueError(f"preconditioner is {preconditioner!r}; pass one of {PRECONDITIONERS}.")
     x, noise, count = x.detach(), noise.detach(), len(x)
     dense, room = math.inf, memory_budget(memory, x.device)
     if direct and backend == preconditioner == "auto" and 8 * count**2 <= 0.7 * room:
-        dense = plans.dense_seconds(x, columns)
+        dense = dense_seconds(count) + columns * _substitution_seconds(count)
     if dense < _ALWAYS_DENSE_SECONDS:
         return CholeskySolver(covariance, x, noise)
 
@@ -381,29 +361,25 @@ def build_solver(
     batch = min(columns, plans.USUAL_BATCH)
     calls = _USUAL_ITERATIONS * math.ceil(columns / batch)
     product = planner(tol=product_tol, columns=batch, calls=calls)
-    each, side = plans.column_seconds(product, x, columns), _side_of(product, x)
-    budget = memory_budget(memory) if product.on_host else room
+    each = plans.column_seconds(product, count, columns)
     largest = float(covariance.diagonal(x).max())
     exact_below = max(product_tol / 100, _TIGHTEST_PRODUCT) * largest
     plan = plans.cheapest_plan(
-        covariance, x, noise, each, columns, preconditioner, budget, exact_below, dense
+        covariance, x, noise, each, columns, preconditioner, room, exact_below, dense
     )
     if dense < 1.5 * plan.seconds:  # Near a tie, take the method that cannot stall.
         return CholeskySolver(covariance, x, noise)
 
     remedy = "Use fewer points, or raise the budget."
-    require_memory(plan.bytes, f"The {plan.preconditioner} preconditioner", remedy, memory, side)
+    what = f"The {plan.preconditioner} preconditioner"
+    require_memory(plan.bytes, what, remedy, memory, x.device)
     chosen: Preconditioner
     if plan.preconditioner == "none":
         chosen = Diagonal((largest + noise.mean()).expand(count))
     elif plan.preconditioner == "sparse":
         chosen = sparse_preconditioner(covariance, x, noise, plan.neighbors)
-        if backend == "auto" and not product.on_host and (surcharge := chosen.gpu_surcharge):
-            planner = partial(planner, gpu_surcharge=surcharge)
-            product = planner(tol=product_tol, columns=batch, calls=calls)
-            each = plans.column_seconds(product, x, columns)
     else:
-        fits = int(room / 8 / count)  # The factor is made beside the points.
+        fits = int(room / 8 / count)
         rank = min(2 * plan.rank if plan.as_product else plan.rank, fits)
         sampled = not plan.as_product and not plan.neighbors  # Iterations follow the trace.
         pivoted = pivoted_cholesky(covariance, x, tol=exact_below, max_rank=rank, sampled=sampled)
