@@ -1,7 +1,5 @@
 import datetime
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -79,27 +77,3 @@ def test_masked_times_and_rows_that_are_arrays_of_times_are_no_targets(dtype):
     for value in (np.ma.array(times, mask=[0, 1]), [times, np.array([0.5, 1.5])]):
         with pytest.raises(TypeError, match="dates and text converted"):
             as_numbers(value, "y")
-
-
-UNCACHED = """
-import tempfile, warnings, numpy, numba, torch
-from gpytorch_lc.numerics.geometry import ordering
-
-def read_only(*args, **options):
-    raise PermissionError
-
-tempfile.TemporaryFile = read_only  # How numba tries a folder. Permissions would not stop root.
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always")
-    from gpytorch_lc.numerics.geometry import cover_tree_loops, kdtree_loops
-    gap = kdtree_loops._to_box(numpy.array([[3.0]]), 0, numpy.array([[[0.0, 1.0]]]), 0)
-assert gap == 4.0 and kdtree_loops._to_box.stats.cache_path is None
-assert [w.category.__name__ for w in caught] == ["PerformanceWarning"], caught
-assert "NUMBA_CACHE_DIR" in str(caught[0].message)
-"""
-
-
-@pytest.mark.slow
-def test_without_a_cache_folder_loops_run_uncached_with_one_warning():
-    result = subprocess.run([sys.executable, "-c", UNCACHED], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr

@@ -2,3 +2,8 @@
 
 `speeds` holds the speeds behind every cost estimate, and `lanes` the vector type of compiled loops.
 """
+
+import time
+
+# A source file that changed after this may not be the one that is running.
+IMPORTED_AT = time.time()

@@ -1,24 +1,19 @@
 """How every loop is compiled. Importing this module loads numba."""
 
-import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
 
-from ...errors import PerformanceWarning
+from .loop_cache import LoopCache
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` without the GIL, and cached on disk wherever there is a folder to write to."""
+    """`numba.njit` without the GIL, and cached on disk."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
-        except RuntimeError:  # numba found no folder for its cache.
-            _warn_uncached()
-            dispatcher = numba.njit(nogil=True, **options)(function)
+        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+        dispatcher._cache = LoopCache(function)
         return _once_for_all_constants(dispatcher)
 
     return decorate
@@ -47,13 +42,3 @@ def _once_for_all_constants(dispatcher: Any) -> Any:
             tuple(map(numba.types.unliteral, args)), keywords
         )
     return dispatcher
-
-
-@cache
-def _warn_uncached() -> None:
-    warnings.warn(
-        "No folder for numba's cache can be written, so each process compiles its loops again. "
-        "Set NUMBA_CACHE_DIR to a writable folder.",
-        PerformanceWarning,
-        stacklevel=2,
-    )
