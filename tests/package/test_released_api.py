@@ -58,6 +58,7 @@ def test_a_released_attribute_is_still_there(owner):
         "Ball": lc.Ball([0], 1),
         "PointSet": lc.PointSet(points),
         "cover_tree": lc.cover_tree(points, 0.1),
+        "scores": lc.scores([0.0], [1.0], [0.5]),
     }[owner]
     assert not [name for name in RELEASED["attributes"][owner] if not hasattr(instance, name)]
 
