@@ -12,7 +12,7 @@ _CONTAINERS = (list, tuple, np.ndarray)
 
 
 def as_array(value: Any, times: bool) -> np.ndarray:
-    """Writable, and in float64 unless float32 or complex. Missing entries become NaN.
+    """A writable array, in float64 unless it is float32 or complex. Missing entries become NaN.
 
     With `times`, dates and durations become seconds. Otherwise they are refused, as text is.
     """

@@ -30,13 +30,13 @@ def as_tensor(
 
 
 def as_point_or_points(value: Any, name: str, columns: Names | None) -> Tensor:
-    """Likewise where one point may be given alone, such as a frame's row."""
+    """`as_tensor`, for points that may also be one named point alone, such as a frame's row."""
     tensor, order = as_tensor(value, name), matching_order(entry_names(value), columns, name)
     return tensor if order is None else tensor[..., order]
 
 
 def as_numbers(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """Likewise for targets and variances, which cannot be times."""
+    """`as_tensor` for targets and variances, which refuses dates and durations."""
     return _real_tensor(value, name, device, times=False)
 
 
@@ -70,7 +70,7 @@ def require_finite(values: Tensor, name: str, remedy: str = "Remove or replace t
 
 
 def largest_magnitude(values: Tensor) -> float:
-    """NaN if any value is. It needs no copy as large as the input."""
+    """The largest absolute value, or NaN if any value is NaN. It makes no copy of the input."""
     if not values.numel():
         return 0.0
     values = values.detach()
@@ -78,7 +78,7 @@ def largest_magnitude(values: Tensor) -> float:
 
 
 def require_coordinates(points: Tensor, name: str, remedy: str = _REPLACE_POINTS) -> None:
-    """Finite, and small enough for their squared distances to be."""
+    """Raise a ValueError unless the points and their squared distances are all finite."""
     if points.is_floating_point() and not largest_magnitude(points) <= LARGEST_COORDINATE:
         require_finite(points, name, remedy)
         raise ValueError(

@@ -210,7 +210,7 @@ def check_region(region: Any, dim: int) -> Region:
 
 
 def in_column_order(region: Any, columns: Names | None, name: str = "region") -> Any:
-    """A region that was given with these names, in their order. Anything else is left as it is."""
+    """The region with its named axes in the order of `columns`. Anything else is left as it is."""
     order = matching_order(region._columns, columns, name) if isinstance(region, Region) else None
     if order is None:
         return region

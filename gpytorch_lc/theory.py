@@ -247,7 +247,7 @@ class _Dense:
         return solve_factored(self.factor, self.cross(points))
 
     def bounds(self, x: Tensor, distance: float, largest_entry: bool = False) -> Bounds:
-        """Given that no point's kriging weights are further than `distance` from Q's span."""
+        """The bounds at x, if no point's kriging weights are over `distance` from Q's span."""
         excess = self.norm * distance**2
         root, prior = solve_lower(self.factor, self.cross(x)), self.covariance.matrix(x, x)
         smallest = float(torch.linalg.eigvalsh(prior - root.T @ root)[0])
@@ -274,7 +274,7 @@ class _Weights:
         return float(self.svd.S[as_count(rank, "rank") :][:1].sum())
 
     def bounds(self, left_out: float, x: Any) -> Bounds:
-        """Given ‖(I − QQᵀ) Λ̃‖ ≤ `left_out`.
+        """The bounds at x, or at the nodes if x is None, given ‖(I − QQᵀ) Λ̃‖ ≤ `left_out`.
 
         Away from the nodes, λ(x) = Λ̃u + e is within left_out · |u| + |e| of Q's span for any u,
         and ridge regression finds a u that nearly minimises that.

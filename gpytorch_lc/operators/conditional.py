@@ -30,7 +30,10 @@ class SharedRows(Protocol):
     count: int
 
     def noted(self, value: Tensor, first_row: int | None) -> Tensor:
-        """Is shown what was so computed: the mean, or the covariance from `first_row` on."""
+        """The value to use for a result that was computed with the shared points as constants.
+
+        It is the mean if `first_row` is None, and otherwise the covariance from that row on.
+        """
 
 
 def semidefinite_cholesky(matrix: Tensor, tol: float) -> Tensor:
@@ -123,7 +126,7 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         self.answer_dtype, self.shared = answer_dtype, shared
 
     def _mapped(self, change: Any, **options: Any) -> "ConditionalCovarianceOperator":
-        """With `change` applied to both sets of points, which stay one object if they were."""
+        """The operator with `change` applied to x1 and x2, which stay one object if they were."""
         x1 = change(self.x1)
         x2 = x1 if self.x2 is self.x1 else change(self.x2)
         shared = self.shared if x1.numel() == self.x1.numel() else None
@@ -210,7 +213,10 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         return ConditionalCovarianceOperator(x1, x2, **self._kwargs | {"shared": None})
 
     def _rows_from(self, start: int) -> Tensor:
-        """Reads them from joint covariances of the shared points and many members' own."""
+        """The covariance's rows from `start` on, for batch members that share the earlier points.
+
+        The members are taken in groups, each by one joint covariance with the shared points.
+        """
         points = self.x1.reshape(-1, *self.x1.shape[-2:])
         common, own, parts = points[0, :start].detach(), points[:, start:], []
         for members in row_blocks(len(own), own.shape[1], max(start, 256)):

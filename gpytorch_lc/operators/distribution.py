@@ -14,4 +14,4 @@ class PosteriorNormal(MultivariateNormal):
 
 
 class MultitaskPosteriorNormal(MultitaskMultivariateNormal, PosteriorNormal):
-    """Likewise, for several outputs."""
+    """A `PosteriorNormal` of several outputs."""

@@ -1,7 +1,7 @@
 """Low rank with a sparse correction: the AFN preconditioner, and low rank plus sparse."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -142,16 +142,14 @@ class LowRankPlusSparseOperator(SnapshotOperator):
     def _inverse_times(self, columns: Tensor) -> Tensor:
         matrix, tol = self.parts.matrix, self.parts.tol
         rest = torch.maximum(matrix.sparse_diagonal(), 1e-6 * self._diagonal().double().mean())
-        matrix = replace(matrix, root=matrix.root.cpu())  # Iterate where the sparse part is.
-        preconditioner = Woodbury(matrix.root, Diagonal(rest.cpu()), "low_rank")
-        found = pcg(matrix.matmul, preconditioner, columns.cpu(), tol)
+        found = pcg(matrix.matmul, Woodbury(matrix.root, Diagonal(rest), "low_rank"), columns, tol)
         if not bool((found.residual <= tol).all()):
             raise ToleranceError(
                 f"The solve reached a true relative residual of {float(found.residual.max()):.2g}, "
                 f"not {tol:.2g}: the approximation is indefinite or nearly so. Raise radius, rank "
                 "or noise, or use sparse_cholesky, which is always definite."
             )
-        return found.values.to(columns.device)
+        return found.values
 
     def _logdet(self) -> float:
         raise NotImplementedError(

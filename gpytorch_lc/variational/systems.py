@@ -42,7 +42,7 @@ def _gradient_of(value: Tensor) -> Tensor:
 
 
 class _Correction(torch.autograd.Function):
-    """A⁻¹ residual for a residual that is zero already: only the backward pass solves."""
+    """A⁻¹ residual, where the residual is zero but its gradient is not. Only `backward` solves."""
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:

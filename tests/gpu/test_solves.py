@@ -81,16 +81,14 @@ def test_a_tighter_product_may_be_on_the_other_side(device):
     assert_solves(solver.solve(rhs, 1e-9), matrix, rhs, 1e-9)
 
 
-def test_low_rank_plus_sparse_solves_on_one_side(device):
-    x, rhs, copied = uniform(COUNT, 2).to(device), normal(COUNT, 1).to(device), []
-    for tol in (0.1, 1e-9):
-        options = {"rank": 30, "radius": 3.0, "noise": 0.5, "tol": tol}
-        operator = lc.operators.low_rank_plus_sparse(make_kernel(math.inf, 0.2), x, **options)
-        with Copies() as copies:
-            solution = operator.solve(rhs)
-        assert_solves(solution, operator.to_dense().cpu(), rhs, tol)
-        copied.append(copies.total())
-    assert copied[0] == copied[1], copied
+def test_low_rank_plus_sparse_keeps_its_factor_on_the_device(device):
+    x, rhs = uniform(COUNT, 2).to(device), normal(COUNT, 1).to(device)
+    options = {"rank": 30, "radius": 3.0, "noise": 0.5, "tol": 1e-9}
+    operator = lc.operators.low_rank_plus_sparse(make_kernel(math.inf, 0.2), x, **options)
+    with Copies() as copies:
+        solution = operator.solve(rhs)
+    assert_solves(solution, operator.to_dense().cpu(), rhs, 1e-9)
+    assert max(copies.sizes) <= COLUMN_BYTES
 
 
 def test_the_log_determinant_with_a_product_on_the_host(device):

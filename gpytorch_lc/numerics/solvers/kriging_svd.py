@@ -128,10 +128,11 @@ def randomized_factors(
     tol: float,
     max_rank: int,
 ) -> Factors | None:
-    """An adaptive randomized sketch of an (n, width) matrix that is known by its products.
+    """The leading singular triples of an (n, width) matrix that is known by its products.
 
-    It grows until what it leaves is below `tol` relative to the largest singular value, or until
-    the `rank` leading vectors have settled. Without a rank, None means that `max_rank` is too few.
+    A randomized sketch grows until what it leaves is below `tol` relative to the largest singular
+    value, or until the `rank` leading vectors have settled. Without a rank, the result is None if
+    `max_rank` columns are too few.
 
     Args:
         like: Any tensor with n rows, in the matrix's dtype and on its device.
@@ -238,6 +239,7 @@ def kriging_factors(
 
 
 def _resized(factors: Factors, rank: int) -> Factors:
+    """Exactly `rank` triples: the leading ones, padded if need be with singular values of zero."""
     left, values, right = (part[..., :rank].contiguous() for part in factors)
     missing = rank - len(values)
     if missing == 0:

@@ -18,6 +18,7 @@ Map = Callable[[Tensor], Tensor]
 _RITZ_SHARE = 0.5
 _WATCHED_COLUMNS = 2
 _WARM_UP = 20
+_MOST_ROOT_STEPS = 300
 
 
 class Solution(NamedTuple):
@@ -234,9 +235,7 @@ def _inverse_root_fractions(lower: float, upper: float, count: int) -> tuple[np.
 
 
 @torch.no_grad()
-def inverse_root(
-    matmul: Map, precondition: Map, rhs: Tensor, tol: float, *, max_iterations: int = 300
-) -> Tensor:
+def inverse_root(matmul: Map, precondition: Map, rhs: Tensor, tol: float) -> Tensor:
     """(P⁻¹A)^(-1/2) P⁻¹ rhs, which turns draws from N(0, P) into draws from N(0, A⁻¹).
 
     The root is a sum of six shifted inverses, right to 1% for eigenvalues from 1e-3 to 1e4. One
@@ -249,7 +248,7 @@ def inverse_root(
     # A shifted system's residual is `zeta` times the plain one, and `ratio` is zeta's last change.
     zeta = ratio = rhs.new_ones(len(shifts), rhs.shape[1])
     carried = torch.zeros_like(state.rho)
-    for _ in range(max_iterations):
+    for _ in range(_MOST_ROOT_STEPS):
         alpha, beta = state.step()
         state.watch_spectrum()
         ratio = 1 / (1 + alpha * (shifts + carried * (1 - ratio)))

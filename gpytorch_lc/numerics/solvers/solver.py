@@ -35,11 +35,13 @@ _CHECKED_ROWS = 32
 _USUAL_ITERATIONS = 15
 _WORK_ARRAYS = 20  # Of the size of the right-hand side, at the peak of an iteration.
 _ALWAYS_DENSE_SECONDS = 0.2
-# A solve has seen the ends of the spectrum once it leaves this share of one eigenvector's part.
+# A solve's Ritz values are trusted once its relative residual is below this over √n. It has then
+# reduced the part along every eigenvector, the extreme ones included.
 _SPECTRUM_SEEN = 0.1
 # Up to this condition number of P⁻¹Σ, rough draws cost a check less than solves would.
 _CLOSE = 8.0
-# What a variance may lack: by Ritz values that have not quite converged, and in `inverse_samples`.
+# The factors by which draws may understate a variance: those scaled by Ritz values that have not
+# quite converged, and those of `inverse_samples`.
 _RITZ_MARGIN, _SAMPLES_SHORTFALL = 1.05, 1.2
 
 
@@ -89,7 +91,7 @@ class Solver(ABC):
         return step, residual - self.matmul(step)
 
     def rough_inverse(self, rhs: Tensor) -> Tensor:
-        """Something near Σ⁻¹ rhs, at the cost of one step."""
+        """A rough approximation of Σ⁻¹ rhs, at the cost of one iteration."""
         return self.approximate(rhs, 0.1)[0]
 
     def matmul_once(self, rhs: Tensor) -> Tensor:
@@ -184,7 +186,8 @@ class IterativeSolver(Solver):
             found, drift = self._run(self.product, rhs[:, batch], tol)
             iterations, residual = found.iterations, _with_drift(found, drift, rhs[:, batch])
             if not bool((residual <= tol).all()):
-                # A small product error leaves room to make up for; a large one needs another.
+                # A tighter solve makes up for a small error in the product. A large one needs a
+                # tighter product.
                 room = bool((_relative(drift, rhs[:, batch]) < tol / 2).all())
                 product = self.product if room else self._tighter
                 if product is not None and (not room or bool((found.residual <= tol).all())):
@@ -245,7 +248,7 @@ class IterativeSolver(Solver):
         return found.values / unit, found.remainder * unit
 
     def rough_samples(self, count: int, random: Random) -> tuple[Tensor, float]:
-        """Where P is close to Σ, draws from N(0, P⁻¹) serve, and need no solve."""
+        """Draws from N(0, P⁻¹) if P is known to be close to Σ, since they need no solve."""
         lowest, highest = self._spectrum or (0.0, math.inf)
         if highest > _CLOSE * lowest:
             return self.inverse_samples(count, random), _SAMPLES_SHORTFALL
@@ -289,6 +292,7 @@ class IterativeSolver(Solver):
 
     @cached_property
     def _tighter(self) -> Product | None:
+        """The most accurate product, or None if it would be far slower than the present one."""
         product = self._planner and self._planner(tol=_TIGHTEST_PRODUCT, calls=10)
         # Direct sums at large n would turn a prompt error into hours of work.
         return product if product and product.seconds < 1 + 20 * self.product.seconds else None
