@@ -22,7 +22,8 @@ from .numerics.geometry.spacing import (
     search_tree,
     separation,
 )
-from .numerics.priors.covariance import Stationary, squared_distances
+from .numerics.priors.covariance import Stationary
+from .numerics.priors.distances import squared_distances
 from .numerics.runtime.memory import require_memory, row_blocks
 
 __all__ = ["CovarianceBounds", "Estimator", "resolution", "separation"]

@@ -10,7 +10,6 @@ from gpytorch.means import ConstantMean, MultitaskMean
 from torch import Tensor
 
 from ..kernels import AnisotropicKernel
-from ..numerics.priors.composed import factors_of
 from ..numerics.priors.factors import Tasks, task_numbers
 from .coordinates import Coordinates, Hyperparameter
 from .live_model import Problem
@@ -67,9 +66,7 @@ def _start_mean(coordinates: Coordinates, x: Tensor, y: Tensor) -> None:
 def _start_tasks(problem: Problem, coordinates: Coordinates) -> Tensor | None:
     """Each task's mean and variance from its own data, and half of that shared. Gives their sds."""
     (x, y), covariance = problem.sample, problem.prior().covariance
-    factors = [
-        f for term in covariance.terms for f in factors_of(term) or () if isinstance(f, Tasks)
-    ]
+    factors = [f for term in covariance.terms for f in term.factors if isinstance(f, Tasks)]
     if not factors:
         return None
     count = len(factors[0].root)

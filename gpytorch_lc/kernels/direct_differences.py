@@ -15,7 +15,8 @@ from linear_operator import to_dense
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ..numerics.priors.covariance import General, squared_distances
+from ..numerics.priors.covariance import General
+from ..numerics.priors.distances import squared_distances
 from ..numerics.priors.functions import UserFunction
 from .structure import behaves_as
 

@@ -4,9 +4,9 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from ..numerics.priors.composed import Composed, outer_features
+from ..numerics.priors.composed import outer_features
 from ..numerics.priors.covariance import Covariance, General
-from ..numerics.priors.factors import Shifting
+from ..numerics.priors.factor import Dot, Shifting
 from .calls import KernelCall
 from .structure import behaves_as
 
@@ -16,7 +16,9 @@ _MOST_FEATURES = 512
 
 def explicit_features(term: Covariance, x: Tensor) -> Tensor | None:
     """φ (..., m, r) at points (..., m, d), or None if the term is not of a known finite rank."""
-    if isinstance(term, Composed) and not any(isinstance(f, Shifting) for f in term.factors):
+    if term.factors and all(
+        isinstance(f, Dot) and not isinstance(f, Shifting) for f in term.factors
+    ):
         return term.variance.sqrt() * outer_features([f.features(x, x) for f in term.factors], x)
     if not isinstance(term, General) or not isinstance(call := term.function.function, KernelCall):
         return None

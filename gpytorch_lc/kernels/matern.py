@@ -9,8 +9,8 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..inputs import as_positive, as_tensor, require_finite
-from ..numerics.priors.covariance import squared_distances
-from ..numerics.priors.radial import radial
+from ..numerics.priors.families import Matern
+from .radial import RadialKernel, pair_distances
 
 # Rougher kernels are next to white noise, and data cannot tell smoother ones from the RBF.
 _LEARNED_NU = (0.05, 20.0)
@@ -20,11 +20,7 @@ def as_smoothness(nu: Any) -> float:
     return math.inf if nu == math.inf else as_positive(nu, "nu")
 
 
-def pair_distances(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-    return (x1 - x2).square().sum(-1) if diag else squared_distances(x1, x2)
-
-
-class GeneralMaternKernel(Kernel):
+class GeneralMaternKernel(RadialKernel):
     """GPyTorch's `MaternKernel` for any `nu` > 0; `nu=math.inf` is the RBF kernel.
 
     Takes GPyTorch's usual options, such as `ard_num_dims` and `active_dims`.
@@ -33,8 +29,6 @@ class GeneralMaternKernel(Kernel):
         learn_nu: Make the smoothness a hyperparameter, which starts at `nu` and stays between
             0.05 and 20. The attribute `nu` is then a tensor.
     """
-
-    has_lengthscale = True
 
     def __init__(self, nu: float, *, learn_nu: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -61,10 +55,8 @@ class GeneralMaternKernel(Kernel):
         else:
             raise ValueError(f"nu is {nu}; to learn it, start between {lowest} and {highest}.")
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        origin = x1.detach()[..., :1, :]
-        z1, z2 = (x1 - origin) / self.lengthscale, (x2 - origin) / self.lengthscale
-        return radial(self.nu, pair_distances(z1, z2, diag))
+    def family(self, transform: Tensor) -> Matern:
+        return Matern(transform, nu.to(transform) if isinstance(nu := self.nu, Tensor) else nu)
 
 
 class AnisotropicKernel(Kernel):
@@ -108,4 +100,4 @@ class AnisotropicKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         origin, transform = x1.detach()[..., :1, :], self.transform.to(x1.dtype)
         z1, z2 = (x1 - origin) @ transform, (x2 - origin) @ transform
-        return radial(self.nu, pair_distances(z1, z2, diag))
+        return Matern(transform, self.nu).profile(pair_distances(z1, z2, diag))

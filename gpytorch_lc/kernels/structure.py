@@ -10,25 +10,19 @@ from gpytorch import kernels
 from torch import Tensor
 
 from ..inputs import LARGEST_COORDINATE, largest_magnitude
-from ..numerics.priors.composed import Composed, compose, factors_of
+from ..numerics.priors.composed import Composed, compose
 from ..numerics.priors.covariance import Covariance, General, Stationary, Sum, sum_of
-from ..numerics.priors.factors import (
-    Cosine,
-    Factor,
-    Linear,
-    Matern,
-    Periodic,
-    RationalQuadratic,
-    Shifting,
-    Tasks,
-)
+from ..numerics.priors.factor import Factor, Shifting
+from ..numerics.priors.factors import Cosine, Linear, Periodic, Tasks
+from ..numerics.priors.families import Matern, RationalQuadratic
 from ..numerics.priors.functions import UserFunction
 from .calls import KernelCall
-from .matern import AnisotropicKernel, GeneralMaternKernel
+from .matern import AnisotropicKernel
 from .nonstationary import NonstationaryMaternKernel
+from .radial import RadialKernel
 
 _RBF = (kernels.RBFKernel, kernels.keops.RBFKernel)
-_MATERN = (kernels.MaternKernel, kernels.keops.MaternKernel, GeneralMaternKernel)
+_MATERN = (kernels.MaternKernel, kernels.keops.MaternKernel)
 _EVALUATION_METHODS = ("forward", "__call__", "covar_dist")
 # A product of sums is multiplied out, unless that gives more terms than this.
 _MOST_TERMS = 32
@@ -71,7 +65,7 @@ def read_kernel(
     covariance.require_defined(x)
     if not all(bool(tensor.isfinite().all()) for tensor in covariance.tensors()):
         raise ValueError("kernel has NaN or infinite hyperparameters; set or fit them again.")
-    factors = [factor for term in covariance.terms for factor in factors_of(term) or ()]
+    factors = [factor for term in covariance.terms for factor in term.factors]
     transforms = [factor.transform for factor in factors if isinstance(factor, Shifting)]
     if max([1.0, *map(largest_magnitude, transforms)]) * largest_magnitude(x) > LARGEST_COORDINATE:
         raise ValueError(
@@ -119,6 +113,10 @@ def _read(
         nu = math.inf if isinstance(kernel, _RBF) else kernel.nu
         nu = nu.to(one) if isinstance(nu, Tensor) else float(nu)
         return compose([Matern(selection / _for_columns(kernel.lengthscale, selection), nu)], one)
+    if behaves_as(kernel, RadialKernel):
+        return compose(
+            [kernel.family(selection / _for_columns(kernel.lengthscale, selection))], one
+        )
     if behaves_as(kernel, AnisotropicKernel):
         _require_dimension(len(kernel.transform), columns)
         return Stationary(kernel.nu, selection @ kernel.transform.to(one), one)
@@ -140,19 +138,19 @@ def _read(
 
 def multiplied(parts: list[Covariance]) -> Covariance | None:
     """The product as a sum of products, or None if a part is unknown or the terms are too many."""
-    unknown = any(factors_of(term) is None for part in parts for term in part.terms)
+    unknown = any(not term.factors for part in parts for term in part.terms)
     if unknown or math.prod(len(part.terms) for part in parts) > _MOST_TERMS:
         return None
     terms = []
     for chosen in itertools.product(*(part.terms for part in parts)):
-        factors = [factor for term in chosen for factor in factors_of(term) or ()]
+        factors = [factor for term in chosen for factor in term.factors]
         # A constant kernel is all in its variance.
         varying = [
             f
             for f in factors
             if not isinstance(f, Linear) or f.transform.requires_grad or f.transform.any()
         ]
-        variance = reduce(torch.mul, (term.variance for term in chosen))  # type: ignore[attr-defined]
+        variance = reduce(torch.mul, (term.variance for term in chosen))
         terms.append(compose(varying or factors[:1], variance))
     return sum_of(terms)
 

@@ -18,15 +18,8 @@ from ..numerics.priors.covariance import (
     Stationary,
     sum_of,
 )
-from ..numerics.priors.factors import (
-    Cosine,
-    Linear,
-    Matern,
-    Periodic,
-    RationalQuadratic,
-    Tasks,
-    TaskValues,
-)
+from ..numerics.priors.factor import Factor
+from ..numerics.priors.factors import TaskValues
 from ..numerics.priors.functions import PointFunction, UserFunction
 from ..numerics.priors.mean import MeanFunction
 from .grids import settle_grids
@@ -35,9 +28,6 @@ from .trend import TrendBasis
 from .warps import Warps
 
 State = dict[str, Any]
-_FACTORS = {
-    cls.__name__: cls for cls in (Matern, RationalQuadratic, Periodic, Cosine, Linear, Tasks)
-}
 
 
 def prior_state(mean: MeanFunction, covariance: Covariance, checks: Tensor) -> State:
@@ -151,8 +141,7 @@ def _term_from(
     if state["type"] == "stationary":
         return Stationary(state["nu"], state["transform"], state["variance"])
     if state["type"] == "composed":
-        factors = (_FACTORS[each.pop("type")](**each) for each in map(dict, state["factors"]))
-        return Composed(tuple(factors), state["variance"])
+        return Composed(tuple(_factor_from(**each) for each in state["factors"]), state["variance"])
     if state["type"] == "mapped":
         return _mapped_from(state, kernel, checks)
     first, *others = state["functions"]
@@ -178,6 +167,12 @@ def _term_from(
     lengthscale = _restored(term.lengthscale.function, first, checks, "kernel")
     amplitude = term.amplitude and _restored(term.amplitude.function, others[0], checks, "kernel")
     return Nonstationary(term.nu, term.columns, lengthscale, amplitude, state["variance"])
+
+
+def _factor_from(type: str, **fields: Any) -> Factor:
+    if type not in Factor.classes:
+        raise ValueError(f"The file has a {type} kernel, which is unknown. Upgrade gpytorch_lc.")
+    return Factor.classes[type](**fields)
 
 
 def _mapped_from(state: State, kernel: Any, checks: Tensor) -> Mapped:

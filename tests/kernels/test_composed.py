@@ -175,8 +175,8 @@ def test_stations_take_a_product_kernel():
 @pytest.mark.parametrize("name", [*KERNELS, "learned nu"])
 def test_the_compiled_likelihood_and_its_gradient(name, monkeypatch):
     x = with_tasks(uniform(90, 2))
-    y, calls, slots = targets(x, 0.05), [], compiled_blocks._slots
-    monkeypatch.setattr(compiled_blocks, "_slots", lambda *a: calls.append(1) or slots(*a))
+    y, calls, jobs = targets(x, 0.05), [], compiled_blocks._jobs
+    monkeypatch.setattr(compiled_blocks, "_jobs", lambda *a: calls.append(1) or jobs(*a))
     kernel = (
         lc.kernels.GeneralMaternKernel(0.8, learn_nu=True)
         if name == "learned nu"

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ...columns import column_names
 from ...inputs import as_points, as_tensor, require_coordinates
-from ..priors.covariance import Covariance, Stationary
-from ..priors.radial import radial
+from ..priors.covariance import Covariance
+from ..priors.families import Radial
 from ..runtime.memory import row_blocks
 
 
@@ -50,14 +50,14 @@ def resolution(x: Any, points: Any) -> float:
 def eigenvalue_bounds(covariance: Covariance, points: Tensor) -> tuple[float, float]:
     """Numbers below the smallest and above the largest eigenvalue of K(points, points).
 
-    Both come from Gershgorin's discs. For a stationary term a packing count bounds the row sums
+    Both come from Gershgorin's discs. For a term that fades, a packing count bounds the row sums
     from the separation alone, in O(M log M). Other terms have their rows summed, in O(M²).
     """
     lowest = highest = 0.0
     for term in covariance.terms:
         diagonal = term.diagonal(points)
-        if isinstance(term, Stationary):
-            others = diagonal * _packed_sum(term.nu, (points - points[0]) @ term.transform)
+        if (family := term.radial) and family.fades:
+            others = diagonal * _packed_sum(family, family.features(points, points[0]))
         else:
             blocks = row_blocks(len(points), len(points))
             others = torch.cat([term(points[b], points).abs().sum(1) for b in blocks]) - diagonal
@@ -66,7 +66,7 @@ def eigenvalue_bounds(covariance: Covariance, points: Tensor) -> tuple[float, fl
     return lowest, highest
 
 
-def _packed_sum(nu: float, points: Tensor) -> float:
+def _packed_sum(family: Radial, points: Tensor) -> float:
     """A bound on Σ_j φ(|z_i − z_j|) over j ≠ i, for any i.
 
     Balls of radius δ/2 round δ-separated points are disjoint. If the j-th nearest neighbour is at
@@ -74,4 +74,4 @@ def _packed_sum(nu: float, points: Tensor) -> float:
     """
     balls = torch.arange(2, len(points) + 1, dtype=points.dtype, device=points.device)
     closest = separation(points) * ((balls ** (1 / points.shape[1]) - 1) / 2).clamp_min(1)
-    return float(radial(nu, closest.square()).sum())
+    return float(family.profile(closest.square()).sum())

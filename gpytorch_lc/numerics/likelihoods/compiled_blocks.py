@@ -3,16 +3,15 @@
 Whole blocks are shared out between plain threads, which never wait for one another.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
-from ..priors.compiled_kernel import stacked_tables
-from ..priors.composed import factors_of
-from ..priors.covariance import Covariance, Stationary
+from ..priors.compiled_kernel import OWNER, CompiledKernel, is_compilable
+from ..priors.covariance import Covariance
 from ..runtime.threads import in_slices
 from .block_pattern import Level, Pattern
 from .linearised import with_gradients
@@ -51,13 +50,12 @@ class Evaluated(NamedTuple):
 
 def runs_compiled(pattern: Pattern, covariance: Covariance, x: Tensor) -> bool:
     small = len(pattern) > 1 or pattern[0].index.shape[1] <= _LARGEST_SINGLE_BLOCK
-    return small and x.is_cpu and all(factors_of(term) for term in covariance.terms)
+    products = all(term.factors for term in covariance.terms)
+    return small and x.is_cpu and products and is_compilable(covariance)
 
 
-def reads_features(covariance: Covariance, x: Tensor) -> bool:
-    """Whether the gradient goes through each point's features, which leaves no information."""
-    plain = all(isinstance(term, Stationary) for term in covariance.terms)
-    return not plain or (x.requires_grad and torch.is_grad_enabled())
+def has_closed_gradient(covariance: Covariance) -> bool:
+    return all(term.radial for term in covariance.terms)
 
 
 def compiled_log_likelihood(
@@ -83,16 +81,21 @@ def compiled_log_likelihood(
     def blocks(*shape: int, size: int) -> np.ndarray:
         return np.zeros((*shape, padded(size) // WIDE, padded(size), WIDE))
 
-    kernel, x, scalars = _slots(covariance, x)
-    transforms = [] if kernel.of_features else [term.tensors()[0] for term in covariance.terms]
+    # Otherwise the gradient goes through each point's features, which leaves no information.
+    closed = has_closed_gradient(covariance) and not (x.requires_grad and torch.is_grad_enabled())
+    compiled = CompiledKernel(covariance, x[0], by_shape=torch.is_grad_enabled())
+    kernel, scalars = compiled.terms, compiled.scalars
+    transforms = [term.tensors()[0] for term in covariance.terms] if closed else []
+    x = x if closed else compiled.differentiable_features(x)
+    to_features = _array(torch.cat(transforms, dim=1) if closed else x[:0])
     sources = [residual, noise, *scalars.values(), *(transforms or [x])]
     recording = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
-    (count, dim), slots = x.shape, len(kernel.codes)
+    (count, dim), slots = x.shape, len(kernel.layout)
     data = _array(x), _array(residual.reshape(count, -1)), _array(noise.expand(count))
     pairs, noise_slopes, linear = directions or (np.zeros((0, 2), np.int64), np.zeros(0), False)
     wanted = pairs, noise_slopes, 1 + dim * linear
     extent = slots * (1 + len(pairs)) + 1 + wanted[2] if directions else 0
-    jobs = _jobs(pattern, recording or directions is not None, dim * kernel.of_features)
+    jobs = _jobs(pattern, recording or directions is not None, 0 if closed else dim)
     values, by_variance = np.zeros(len(jobs)), np.zeros((len(jobs), slots))
     by_metric, information = blocks(len(jobs), slots, size=1 + dim), blocks(len(jobs), size=extent)
     grams = np.zeros((len(jobs), data[1].shape[1], data[1].shape[1]))
@@ -107,6 +110,7 @@ def compiled_log_likelihood(
                 level.targets,
                 data,
                 kernel,
+                to_features,
                 memory[: (1 + 2 * slots) * room**2].reshape(-1, room // WIDE, room, WIDE),
                 (by_entry[rows], by_variance[i], by_metric[i], by_point[rows]),
                 wanted,
@@ -131,7 +135,8 @@ def compiled_log_likelihood(
             _scattered(jobs, "by_entry", count),
         )
         by_residual[:, 0] = by_first
-        by_scalar = summed(by_variance) * np.where(kernel.owners == np.arange(slots), 1, variances)
+        is_factor = kernel.layout[:, OWNER] == np.arange(slots)
+        by_scalar = summed(by_variance) * np.where(is_factor, 1, variances)
         gradients = [by_residual, by_noise if noise.numel() == count else by_noise.sum()]
         gradients += [by_scalar[slot] for slot in scalars]
         for slot, transform in enumerate(transforms):
@@ -152,43 +157,6 @@ def compiled_log_likelihood(
 
 def _array(tensor: Tensor) -> np.ndarray:
     return np.require(tensor.detach().numpy(), np.float64, ["C", "W"])
-
-
-def _slots(covariance: Covariance, x: Tensor) -> tuple[Any, Tensor, dict[int, Tensor]]:
-    """The loop's `Slots` and its x, and by slot the variances and shapes that have gradients."""
-    from .slot_loops import Slots
-
-    of_features, origin = reads_features(covariance, x), x.detach()[0]
-    factors = [factor for term in covariance.terms for factor in factors_of(term) or ()]
-    if of_features:
-        features = [factor.features(x, origin) for factor in factors]
-        x, widths = torch.cat(features, dim=1), [part.shape[1] for part in features]
-        maps = np.split(np.eye(x.shape[1]), np.cumsum(widths)[:-1], axis=1)
-    else:
-        maps = [_array(term.tensors()[0]) for term in covariance.terms]
-    rows: list[tuple[float, float, int, np.ndarray]] = []
-    scalars, starts, remaining = {}, [0], iter(maps)
-    for term in covariance.terms:
-        own, first, variance = factors_of(term) or (), len(rows), term.variance  # type: ignore[attr-defined]
-        scalars[first] = variance
-        rows += [(f.code, variance.item(), first + i, next(remaining)) for i, f in enumerate(own)]
-        for i, factor in enumerate(own):
-            if factor.shape is not None and factor.shape.requires_grad and torch.is_grad_enabled():
-                scalars[len(rows)] = factor.shape
-                rows.append(rows[first + i])
-        starts.append(len(rows))
-    codes, variances, owners, maps = zip(*rows, strict=True)  # type: ignore[assignment]
-    widest = max(part.shape[1] for part in maps)
-    transforms = np.stack([np.pad(part, ((0, 0), (0, widest - part.shape[1]))) for part in maps])
-    tables = stacked_tables(codes, [2 * (owner != slot) for slot, owner in enumerate(owners)])
-    arrays = (
-        np.array(codes, float),
-        np.array(variances),
-        np.ascontiguousarray(transforms),
-        np.array(owners),
-        np.array(starts),
-    )
-    return Slots(*arrays, tables, of_features), x, scalars
 
 
 def _entries(pattern: Pattern) -> int:

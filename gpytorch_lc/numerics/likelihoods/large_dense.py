@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ..dense.cholesky import kernel_cholesky, solve_lower, solve_upper
 from ..priors.covariance import Covariance
+from ..priors.distances import squared_distances
 from ..runtime.memory import require_memory, row_blocks
 from ..runtime.randomness import Random
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .compiled_blocks import Directions
 from .linearised import with_gradients
-from .vecchia import profile
 
 DRAWS = 256
 # Rows and columns of the pieces in which the matrix is differentiated, which stay in the cache.
@@ -38,7 +38,7 @@ def large_dense_bytes(count: int) -> int:
 def large_dense_log_likelihood(
     covariance: Covariance, x: Tensor, residual: Tensor, noise: Tensor, directions: Directions
 ) -> tuple[Tensor, np.ndarray]:
-    """As `compiled_log_likelihood`, for one block of stationary terms. `noise` is (n,)."""
+    """As `compiled_log_likelihood`, for one block of radial terms. `noise` is (n,)."""
     count, sources = len(x), (residual, noise, *covariance.tensors())
     what = f"The likelihood of {count} points at once"
     require_memory(large_dense_bytes(count), what, "Use fewer neighbors.", device=x.device)
@@ -68,6 +68,7 @@ def _term_slopes(
     term: Covariance, x: Tensor, left: Tensor, solved: Tensor, pairs: np.ndarray
 ) -> tuple[list[Tensor], Tensor]:
     """The gradient in the term's tensors, and dΣ α for its log variance and for each pair."""
+    assert term.radial is not None
     (transform, variance), alpha, dim = term.tensors(), solved[:, :1], x.shape[1]
     a, b = torch.from_numpy(pairs).to(x.device).T
     scaled, affine = x @ transform, torch.cat([torch.ones_like(alpha), x], dim=1)
@@ -76,7 +77,9 @@ def _term_slopes(
     by_variance, pieces = torch.zeros_like(variance), list(row_blocks(len(x), 1, _PIECE))
     for index, rows in enumerate(pieces):
         for columns in pieces[: index + 1]:
-            values, slopes = profile(term, scaled[rows], scaled[columns])
+            values, slopes = term.radial.with_slope(
+                squared_distances(scaled[rows], scaled[columns])
+            )
             if rows == columns:
                 slopes.diagonal().zero_()  # These would only cancel, with rounding.
             weights = left[rows] @ solved[columns].T

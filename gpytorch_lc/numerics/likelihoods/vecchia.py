@@ -6,20 +6,21 @@ points than in a point-by-point Vecchia likelihood of the same cost.
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..dense.cholesky import cholesky, solve_lower, solve_upper
-from ..priors.composed import factors_of
-from ..priors.covariance import Covariance, Mapped, Stationary, squared_distances, unmapped
-from ..priors.radial import radial
+from ..priors.covariance import Covariance, Mapped, unmapped
+from ..priors.distances import squared_distances
 from ..runtime.memory import require_memory, row_blocks
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .block_pattern import Level, Pattern, block_targets
-from .compiled_blocks import compiled_log_likelihood, runs_compiled
-from .linearised import linearised
+from .compiled_blocks import compiled_log_likelihood, has_closed_gradient, runs_compiled
+from .linearised import linearised, with_gradients
 
 # Up to this many points, one dense factorisation is quick enough to repeat.
 EXACT_SIZE = 2048
@@ -42,10 +43,6 @@ def batches(level: Level, x: Tensor, noise: Tensor) -> Iterator[Batch]:
     return map(Batch, level.index.split(step), x[real].split(step), noise.split(step))
 
 
-def has_closed_gradient(covariance: Covariance) -> bool:
-    return all(isinstance(term, Stationary) for term in covariance.terms)
-
-
 def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None) -> float:
     """A rough cost of one value and gradient in torch. `neighbors=None` is the dense likelihood.
 
@@ -56,7 +53,7 @@ def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None)
     size = targets + (neighbors or 0)
     terms = covariance.inner.terms if isinstance(covariance, Mapped) else covariance.terms
     compiled = neighbors is not None or has_closed_gradient(covariance)
-    passes = sum(10 * len(factors_of(term) or ()) * compiled or 30 for term in terms)
+    passes = sum(10 * len(term.factors) * compiled or 30 for term in terms)
     per_entry = passes * SECONDS_PER_KERNEL_ENTRY + 2 * size * SECONDS_PER_FLOP
     return len(x) / targets * size**2 * per_entry
 
@@ -102,7 +99,7 @@ def block_log_likelihood(
         for (_, points, variances), rows in zip(parts, gathered, strict=True):
             arguments = (covariance, level.targets, points, rows, variances)
             if closed and recording:
-                values.append(_StationaryBlocks.apply(*arguments, *covariance.tensors()))
+                values.append(_radial_blocks(*arguments))
             elif recording and len(pattern) > 1:
                 values.append(_any_blocks_at_once(*arguments))
             else:
@@ -217,70 +214,37 @@ class _Blocks(torch.autograd.Function):
         return None, weights, grad * slope, weights.diagonal(dim1=-2, dim2=-1).clone()
 
 
-class _StationaryBlocks(torch.autograd.Function):
-    """Takes the gradient while the block is at hand, and keeps only the result."""
+def _radial_blocks(
+    covariance: Covariance, targets: int, points: Tensor, residual: Tensor, noise: Tensor
+) -> Tensor:
+    """`_any_blocks` with the gradient from the families' slopes: twice as quick as autograd."""
+    points = points - points[:, -1:]
+    pieces = list(row_blocks(points.shape[1], len(points) * points.shape[1]))
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        covariance: Covariance,
-        targets: int,
-        points: Tensor,
-        residual: Tensor,
-        noise: Tensor,
-        *tensors: Tensor,
-    ) -> Tensor:
-        points = points - points[:, -1:]
-        size = points.shape[1]
-        terms = [(term, points @ term.tensors()[0]) for term in covariance.terms]
-        pieces = list(row_blocks(size, len(points) * size))
-        matrix, profiles = points.new_zeros(len(points), size, size), []
-        for term, scaled in terms:
-            for rows in pieces:
-                profiles.append(
-                    profile(term, scaled[:, rows], scaled) if len(pieces) == 1 else None
-                )
-                values = (profiles[-1] or profile(term, scaled[:, rows], scaled))[0]
-                matrix[:, rows].addcmul_(values, term.tensors()[1])
+    @lru_cache(len(covariance.terms) if len(pieces) == 1 else 0)
+    def profile(term: Any, piece: int) -> tuple[Tensor, Tensor, Tensor]:
+        scaled = points @ term.radial.transform
+        return scaled, *term.radial.with_slope(squared_distances(scaled[:, pieces[piece]], scaled))
+
+    with torch.no_grad():
+        matrix = points.new_zeros(*points.shape[:2], points.shape[1])
+        for term, (piece, rows) in product(covariance.terms, enumerate(pieces)):
+            matrix[:, rows].addcmul_(profile(term, piece)[1], term.variance)
         factor = _factor_in_place(matrix, noise)
         del matrix
         value, whitened = _value(factor, residual, targets)
         weights, slope = _gradients(factor, whitened, targets)
-        ctx.gradients, kept = [slope, weights.diagonal(dim1=-2, dim2=-1).clone()], iter(profiles)
-        for term, scaled in terms:
+        gradients = [slope, weights.diagonal(dim1=-2, dim2=-1).clone()]
+        for term in covariance.terms:
             by_transform, by_variance = (torch.zeros_like(t) for t in term.tensors())
-            for rows in pieces:
-                values, slopes = next(kept) or profile(term, scaled[:, rows], scaled)
+            for piece, rows in enumerate(pieces):
+                scaled, values, slopes = profile(term, piece)
                 by_variance += values.flatten() @ weights[:, rows].flatten()
-                slopes.mul_(weights[:, rows])
+                slopes = slopes * weights[:, rows]
                 pull = slopes.sum(-1, keepdim=True) * scaled[:, rows] - slopes @ scaled
                 by_transform += points[:, rows].flatten(0, 1).T @ pull.flatten(0, 1)
-            ctx.gradients += [4 * term.tensors()[1] * by_transform, by_variance]
-        return value
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, None, *(grad * gradient for gradient in ctx.gradients)
-
-
-def profile(term: Any, scaled1: Tensor, scaled2: Tensor) -> tuple[Tensor, Tensor]:
-    """A stationary term's φ and dφ/d(r²), between points that have its transform applied."""
-    nu, squared = term.nu, squared_distances(scaled1, scaled2)
-    if nu == math.inf:
-        values = radial(nu, squared)
-        return values, -0.5 * values
-    if nu == 0.5:
-        slopes = squared.rsqrt().nan_to_num_(posinf=0.0).mul_(-0.5)
-        values = radial(nu, squared)
-        return values, slopes.mul_(values)
-    if nu in (1.5, 2.5):
-        ratio = nu / (nu - 1)
-        slopes = radial(nu - 1, ratio * squared).mul_(-ratio / 2)
-        return radial(nu, squared), slopes
-    with torch.enable_grad():
-        values = radial(nu, squared.requires_grad_())
-        return values.detach(), torch.autograd.grad(values.sum(), squared)[0]
+            gradients += [4 * term.variance * by_transform, by_variance]
+    return with_gradients(value, (residual, noise, *covariance.tensors()), gradients)
 
 
 @torch.no_grad()

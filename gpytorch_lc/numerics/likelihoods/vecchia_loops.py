@@ -3,6 +3,9 @@
 Each block is built, factored and differentiated while it is in the cache. Square matrices hold
 their upper tiles only, in the panels of `block_loops`. With L the Cholesky factor and z = L⁻¹r,
 U is the targets' columns of L⁻ᵀ, β the solution given the neighbours alone, and γ = Uz.
+
+Square 0 is the matrix. Row s of the `Terms` has its values in square 1 + 2s, and their slopes in
+r², or in the dot product, in square 2 + 2s.
 """
 
 import math
@@ -18,8 +21,10 @@ from ..dense.block_loops import (
     subtract_product,
     subtract_tile,
 )
-from ..priors.factors import DOT
-from ..runtime.compiling import compiled
+from ..priors.compiled_kernel import DIM, FIRST, KIND, LEAD, OWNER, Terms
+from ..priors.factor import DOT
+from ..priors.kernel_loops import fill_factor, point
+from ..runtime.compiling import compiled, inner
 from ..runtime.lanes import (
     WIDE,
     aligned,
@@ -30,7 +35,6 @@ from ..runtime.lanes import (
     store,
     total,
 )
-from .slot_loops import Slots, fill_slot, multiply_out
 
 Array = np.ndarray
 
@@ -43,7 +47,8 @@ def evaluate_blocks(
     index: Array,
     targets: int,
     data: tuple[Array, Array, Array],
-    kernel: Slots,
+    kernel: Terms,
+    transform: Array,
     squares: Array,
     gradients: tuple[Array, Array, Array, Array],
     directions: tuple[Array, Array, int],
@@ -56,10 +61,11 @@ def evaluate_blocks(
         index: Rows of a `Level`, whose last `targets` columns are targets.
         data: x (n, d), residuals (n, c) and the noise (n,). The columns after the first add only
             their quadratic forms, as a restricted likelihood needs.
-        squares: Room for 1 + 2 · slots square blocks.
+        transform: (d, features), or empty if x holds the features themselves.
+        squares: Room for the square blocks.
         gradients: Outputs, which are empty if not wanted: for each entry of `index` the derivatives
-            in its first residual and its noise; for each slot that in its term's variance; for each
-            slot a block whose entry (1 + a, 1 + b) is that in its metric's (a, b), over the
+            in its first residual and its noise; for each row that in its term's variance; for each
+            row a block whose entry (1 + a, 1 + b) is that in its metric's (a, b), over the
             variance; and for each entry those in its x, if x holds features.
         directions: The pairs of columns, the noise's slopes and the mean's columns, as in
             `Directions`.
@@ -67,14 +73,14 @@ def evaluate_blocks(
         gram: (c, c), to which the residuals' products in the inverse matrix are added.
     """
     x, residual, noise = data
-    transforms, residuals = kernel.transforms, residual.shape[1]
+    layout, of_features, residuals = kernel.layout, not len(transform), residual.shape[1]
     by_entry, by_variance, by_metric, by_point = gradients
     pairs, noise_slopes, mean_columns = directions
-    width, dim, terms = index.shape[1], x.shape[1], len(transforms)
+    width, dim, terms = index.shape[1], x.shape[1], len(layout)
     room, most = padded(width), padded(targets + 2 * residuals)
     matrix = squares[0]
     rows, slots = np.empty(room, np.int64), np.empty(room, np.int64)
-    local, scaled = np.empty((dim, room)), np.empty((transforms.shape[2], room))
+    local, scaled = np.empty((dim, room)), new_block(transform.shape[1], room)
     whitened, solved = new_block(room, residuals), new_block(room, most)
     vectors, transposed, tile = (
         np.empty((1 + 2 * residuals, room)),
@@ -101,11 +107,9 @@ def evaluate_blocks(
                 at += 1
         for i in range(size):
             for axis in range(dim):
-                local[axis, i] = x[rows[i], axis] - (0.0 if kernel.of_features else x[origin, axis])
-        for term in range(terms):
-            _transform(local, transforms[term], scaled, size)
-            fill_slot(kernel, term, scaled, size, squares)
-        multiply_out(kernel, size, squares)
+                local[axis, i] = x[rows[i], axis] - (0.0 if of_features else x[origin, axis])
+        _transform(local, transform, scaled, size)
+        _fill_squares(kernel, scaled, size, squares)
         _clear(whitened)
         for i in range(size):
             matrix[i // WIDE, i, i % WIDE] += noise[rows[i]] if i >= start else _PADDING_NOISE
@@ -172,44 +176,75 @@ def evaluate_blocks(
 
         _weigh(squares, transposed, wanted, vectors, size, tile, by_variance)
         for term in range(terms):
-            if kernel.owners[term] != term:
+            if layout[term, OWNER] != term:
                 continue
             _pull(squares[2 + 2 * term], local, size, features, products, by_metric[term])
-            for axis in range(dim if kernel.of_features else 0):
-                if not transforms[term, axis].any():
-                    continue
+            first = layout[term, FIRST]
+            for axis in range(first, first + layout[term, DIM] * of_features):
                 for i in range(start, size):
                     # `products` holds −Σⱼ wᵢⱼ in its first column, then −2 Σⱼ wᵢⱼ (xᵢ − xⱼ).
                     pull = products[(axis + 1) // WIDE, i, (axis + 1) % WIDE]
                     slope = (
                         pull - 2 * products[0, i, 0] * local[axis, i]
-                        if kernel.codes[term] == DOT
+                        if layout[term, KIND] == DOT
                         else -2 * pull
                     )
                     by_point[block, slots[i], axis] += kernel.variances[term] * slope
     return value
 
 
-@compiled()
+@inner
 def _clear(block: Array) -> None:
     for at in range(0, block.size, WIDE):
         store(block, at, splat_wide(0.0))
 
 
-@compiled()
+@inner
 def _transform(local: Array, transform: Array, scaled: Array, size: int) -> None:
+    """Put the features of the (d, room) points into the panels of `scaled`."""
     room = local.shape[1]
-    for column in range(len(scaled)):
+    for feature in range(scaled.shape[1]):
         for i in range(0, size, WIDE):
-            store(scaled, column * room + i, splat_wide(0.0))
-        for axis in range(len(local)):
-            if transform[axis, column] != 0:
-                for i in range(0, size, WIDE):
-                    part = load_wide(local, axis * room + i) * transform[axis, column]
-                    store(scaled, column * room + i, load_wide(scaled, column * room + i) + part)
+            part = splat_wide(0.0) if len(transform) else load_wide(local, feature * room + i)
+            for axis in range(len(transform)):
+                if transform[axis, feature] != 0:
+                    part += load_wide(local, axis * room + i) * transform[axis, feature]
+            store(point(scaled, i, feature), 0, part)
 
 
-@compiled()
+@inner
+def _fill_squares(kernel: Terms, scaled: Array, size: int, squares: Array) -> None:
+    """Sum the terms into the matrix, and make each row's squares those of its whole term."""
+    layout, room = kernel.layout, squares.shape[2]
+    area, first = room * room, 0
+    for row in range(len(layout)):
+        for column in range(0, size, WIDE):
+            own = point(scaled, column, 0)
+            out = pointer(squares, (1 + 2 * row) * area + column * room)
+            fill_factor(kernel, row, 1.0, scaled, 0, column + WIDE, own, out, area)
+            for i in range(WIDE if layout[row, KIND] != DOT else 0):
+                out[area + WIDE * (column + i) + i] = 0.0  # These would only cancel, with rounding.
+        last = row + 1
+        if last < len(layout) and layout[last, LEAD] == first:
+            continue
+        for column in range(0, size, WIDE):
+            for at in range(column * room, column * room + WIDE * (column + WIDE), WIDE):
+                product = load_wide(squares, (1 + 2 * first) * area + at)
+                for slot in range(first, last if last > first + 1 else first):
+                    others, owner = splat_wide(1.0), layout[slot, OWNER]
+                    for other in range(first, last):
+                        if layout[other, OWNER] == other and other != owner:
+                            others *= load_wide(squares, (1 + 2 * other) * area + at)
+                    product = product * others if slot == first else product
+                    place = (1 + 2 * slot + (owner == slot)) * area + at
+                    store(squares, place, load_wide(squares, place) * others)
+                store(squares, (1 + 2 * first) * area + at, product)
+                before = load_wide(squares, at) if first else splat_wide(0.0)
+                store(squares, at, before + product * kernel.variances[first])
+        first = last
+
+
+@inner
 def _negated_product(square: Array, size: int, b: Array, columns: int, out: Array) -> None:
     """out = −square · b for a symmetric square, of which the upper tiles are held."""
     room = square.shape[1]
@@ -225,7 +260,7 @@ def _negated_product(square: Array, size: int, b: Array, columns: int, out: Arra
                 subtract_tile(to, tile, WIDE, 1, pointer(b, at), WIDE)
 
 
-@compiled()
+@inner
 def _weigh(
     squares: Array,
     transposed: Array,
@@ -265,7 +300,7 @@ def _weigh(
                 by_variance[term] += total(sums) * (1 + (row < column))
 
 
-@compiled()
+@inner
 def _pull(
     weighted: Array, local: Array, size: int, features: Array, products: Array, by_metric: Array
 ) -> None:
@@ -285,7 +320,7 @@ def _pull(
     subtract_product(by_metric, features, products, columns, columns, size)
 
 
-@compiled()
+@inner
 def _kernel_changes(
     squares: Array,
     local: Array,

@@ -2,83 +2,61 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import torch
 from torch import Tensor
 
 from .covariance import Covariance, Stationary
-from .factors import DOT, Factor, Matern, Shifting, Tasks
+from .factor import Factor
+from .families import Matern
 
 
 @dataclass(frozen=True, eq=False)
 class Composed(Covariance):
     """variance · Π factors. Make one by `compose`."""
 
-    factors: tuple[Factor, ...]
+    factors: tuple[Factor, ...] = field()  # without the default of other kernels
     variance: Tensor
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         return reduce(torch.mul, (factor(x1, x2) for factor in self.factors), self.variance)
 
     def diagonal(self, x: Tensor) -> Tensor:
-        varying = (
-            f.features(x, x).square().sum(-1) for f in self.factors if not isinstance(f, Shifting)
-        )
-        return reduce(torch.mul, varying, self.variance.expand(x.shape[:-1]))
+        return reduce(torch.mul, (factor.diagonal(x) for factor in self.factors), self.variance)
 
     def tensors(self) -> tuple[Tensor, ...]:
-        return self.variance, *(
-            t for factor in self.factors for t in factor.hyperparameters().values()
-        )
+        return *(t for f in self.factors for t in f.hyperparameters().values()), self.variance
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Composed":
-        rest = iter(tensors[1:])
+        rest = iter(tensors)
         factors = (
             replace(f, **{name: next(rest) for name in f.hyperparameters()}) for f in self.factors
         )
-        return Composed(tuple(factors), tensors[0])
+        return Composed(tuple(factors), tensors[-1])
 
     def frozen(self) -> Covariance:
         """A learned ν becomes a number, which may leave a plain Matérn kernel."""
-        copy = self.with_tensors([tensor.detach().clone() for tensor in self.tensors()])
-        fixed = [replace(f, nu=f.code) if isinstance(f, Matern) else f for f in copy.factors]
+        copy = super().frozen()
+        fixed = [replace(f, nu=f.smoothness) if isinstance(f, Matern) else f for f in copy.factors]
         return compose(fixed, copy.variance)
-
-    def scaled(self, factor: Tensor) -> "Composed":
-        return replace(self, variance=self.variance * factor)
-
-    def require_defined(self, x: Tensor) -> None:
-        for factor in self.factors:
-            if isinstance(factor, Tasks):
-                factor.require_defined(x)
-
-    @property
-    def dots(self) -> list[Factor]:
-        return [factor for factor in self.factors if factor.code == DOT]
-
-    @property
-    def materns(self) -> list[Matern]:
-        return [factor for factor in self.factors if isinstance(factor, Matern)]
 
 
 def compose(factors: Sequence[Factor], variance: Tensor) -> Covariance:
     """The simplest form of the product. RBF factors join into one."""
-    gaussians = [f for f in factors if isinstance(f, Matern) and f.code == math.inf]
+    gaussians = [f for f in factors if isinstance(f, Matern) and f.smoothness == math.inf]
     if len(gaussians) > 1:
         joined = Matern(torch.cat([f.transform for f in gaussians], dim=1), math.inf)
         factors = [joined, *(f for f in factors if f not in gaussians)]
     if len(factors) == 1 and isinstance(only := factors[0], Matern) and only.shape is None:
-        return Stationary(only.code, only.transform, variance)
+        return Stationary(only.smoothness, only.transform, variance)
     return Composed(tuple(factors), variance)
 
 
 def factors_of(term: Covariance) -> tuple[Factor, ...] | None:
     """None for a term that is not a product of known factors."""
-    if isinstance(term, Stationary):
-        return (Matern(term.transform, term.nu),)
-    return term.factors if isinstance(term, Composed) else None
+    return term.factors or None
 
 
 def outer_features(parts: Sequence[Tensor], like: Tensor) -> Tensor:
@@ -91,6 +69,6 @@ def outer_features(parts: Sequence[Tensor], like: Tensor) -> Tensor:
 
 def moved(term: Covariance, slope: Tensor, shift: Tensor) -> Covariance | None:
     """As a function of x where it was one of slope · x + shift, if it keeps its form."""
-    factors = [factor.moved(slope, shift) for factor in factors_of(term) or ()]
+    factors = [factor.moved(slope, shift) for factor in term.factors]
     kept = [factor for factor in factors if factor is not None]
-    return compose(kept, term.variance) if kept and len(kept) == len(factors) else None  # type: ignore[attr-defined]
+    return compose(kept, term.variance) if kept and len(kept) == len(factors) else None

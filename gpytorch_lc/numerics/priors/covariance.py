@@ -8,25 +8,23 @@ import torch
 from torch import Tensor
 
 from ..runtime.memory import row_blocks
+from .distances import squared_distances
+from .factor import Factor
+from .families import Matern, Radial
 from .functions import UserFunction
 from .radial import radial
 
 
-def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
-    """(..., n, m) from direct differences: expanding the square would lose close pairs."""
-    if torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad):
-        return (x1.unsqueeze(-2) - x2.unsqueeze(-3)).square().sum(-1)
-    rows, columns = x1.movedim(-1, 0).contiguous(), x2.movedim(-1, 0).contiguous()
-    total = (rows[0].unsqueeze(-1) - columns[0].unsqueeze(-2)).square_()
-    difference = torch.empty_like(total) if len(rows) > 1 else total
-    for row, column in zip(rows[1:], columns[1:], strict=True):
-        torch.sub(row.unsqueeze(-1), column.unsqueeze(-2), out=difference)
-        total.addcmul_(difference, difference)
-    return total
-
-
 class Covariance(ABC):
-    """k(x, x'), differentiable in the points and in `tensors()`."""
+    """k(x, x'), differentiable in the points and in `tensors()`.
+
+    Attributes:
+        variance: What multiplies a term. A sum has none.
+        factors: Those whose product a term is. Empty for any other kernel.
+    """
+
+    variance: Tensor
+    factors: tuple[Factor, ...] = ()
 
     @abstractmethod
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
@@ -44,21 +42,30 @@ class Covariance(ABC):
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Covariance":
         """The same function at other hyperparameters."""
 
-    @abstractmethod
     def frozen(self) -> "Covariance":
         """A snapshot with no gradients, which later changes to the source do not reach."""
+        return self.with_tensors([tensor.detach().clone() for tensor in self.tensors()])
 
-    @abstractmethod
     def scaled(self, factor: Tensor) -> "Covariance":
         """factor · k."""
+        return replace(self, variance=self.variance * factor)  # type: ignore[type-var]
+
+    @property
+    def radial(self) -> Radial | None:
+        """A term's only factor, if that is radial and `tensors()` are (transform, variance)."""
+        only = self.factors[0] if len(self.factors) == 1 else None
+        return only if isinstance(only, Radial) and only.shape is None else None
 
     @property
     def terms(self) -> tuple["Covariance", ...]:
         """The summands, none of which is a sum."""
         return (self,)
 
-    def require_defined(self, x: Tensor) -> None:  # noqa: B027
+    def require_defined(self, x: Tensor) -> None:
         """Raise a ValueError for points that the kernel is known to have no value at."""
+        for term in self.terms:
+            for factor in term.factors:
+                factor.require_defined(x)
 
     def matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
         """A large (n, m) block without gradients, filled in pieces that stay in the cache."""
@@ -69,23 +76,9 @@ class Covariance(ABC):
         return result
 
 
-def common_offset(x: Tensor) -> Tensor:
-    """The point of their box nearest to zero. Less it none is larger, however far another lies."""
-    points = x.detach().flatten(0, -2)
-    return points.amin(0).clamp_min_(0).add_(points.amax(0).clamp_max_(0))
-
-
-def whiten(x1: Tensor, x2: Tensor, transform: Tensor) -> tuple[Tensor, Tensor]:
-    # Remove the offset first: scaling UTM metres or epoch seconds would round their differences.
-    if x2.numel() == 0:
-        return x1 @ transform, x2 @ transform
-    origin = common_offset(x2)
-    return (x1 - origin) @ transform, (x2 - origin) @ transform
-
-
 @dataclass(frozen=True, eq=False)
 class Stationary(Covariance):
-    """variance · φ(|(x − x') transform|), for the Matérn function φ; nu = inf is the RBF.
+    """variance · one `Matern` factor of a fixed order: the term that grids of Gaussians serve.
 
     The (d, k) `transform` carries lengthscales, active dimensions and rotations alike.
     """
@@ -94,8 +87,16 @@ class Stationary(Covariance):
     transform: Tensor
     variance: Tensor
 
+    @property
+    def radial(self) -> Matern:
+        return Matern(self.transform, self.nu)
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:  # type: ignore[override]
+        return (self.radial,)
+
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        values = radial(self.nu, squared_distances(*whiten(x1, x2, self.transform)))
+        values = self.radial(x1, x2)
         return values * self.variance if values.requires_grad else values.mul_(self.variance)
 
     def diagonal(self, x: Tensor) -> Tensor:
@@ -106,12 +107,6 @@ class Stationary(Covariance):
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Stationary":
         return Stationary(self.nu, *tensors)
-
-    def frozen(self) -> "Stationary":
-        return self.with_tensors([tensor.detach().clone() for tensor in self.tensors()])
-
-    def scaled(self, factor: Tensor) -> "Stationary":
-        return replace(self, variance=self.variance * factor)
 
 
 def nonstationary_values(
@@ -170,9 +165,6 @@ class Nonstationary(Covariance):
         variance = self.variance.detach().clone()
         return Nonstationary(self.nu, self.columns, self.lengthscale.frozen(), amplitude, variance)
 
-    def scaled(self, factor: Tensor) -> "Nonstationary":
-        return replace(self, variance=self.variance * factor)
-
 
 def _evaluate_field(function: UserFunction, z: Tensor, name: str) -> Tensor:
     values = function(z)
@@ -208,9 +200,6 @@ class General(Covariance):
 
     def frozen(self) -> "General":
         return General(self.function.frozen(), self.variance.detach().clone())
-
-    def scaled(self, factor: Tensor) -> "General":
-        return replace(self, variance=self.variance * factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,10 +261,6 @@ class Sum(Covariance):
 
     def frozen(self) -> "Sum":
         return Sum(tuple(part.frozen() for part in self.parts))
-
-    def require_defined(self, x: Tensor) -> None:
-        for part in self.parts:
-            part.require_defined(x)
 
     def scaled(self, factor: Tensor) -> "Sum":
         return Sum(tuple(part.scaled(factor) for part in self.parts))

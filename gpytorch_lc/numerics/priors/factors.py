@@ -1,9 +1,7 @@
-"""The factors of a product kernel. Each is a profile of the distance between features, or their dot
-product, which is all that compiled loops need to know."""
+"""The factors of a product kernel that are not functions of a distance."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,100 +9,14 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .covariance import squared_distances, whiten
+from ..runtime.randomness import Random
+from .distances import whiten
+from .factor import Dot, Form, Shifting
+from .families import GAUSSIAN
+from .families import Matern as Matern
 from .functions import UserFunction
-from .radial import LARGEST_EXPONENT, radial
-
-# A factor's `code` is a Matérn kernel's ν, minus a rational quadratic's α, or this.
-DOT = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Factor(ABC):
-    """Its fields that are tensors are its hyperparameters."""
-
-    @property
-    def code(self) -> float:
-        return DOT
-
-    @property
-    def shape(self) -> Tensor | None:
-        """ν or α, if it is a hyperparameter."""
-        return None
-
-    @abstractmethod
-    def features(self, x: Tensor, origin: Tensor) -> Tensor:
-        """(..., n, f). `origin` is any point near the data, the same for all that are compared."""
-
-    @abstractmethod
-    def moved(self, slope: Tensor, shift: Tensor) -> Self | None:
-        """As a function of x where it was one of slope · x + shift, if it keeps its form."""
-
-    @abstractmethod
-    def reads(self, dim: int) -> Tensor:
-        """(d,): whether it depends on each column."""
-
-    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        origin = x2.detach()[(0,) * (x2.ndim - 1)] if x2.numel() else x2.new_zeros(x2.shape[-1])
-        return self.features(x1, origin) @ self.features(x2, origin).mT
-
-    def hyperparameters(self) -> dict[str, Tensor]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-
-
-@dataclass(frozen=True, eq=False)
-class Shifting(Factor):
-    """A function of (x − x') transform that is 1 at zero."""
-
-    transform: Tensor
-
-    def features(self, x: Tensor, origin: Tensor) -> Tensor:
-        return (x - origin) @ self.transform
-
-    def moved(self, slope: Tensor, shift: Tensor) -> Self:
-        return replace(self, transform=slope[:, None] * self.transform)
-
-    def reads(self, dim: int) -> Tensor:
-        return self.transform.detach().any(dim=1)
-
-    @property
-    def metric(self) -> Tensor:
-        """The map after which it falls off over a distance of about 1."""
-        return self.transform.detach()
-
-
-@dataclass(frozen=True, eq=False)
-class Matern(Shifting):
-    nu: float | Tensor
-
-    @property
-    def code(self) -> float:
-        return float(self.nu.detach() if isinstance(self.nu, Tensor) else self.nu)
-
-    @property
-    def shape(self) -> Tensor | None:
-        return self.nu if isinstance(self.nu, Tensor) else None
-
-    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return radial(self.nu, squared_distances(*whiten(x1, x2, self.transform)))
-
-
-@dataclass(frozen=True, eq=False)
-class RationalQuadratic(Shifting):
-    alpha: Tensor
-
-    @property
-    def code(self) -> float:
-        return -float(self.alpha.detach())
-
-    @property
-    def shape(self) -> Tensor:
-        return self.alpha
-
-    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        squared = squared_distances(*whiten(x1, x2, self.transform))
-        exponent = self.alpha * (squared / (2 * self.alpha)).log1p()
-        return exponent.clamp_max(LARGEST_EXPONENT).neg().exp()
+from .radial import radial
+from .strata import FEATURES, strata
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +25,8 @@ class Periodic(Shifting):
 
     widths: Tensor
 
-    @property
-    def code(self) -> float:
-        return math.inf
+    def form(self, by_shape: bool = False) -> Form:
+        return Form(GAUSSIAN)
 
     @property
     def metric(self) -> Tensor:
@@ -130,6 +41,17 @@ class Periodic(Shifting):
         halves = (first.unsqueeze(-2) - second.unsqueeze(-3)).sin()
         return radial(math.inf, halves.square() @ (4 / self.widths))
 
+    def frequencies(self, axes: Tensor, floor: float, random: Random) -> tuple[Tensor, Tensor]:
+        harmonics, shares = axes.sign(), torch.full_like(axes[0], 1 / FEATURES)
+        for axis, width in enumerate(self.widths.tolist()):
+            # Half of the draws are even over the harmonics, so that the weak ones are met too.
+            masses = shares.new_tensor(harmonic_variances(width, floor))
+            chances = (masses + 1 / len(masses)) / (masses.sum() + 1)
+            drawn = torch.searchsorted(chances.cumsum(0)[:-1], strata(FEATURES, random))
+            harmonics[axis] *= drawn
+            shares = shares * (masses / chances)[drawn]
+        return harmonics, shares
+
 
 def harmonic_variances(width: float, left_out: float) -> np.ndarray:
     """The weights of cos jθ in a periodic factor, for j from 0 until no more than that is left."""
@@ -139,7 +61,7 @@ def harmonic_variances(width: float, left_out: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Cosine(Shifting):
+class Cosine(Shifting, Dot):
     """cos θ, for one angle."""
 
     def features(self, x: Tensor, origin: Tensor) -> Tensor:
@@ -150,9 +72,12 @@ class Cosine(Shifting):
         first, second = whiten(x1, x2, self.transform)
         return (first - second.mT).cos()
 
+    def frequencies(self, axes: Tensor, floor: float, random: Random) -> tuple[Tensor, Tensor]:
+        return axes.sign(), torch.full_like(axes[0], 1 / FEATURES)
+
 
 @dataclass(frozen=True, eq=False)
-class Linear(Factor):
+class Linear(Dot):
     transform: Tensor
     offset: Tensor
 
@@ -172,7 +97,7 @@ def task_numbers(x: Tensor, column: int, count: int) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Tasks(Factor):
+class Tasks(Dot):
     """(root rootᵀ)[t, t'], for the task numbers t in a column."""
 
     column: int

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..runtime.threads import in_slices
 from .compiled_kernel import CompiledKernel, is_compilable
-from .covariance import Covariance, common_offset
+from .covariance import Covariance
+from .distances import common_offset
 
 # Entries that take about as long as preparing the loops, and as starting a thread.
 _FEW_ENTRIES, _THREAD_ENTRIES = 2**15, 2**18

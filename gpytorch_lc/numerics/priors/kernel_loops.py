@@ -4,9 +4,6 @@ Points are held in panels of eight: feature f of point i is points[i // 8, f, i 
 layout of `dense.block_loops` for a matrix with one column for each point.
 """
 
-import math
-from typing import Any
-
 import numpy as np
 
 from ..runtime.compiling import inner, lean
@@ -25,9 +22,10 @@ from ..runtime.lanes import (
     square_root,
     store,
 )
-from .compiled_kernel import Terms
-from .factors import DOT
-from .radial import CLOSED_FORMS, LARGEST_EXPONENT, LOG_START, PIECES_PER_UNIT
+from . import families
+from .compiled_kernel import DIM, FIRST, KIND, LEAD, VARIES, Terms
+from .factor import DOT
+from .radial import LARGEST_EXPONENT, LOG_START, PIECES_PER_UNIT
 
 Array = np.ndarray
 # Points whose entries with one panel stay in the first cache.
@@ -36,65 +34,74 @@ STRETCH_ENTRIES = WIDE * STRETCH
 
 
 @inner
-def _closed_form(nu: float, variance: float, values: Pointer, count: int) -> None:
-    if nu == math.inf:
+def profile(
+    terms: Terms, row: int, variance: float, values: Pointer, count: int, apart: int
+) -> None:
+    """Replace `count` values of r² by variance · φ: each family's compiled form.
+
+    Unless `apart` is 0, each dφ/d(r²) is stored that many entries on.
+    """
+    kind, parameter = terms.layout[row, KIND], terms.parameters[row]
+    if kind == families.GAUSSIAN:
         for at in range(0, count, WIDE):
-            s = least(0.5 * load_wide(values, at), LARGEST_EXPONENT)
-            store(values, at, variance * decay(s))
-        return
-    linear, square = variance * (nu > 1), variance * (nu > 2) / 3
-    for at in range(0, count, WIDE):
-        s = least(square_root(2 * nu * load_wide(values, at)), LARGEST_EXPONENT)
-        store(values, at, decay(s) * (variance + s * (linear + s * square)))
-
-
-@lean
-def closed_form(nu: float, variance: float, values: Array) -> None:
-    """`radial` times a variance, in place on a contiguous vector, for a nu in CLOSED_FORMS."""
-    whole, tail = len(values) - len(values) % WIDE, on_stack(WIDE, 0.0)
-    _closed_form(nu, variance, pointer(values, 0), whole)
-    if whole < len(values):
-        for i in range(WIDE):
-            tail[i] = values[min(whole + i, len(values) - 1)]
-        _closed_form(nu, variance, tail, WIDE)
-        for i in range(whole, len(values)):
-            values[i] = tail[i - whole]
-
-
-@inner
-def log_plus_one(small: Any) -> Any:
-    """Of lanes. The last part puts back what adding one rounds away."""
-    rounded = small + 1.0
-    return logarithm(rounded) + (small - (rounded - 1.0)) / rounded
-
-
-@inner
-def _rational(alpha: float, variance: float, values: Pointer, count: int) -> None:
-    for at in range(0, count, WIDE):
-        exponent = alpha * log_plus_one(load_wide(values, at) * (0.5 / alpha))
-        store(values, at, variance * decay(least(exponent, LARGEST_EXPONENT)))
+            value = decay(least(0.5 * load_wide(values, at), LARGEST_EXPONENT))
+            store(values, at + apart, value * -0.5)
+            store(values, at, variance * value)
+    elif kind == families.HALF_INTEGER:
+        linear, square = variance * (parameter > 1), variance * (parameter > 2) / 3
+        level, rise = (-5 / 6, -5 / 6) if parameter > 2 else (-1.5, 0.0)
+        for at in range(0, count, WIDE):
+            s = least(square_root(2 * parameter * load_wide(values, at)), LARGEST_EXPONENT)
+            value = decay(s)
+            store(values, at, value * (variance + s * (linear + s * square)))
+            if apart:
+                ratio = level + s * rise if parameter > 1 else s * -0.5 / (s * s + 1e-300)
+                store(values, at + apart, value * ratio)
+    elif kind == families.RATIONAL or kind == families.RATIONAL_BY_ALPHA:
+        for at in range(0, count, WIDE):
+            ratio = load_wide(values, at) * (0.5 / parameter)
+            base = ratio + 1.0
+            # The last part puts back what adding one rounds away.
+            log = logarithm(base) + (ratio - (base - 1.0)) / base
+            value = variance * decay(least(log * parameter, LARGEST_EXPONENT))
+            store(values, at, value if kind == families.RATIONAL else value * (ratio / base - log))
+            if apart:
+                store(values, at + apart, value * -0.5 / base)
+    elif kind == families.TABULATED:
+        _tabulated(terms.tables, row, parameter, variance, values, count, apart)
+    else:  # A kind without a branch must not pass for another.
+        for at in range(0, count, WIDE):
+            store(values, at, splat_wide(np.nan))
 
 
 @inner
-def look_up(tables: Array, table: int, log_squared: float) -> tuple[float, float]:
-    """A table's value, and its slope in log r²."""
-    position = min(max((log_squared - LOG_START) * PIECES_PER_UNIT, 0.0), tables.shape[1] - 0.5)
-    piece, value, slope = int(position), 0.0, 0.0
-    for power in range(tables.shape[2]):
-        slope = slope * (position - piece - 0.5) + value
-        value = value * (position - piece - 0.5) + tables[table, piece, power]
-    return value, slope * PIECES_PER_UNIT
-
-
-@inner
-def _tabulated(tables: Array, term: int, variance: float, values: Pointer, count: int) -> None:
-    logs = on_stack(WIDE, 0.0)
+def _tabulated(
+    tables: Array,
+    row: int,
+    at_zero: float,
+    variance: float,
+    values: Pointer,
+    count: int,
+    apart: int,
+) -> None:
+    logs, last = on_stack(WIDE, 0.0), tables.shape[1] - 0.5
     for at in range(0, count, WIDE):
         store(logs, 0, logarithm(load_wide(values, at) + 1e-300))
         for i in range(WIDE):
-            values[at + i] = variance * (
-                look_up(tables, term, logs[i])[0] if values[at + i] else 1.0
-            )
+            position = min(max((logs[i] - LOG_START) * PIECES_PER_UNIT, 0.0), last)
+            piece, squared, value, slope = int(position), values[at + i], 0.0, 0.0
+            for power in range(tables.shape[2]):
+                slope = slope * (position - piece - 0.5) + value
+                value = value * (position - piece - 0.5) + tables[row, piece, power]
+            values[at + i] = variance * (value if squared else at_zero)
+            if apart:
+                values[at + i + apart] = slope * PIECES_PER_UNIT / squared if squared else 0.0
+
+
+@lean
+def radial_in_place(terms: Terms, values: Array) -> None:
+    """A kernel of one radial factor, from whole panels of r²."""
+    profile(terms, 0, terms.variances[0], pointer(values, 0), values.size, 0)
 
 
 @inner
@@ -104,20 +111,30 @@ def point(points: Array, i: int, feature: int) -> Pointer:
 
 
 @inner
-def _fill_term(
-    terms: Terms, term: int, rows: Array, start: int, count: int, own: Pointer, out: Pointer
+def fill_factor(
+    terms: Terms,
+    row: int,
+    variance: float,
+    points: Array,
+    start: int,
+    count: int,
+    own: Pointer,
+    out: Pointer,
+    apart: int,
 ) -> None:
-    first, dim, nu = terms.first[term], terms.dim[term], terms.nu[term]
-    own, varying = pointer(own, WIDE * first), terms.first[term + 1] > first + dim
-    if nu == DOT:
+    """As `fill_panel` for one row of `terms`, with slopes in r² or the dot product as `profile`."""
+    first, dim = terms.layout[row, FIRST], terms.layout[row, DIM]
+    own, varying = pointer(own, WIDE * first), terms.layout[row, VARIES]
+    if terms.layout[row, KIND] == DOT:
         for i in range(count):
-            other, a = point(rows, start + i, first), splat_wide(0.0)
+            other, a = point(points, start + i, first), splat_wide(0.0)
             for axis in range(0, WIDE * dim, WIDE):
                 a += load_wide(own, axis) * broadcast_wide(other, axis)
-            store(out, WIDE * i, a * terms.variance[term])
+            store(out, WIDE * i + apart, splat_wide(1.0))
+            store(out, WIDE * i, a * variance)
         return
     for i in range(0, count, 4):
-        other, a = point(rows, start + i, first), splat_wide(0.0)
+        other, a = point(points, start + i, first), splat_wide(0.0)
         b = c = d = a
         for axis in range(0, WIDE * dim, WIDE):
             here = load_wide(own, axis)
@@ -130,16 +147,11 @@ def _fill_term(
         store(out, WIDE * i + 3 * WIDE, d)
     own = pointer(own, WIDE * dim)
     for i in range(count if varying else 0):
-        mean_square = load_wide(own, 0) + broadcast_wide(point(rows, start + i, first + dim), 0)
+        mean_square = load_wide(own, 0) + broadcast_wide(point(points, start + i, first + dim), 0)
         store(out, WIDE * i, load_wide(out, WIDE * i) / mean_square)
-    if nu in CLOSED_FORMS:
-        _closed_form(nu, terms.variance[term], out, WIDE * count)
-    elif nu < 0:
-        _rational(-nu, terms.variance[term], out, WIDE * count)
-    else:
-        _tabulated(terms.tables, term, terms.variance[term], out, WIDE * count)
+    profile(terms, row, variance, out, WIDE * count, apart)
     for i in range(count if varying else 0):
-        other = point(rows, start + i, first + dim)
+        other = point(points, start + i, first + dim)
         inverse = 1.0 / (load_wide(own, 0) + broadcast_wide(other, 0))
         weight = load_wide(own, WIDE) * broadcast_wide(other, WIDE)
         for _ in range(dim // 2):
@@ -157,21 +169,17 @@ def fill_panel(
 
     Both ends are multiples of four.
     """
-    more, other, last = (
-        on_stack(STRETCH_ENTRIES, 0.0),
-        on_stack(STRETCH_ENTRIES, 0.0),
-        len(terms.nu) - 1,
-    )
+    more, other = on_stack(STRETCH_ENTRIES, 0.0), on_stack(STRETCH_ENTRIES, 0.0)
     for first in range(start, stop, STRETCH):
-        count, part, later = min(STRETCH, stop - first), pointer(out, WIDE * (first - start)), False
-        for factor in range(last + 1):
-            joins = terms.joins[factor]
-            later |= factor > 0 and not joins
-            term = more if later else part
-            _fill_term(terms, factor, rows, first, count, own, other if joins else term)
+        count, part = min(STRETCH, stop - first), pointer(out, WIDE * (first - start))
+        for row in range(len(terms.layout)):
+            lead = terms.layout[row, LEAD]
+            term, joins = more if lead else part, row > lead
+            variance, target = 1.0 if joins else terms.variances[row], other if joins else term
+            fill_factor(terms, row, variance, rows, first, count, own, target, 0)
             for at in range(0, WIDE * count if joins else 0, WIDE):
                 store(term, at, load_wide(term, at) * load_wide(other, at))
-            complete = later and (factor == last or not terms.joins[factor + 1])
+            complete = lead and (row + 1 == len(terms.layout) or terms.layout[row + 1, LEAD] > lead)
             for at in range(0, WIDE * count if complete else 0, WIDE):
                 store(part, at, load_wide(part, at) + load_wide(more, at))
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .composed import Composed, factors_of
-from .covariance import Covariance, Nonstationary, Stationary
-from .factors import Matern, Shifting, Tasks
+from .covariance import Covariance, Nonstationary
+from .factor import Shifting
+from .factors import Tasks
 
 
 def metric_coordinates(covariance: Covariance, x: Tensor) -> Tensor:
@@ -28,9 +28,7 @@ def metric_transform(covariance: Covariance, x: Tensor) -> Tensor:
 
     transforms = []
     for term in covariance.terms:
-        if isinstance(term, Stationary):
-            transforms.append(term.transform.detach())
-        elif isinstance(term, Composed):
+        if term.factors:
             transforms += [factor.metric for factor in term.factors if isinstance(factor, Shifting)]
         elif isinstance(term, Nonstationary):
             typical = term.fields(x[:: 1 + len(x) // 1000])[1].detach().median()
@@ -48,7 +46,7 @@ def unshifting_columns(covariance: Covariance, x: Tensor) -> Tensor:
     """(d,): the columns that tasks and linear factors read, whose values count in themselves."""
     found = x.new_zeros(x.shape[-1], dtype=torch.bool)
     for term in covariance.terms:
-        for factor in factors_of(term) or ():
+        for factor in term.factors:
             if not isinstance(factor, Shifting):
                 found |= factor.reads(len(found))
     return found
@@ -56,7 +54,7 @@ def unshifting_columns(covariance: Covariance, x: Tensor) -> Tensor:
 
 def pooling_tasks(covariance: Covariance, x: Tensor) -> Tensor | None:
     """(n,) numbers of tasks, if a column of those is all that the kernel reads beside places."""
-    factors = [f for term in covariance.terms for f in factors_of(term) or ()]
+    factors = [f for term in covariance.terms for f in term.factors]
     others = [factor for factor in factors if not isinstance(factor, Shifting)]
     columns = {factor.column if isinstance(factor, Tasks) else None for factor in others}
     if len(columns) != 1 or None in columns or len(others) == len(factors):
@@ -65,20 +63,18 @@ def pooling_tasks(covariance: Covariance, x: Tensor) -> Tensor | None:
 
 
 def most_tasks(covariance: Covariance) -> int:
-    factors = (f for term in covariance.terms for f in factors_of(term) or ())
+    factors = (f for term in covariance.terms for f in term.factors)
     return max((len(factor.root) for factor in factors if isinstance(factor, Tasks)), default=1)
 
 
 def smoothness(covariance: Covariance) -> float:
     """The Matérn order of the roughest term or factor. Any other kernel counts as smooth."""
     orders = [term.nu for term in covariance.terms if isinstance(term, Nonstationary)]
-    for term in covariance.terms:
-        orders += [factor.code for factor in factors_of(term) or () if isinstance(factor, Matern)]
+    orders += [factor.smoothness for term in covariance.terms for factor in term.factors]
     return min(orders, default=math.inf)
 
 
 def is_tensor_product(covariance: Covariance) -> bool:
     """Whether a term multiplies rough factors, as of space and time. Near points screen those
     poorly: far ones still matter if they are near in one factor's columns."""
-    factors = (factors_of(term) or () for term in covariance.terms)
-    return any(sum(isinstance(f, Matern) and f.code < math.inf for f in own) > 1 for own in factors)
+    return any(sum(f.smoothness < math.inf for f in term.factors) > 1 for term in covariance.terms)

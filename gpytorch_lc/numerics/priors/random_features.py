@@ -17,16 +17,13 @@ from torch.utils.checkpoint import checkpoint
 from ..runtime.memory import row_blocks
 from ..runtime.progress import progress
 from ..runtime.randomness import Random
-from .composed import Composed, outer_features
+from .composed import outer_features
 from .covariance import Covariance, General, Nonstationary, Stationary
-from .factors import Factor, Matern, Periodic, RationalQuadratic, Shifting, harmonic_variances
+from .factor import Dot, Factor, Shifting, unknown_spectrum
+from .strata import FEATURES, HIGHEST_FREQUENCY, strata, tail_probabilities
 
-FEATURES = 2048
 # Paths in one group share frequencies, which adds about 5% to the Monte Carlo error.
 GROUP = 32
-_BULK_FEATURES = FEATURES // 4
-# In inverse lengthscales. Past this, rounding would decide the phases.
-_HIGHEST_FREQUENCY = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +86,7 @@ class PriorPaths:
         smallest_share: float,
         random: Random,
     ) -> None:
+        require_spectrum(covariance)
         self.center, floor = points.mean(0), max(smallest_share / 10, 1e-12)
         self.groups: list[list[_Waves]] = []
         for start in range(0, count, GROUP):
@@ -96,11 +94,10 @@ class PriorPaths:
             for term in covariance.terms:
                 if isinstance(term, Stationary):
                     group.append(_stationary_waves(term, size, floor, random))
-                elif isinstance(term, Composed):
-                    group.append(_composed_waves(term, points, size, floor, random))
-                else:
-                    assert isinstance(term, Nonstationary)
+                elif isinstance(term, Nonstationary):
                     group.append(_modulated_waves(term, points, size, floor, random))
+                else:
+                    group.append(_composed_waves(term, points, size, floor, random))
             self.groups.append(group)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -112,88 +109,44 @@ class PriorPaths:
         return torch.cat(parts, dim=1)
 
 
-def _strata(count: int, random: Random) -> Tensor:
-    """One uniform number in each of `count` equal parts of (0, 1), shuffled."""
-    return ((random.permutation(count) + random.uniform(count)) / count).clamp(1e-15, 1 - 1e-15)
-
-
-def _tail_probabilities(floor: float, random: Random) -> tuple[Tensor, Tensor]:
-    """Points of (0, 1), most of them even in log t down to `floor`, and weights that sum to ≈ 1."""
-    span, deep = math.log1p(1 / floor), FEATURES - _BULK_FEATURES
-    tails = torch.cat(
-        [_strata(_BULK_FEATURES, random), floor * (span * _strata(deep, random)).expm1()]
-    ).clamp_max(1 - 1e-15)
-    return tails, 1 / (_BULK_FEATURES + deep / (span * (tails + floor)))
+def _axes(dim: int, random: Random) -> Tensor:
+    return torch.nn.functional.normalize(random.normal(dim, FEATURES), dim=0)
 
 
 def _draw(
     lengths: Tensor, shares: Tensor, dim: int, paths: int, random: Random
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Frequencies of the given lengths, phases, and weights with the given shares of variance."""
-    directions = torch.nn.functional.normalize(random.normal(dim, FEATURES), dim=0)
+    directions = _axes(dim, random)
     weights = (2 * shares).sqrt()[:, None] * random.normal(FEATURES, paths)
     return directions * lengths, 2 * math.pi * random.uniform(FEATURES), weights
 
 
-def _matern_lengths(nu: float, dim: int, floor: float, random: Random) -> tuple[Tensor, Tensor]:
-    """The lengths of frequencies, and their shares of the variance."""
-    tails, shares = _tail_probabilities(floor, random)
-    if nu == math.inf:
-        squared = 2 * special.gammainccinv(dim / 2, tails.cpu().numpy())
-    else:
-        squared = (
-            2 * nu * (1 / special.betaincinv(nu, dim / 2, tails.cpu().numpy()).clip(1e-300) - 1)
-        )
-    return torch.from_numpy(squared).to(tails).sqrt().clamp_max(_HIGHEST_FREQUENCY), shares
-
-
 def _stationary_waves(term: Stationary, paths: int, floor: float, random: Random) -> _Waves:
     dim = term.transform.shape[1]
-    lengths, shares = _matern_lengths(term.nu, dim, floor, random)
+    lengths, shares = term.radial.wavenumbers(floor, random)
     frequencies, phases, weights = _draw(lengths, term.variance * shares, dim, paths, random)
     return _Waves(term.transform @ frequencies, phases, weights)
 
 
 def _composed_waves(
-    term: Composed, points: Tensor, paths: int, floor: float, random: Random
+    term: Covariance, points: Tensor, paths: int, floor: float, random: Random
 ) -> _Waves:
     """The spectrum of a product is that of the sum of its factors' frequencies."""
     frequencies, shares = points.new_zeros(points.shape[1], FEATURES), term.variance / FEATURES
     for factor in term.factors:
         if isinstance(factor, Shifting):
-            own, own_shares = _factor_frequencies(factor, floor, random)
+            axes = _axes(factor.transform.shape[1], random)
+            own, own_shares = factor.frequencies(axes, floor, random)
             order = random.permutation(FEATURES)
             frequencies = frequencies + factor.transform @ own[:, order]
             shares = shares * FEATURES * own_shares[order]
+        elif not isinstance(factor, Dot):
+            raise unknown_spectrum(factor)
     others = [factor for factor in term.factors if not isinstance(factor, Shifting)]
     width = outer_features([f.features(points[:1], points[0]) for f in others], points[:1]).shape[1]
     _, phases, weights = _draw(frequencies[0], shares.expand(FEATURES), 1, paths * width, random)
     return _WeightedWaves(frequencies, phases, weights, others)
-
-
-def _factor_frequencies(factor: Shifting, floor: float, random: Random) -> tuple[Tensor, Tensor]:
-    """(k, FEATURES) in the factor's own coordinates, and their shares of the variance."""
-    dim = factor.transform.shape[1]
-    directions = torch.nn.functional.normalize(random.normal(dim, FEATURES), dim=0)
-    shares = torch.full_like(directions[0], 1 / FEATURES)
-    if isinstance(factor, Matern):
-        lengths, shares = _matern_lengths(factor.code, dim, floor, random)
-        return directions * lengths, shares
-    if isinstance(factor, RationalQuadratic):  # Gaussians whose precisions are Gamma(α, α).
-        tails, shares = _tail_probabilities(floor, random)
-        precisions = special.gammainccinv(-factor.code, tails.cpu().numpy()) / -factor.code
-        return random.normal(dim, FEATURES) * tails.new_tensor(precisions).sqrt(), shares
-    harmonics = directions.sign()
-    for axis, width in enumerate(factor.widths.tolist() if isinstance(factor, Periodic) else ()):
-        # Half of the draws are even over the harmonics, so that the weak ones are met too.
-        masses = shares.new_tensor(harmonic_variances(width, floor))
-        chances = (masses + 1 / len(masses)) / (masses.sum() + 1)
-        drawn = torch.searchsorted(chances.cumsum(0), _strata(FEATURES, random)).clamp_max(
-            len(masses) - 1
-        )
-        harmonics[axis] *= drawn
-        shares = shares * (masses / chances)[drawn]
-    return harmonics, shares
 
 
 def _modulated_waves(
@@ -206,7 +159,7 @@ def _modulated_waves(
     dim, lengthscales = len(term.columns), term.fields(points)[1]
     low = math.log(0.5 * math.sqrt(dim) / float(lengthscales.max()))
     high = math.log((math.sqrt(dim) + (5 if term.nu > 4 else 2)) / float(lengthscales.min()))
-    quantiles, width = _strata(FEATURES, random), (high - low) / 4
+    quantiles, width = strata(FEATURES, random), (high - low) / 4
     radii = ((low + high) / 2 + width * quantiles.logit()).exp()
     # The density of log(ℓ|v|) is envelope² over this constant.
     constant = 2 ** (dim / 2 - 1) * math.gamma(dim / 2)
@@ -214,9 +167,9 @@ def _modulated_waves(
     if term.nu == math.inf:
         shares = shares / FEATURES
     else:
-        tails, tail_shares = _tail_probabilities(floor, random)
+        tails, tail_shares = tail_probabilities(floor, random)
         widths = special.gammaincinv(term.nu, tails.cpu().numpy()) / term.nu
-        stretch = torch.from_numpy(widths).to(tails).rsqrt().clamp_max(_HIGHEST_FREQUENCY)
+        stretch = torch.from_numpy(widths).to(tails).rsqrt().clamp_max(HIGHEST_FREQUENCY)
         shares = shares * tail_shares
     return _ModulatedWaves(*_draw(radii * stretch, shares, dim, paths, random), term, radii)
 
@@ -229,11 +182,8 @@ def require_spectrum(covariance: Covariance) -> None:
     for term in covariance.terms:
         if isinstance(term, General):
             function = term.function.function
-            owner = getattr(function, "kernel", getattr(function, "model", function))
-            raise TypeError(
-                f"Sample paths cannot be drawn for the kernel of {type(owner).__name__}, whose "
-                "spectrum is unknown. Use kernels that are recognised, such as RBF and Matérn, "
-                "or draw at fixed points with rsample."
+            raise unknown_spectrum(
+                getattr(function, "kernel", getattr(function, "model", function))
             )
 
 

@@ -67,7 +67,6 @@ def _pieces(term: Covariance, request: Request, left: Tensor, right: Tensor) -> 
     if method is None or not left.shape[1]:
         return _by_blocks(term, request.x1, request.sources, left, right)
     if isinstance(method, Raster):
-        assert isinstance(term, Stationary)
         return _by_lags(term, method, left, right)
     assert isinstance(term, Stationary | Nonstationary)
     method = cast("SplitPlan", method)  # No other plan is offered for gradients.
@@ -87,7 +86,7 @@ def _by_blocks(term: Covariance, x1: Tensor, x2: Tensor, left: Tensor, right: Te
             yield term(x1[rows], x2[columns]), left[rows] @ right[columns].T
 
 
-def _by_lags(term: Stationary, raster: Raster, left: Tensor, right: Tensor) -> Pieces:
+def _by_lags(term: Covariance, raster: Raster, left: Tensor, right: Tensor) -> Pieces:
     """On a grid, the form is the kernel at each lag times the two sides' cross-correlation."""
     spectrum = sum(
         (

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..priors.composed import Composed
-from ..priors.covariance import Covariance, Nonstationary, Stationary
+from ..priors.compiled_kernel import is_compilable
+from ..priors.covariance import Covariance
 from ..runtime.memory import memory_budget, row_blocks
 from .direct_sums import DirectProduct
 from .pieces import Piece, cut_into_pieces
@@ -37,7 +37,7 @@ class _Term:
         self.term, self.x, self.weights, self.sources = term, x, weights, float(len(x))
         self.split: Any = None
         self.plan = None
-        if not isinstance(term, Stationary | Nonstationary | Composed):
+        if not is_compilable(term):
             return
         from .split import SplitPlan
         from .split_field import SplitField
@@ -48,12 +48,7 @@ class _Term:
         self.plan = TreePlan(term, x, None, tol, count)
         self.sources = self.plan.neighbours
         seconds = _QUERIES_PER_SOURCE * self.plan.seconds
-        if (
-            not isinstance(term, Composed)
-            and can_split(term)
-            and tol >= SMALLEST_TOL
-            and seconds > 0.03
-        ):
+        if can_split(term) and tol >= SMALLEST_TOL and seconds > 0.03:
             plan = SplitPlan(term, x, None, tol, Workload(count, 1, memory, keeps_grids=True), box)
             if plan.seconds < seconds or self.sources > MOST_DIRECT:
                 self.split, self.sources = SplitField(term, x[0], plan, weights), 0.0
@@ -155,8 +150,8 @@ def _term(
     term: Covariance, x: Tensor, weights: Tensor, box: Tensor, tol: float, memory: float
 ) -> _Term | _InPieces:
     whole = _Term(term, x, weights, box, tol, memory)
-    costly = isinstance(term, Composed) and whole.sources > _LEAF_SOURCES and tol >= SMALLEST_TOL
-    pieces = cut_into_pieces(term, x, _LEAF_SOURCES) if costly else None  # type: ignore[arg-type]
+    costly = len(term.factors) > 1 and whole.sources > _LEAF_SOURCES and tol >= SMALLEST_TOL
+    pieces = cut_into_pieces(term, x, _LEAF_SOURCES) if costly else None
     return _InPieces(pieces, x, weights, box, tol, memory) if pieces else whole
 
 

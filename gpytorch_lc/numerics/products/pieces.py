@@ -13,9 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..priors.composed import Composed, compose, outer_features
+from ..priors.composed import compose, outer_features
 from ..priors.covariance import Covariance, Stationary
-from ..priors.factors import Factor, Matern
+from ..priors.factor import Dot, Factor
+from ..priors.families import Matern
 from ..priors.radial import LARGEST_EXPONENT
 from .base import Product
 
@@ -58,18 +59,19 @@ def _can_grid(factors: list[Factor]) -> bool:
     return isinstance(term, Stationary) and term.transform.shape[1] <= 3
 
 
-def cut_into_pieces(term: Composed, x: Tensor, leaf: int) -> list[Piece] | None:
+def cut_into_pieces(term: Covariance, x: Tensor, leaf: int) -> list[Piece] | None:
     """For sources x. None if no piece would have a grid. Blocks of `leaf` sources are not cut."""
-    rest = [factor for factor in term.factors if factor not in term.dots]
+    dots: list[Factor] = [factor for factor in term.factors if isinstance(factor, Dot)]
+    rest = [factor for factor in term.factors if factor not in dots]
     axes = [
         f
         for f in rest
-        if isinstance(f, Matern) and f.transform.shape[1] == 1 and f.code in _POLYNOMIALS
+        if isinstance(f, Matern) and f.transform.shape[1] == 1 and f.smoothness in _POLYNOMIALS
     ]
     axes = [axis for axis in axes if _can_grid([factor for factor in rest if factor is not axis])]
     rows = torch.arange(len(x), device=x.device)
-    if term.dots:
-        left = partial(_features, term.dots, x[0].clone())
+    if dots:
+        left = partial(_features, dots, x[0].clone())
         if not (axes or _can_grid(rest)) or left(x[:1]).shape[1] > _MOST_FEATURES:
             return None
         return [Piece(compose(rest, term.variance), rows, _everything, left, left(x))]
@@ -86,7 +88,7 @@ class _Axis(NamedTuple):
     origin: Tensor
 
     def times(self, x: Tensor) -> Tensor:
-        return self.factor.features(x, self.origin)[:, 0] * math.sqrt(2 * self.factor.code)
+        return self.factor.features(x, self.origin)[:, 0] * math.sqrt(2 * self.factor.smoothness)
 
     def between(self, lower: float, upper: float, x: Tensor) -> Tensor:
         times = self.times(x)
@@ -95,12 +97,15 @@ class _Axis(NamedTuple):
     def powers(self, cut: float, side: int, x: Tensor) -> Tensor:
         """aʲ e⁻ᵃ, at a distance a from the cut."""
         distance = (side * (self.times(x) - cut)).clamp_max(LARGEST_EXPONENT / 2)
-        orders = range(len(_POLYNOMIALS[self.factor.code]))
+        orders = range(len(_POLYNOMIALS[self.factor.smoothness]))
         return torch.stack([distance**j * (-distance).exp() for j in orders], dim=1)
 
     def taylor(self, distance: Tensor) -> Tensor:
         """Their coefficients in the factor at a + b, for a distance b on the other side."""
-        terms, distance = _POLYNOMIALS[self.factor.code], distance.clamp_max(LARGEST_EXPONENT / 2)
+        terms, distance = (
+            _POLYNOMIALS[self.factor.smoothness],
+            distance.clamp_max(LARGEST_EXPONENT / 2),
+        )
         columns = [
             sum(math.comb(k, j) * terms[k] * distance ** (k - j) for k in range(j, len(terms)))
             for j in range(len(terms))
@@ -109,7 +114,7 @@ class _Axis(NamedTuple):
 
 
 def _halved(
-    term: Composed,
+    term: Covariance,
     space: Covariance,
     axis: _Axis,
     times: Tensor,

@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 from torch import Tensor
 
 from ..priors.compiled_kernel import is_compilable
-from ..priors.composed import Composed
 from ..priors.covariance import Covariance, Nonstationary, Stationary, sum_of
-from ..priors.factors import Shifting
+from ..priors.factor import Shifting
 from ..runtime.memory import memory_budget
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
 from .base import Product
@@ -120,7 +119,6 @@ def plan_product(
 def _fast_product(term: Covariance, method: Any, request: Request) -> Product:
     """The product on the host for a result of `choose_method`."""
     if isinstance(method, Raster):
-        assert isinstance(term, Stationary)
         return RasterProduct(term, method)
     if isinstance(method, list):
         points = request.x1.cpu(), None if request.x2 is None else request.x2.cpu()
@@ -149,7 +147,7 @@ def _plan_piece(
     )
 
 
-def _for_product_kernel(term: Composed, request: Request, tree: "TreePlan", memory: float) -> Any:
+def _for_product_kernel(term: Covariance, request: Request, tree: "TreePlan", memory: float) -> Any:
     """The cheapest of the tree, stations and pieces."""
     x1, sources, tol = request.x1, request.sources, max(request.tol, SMALLEST_TOL)
     if request.x2 is None and all(isinstance(factor, Shifting) for factor in term.factors):
@@ -198,7 +196,7 @@ def choose_method(
     best: Any = None
     if backend == "tree" and not known:
         raise ValueError('backend="tree" needs kernels that are recognised; use backend="auto".')
-    if isinstance(term, Stationary | Nonstationary | Composed) and backend in ("auto", "tree"):
+    if known and backend in ("auto", "tree"):
         from .tree_sums import TreePlan
 
         tree = TreePlan(term, x1, x2, tol, request.columns, request.calls)
@@ -206,10 +204,10 @@ def choose_method(
             best, direct = tree, tree.seconds
         if not automatic or direct < _LEAST_PLANNING + _PLANNING_PER_POINT * points:
             return best
-        if isinstance(term, Composed):
+        if term.factors and not term.radial:
             return _for_product_kernel(term, request, tree, memory) if entry_cost == 1 else None
 
-    if isinstance(term, Stationary) and backend in ("auto", "fft"):
+    if term.radial and backend in ("auto", "fft"):
         most_cells = memory / 96 if backend == "fft" else min(memory / 96, 50.0 * points)
         raster = find_raster(term, x1, x2, most_cells)
         if raster is not None and raster.error <= tol and raster.bytes <= memory:
@@ -227,7 +225,7 @@ def choose_method(
     if backend == "fft" or direct < 0.01 + points * (2e-7 + 1e-7 * work):
         return best
 
-    if isinstance(term, Stationary | Nonstationary) and can_split(term):
+    if can_split(term):
         from .split import SplitPlan
         from .tuning import Workload
 
@@ -247,19 +245,21 @@ def choose_method(
 def _relative_cost(term: Covariance) -> float:
     """Relative to a stationary kernel with a closed form."""
     if not isinstance(term, Stationary | Nonstationary):
-        return 2.0 * len(term.factors) if isinstance(term, Composed) else 1.0
+        return 2.0 * len(term.factors) or 1.0
     tabulated = term.nu not in (0.5, 1.5, 2.5, math.inf)
     return (2.5 if isinstance(term, Nonstationary) else 1.0) + 6.0 * tabulated
 
 
-def can_split(term: Stationary | Nonstationary) -> bool:
+def can_split(term: Covariance) -> TypeGuard[Stationary | Nonstationary]:
+    if not isinstance(term, Stationary | Nonstationary):
+        return False
     dim = term.transform.shape[1] if isinstance(term, Stationary) else len(term.columns)
     return 1 <= dim <= 3 and not _LARGEST_NU < term.nu < math.inf
 
 
 def _why_no_fft(term: Covariance, raster: Raster | None, tol: float) -> str:
-    if not isinstance(term, Stationary):
-        return "needs stationary Matérn or RBF kernels"
+    if not term.radial:
+        return "needs stationary kernels of a distance, such as Matérn or RBF"
     if raster is not None and raster.error > tol:
         return (
             f"needs points on a grid, and these are off it by enough for an error of "

@@ -1,4 +1,4 @@
-"""Stationary kernels on a grid with gaps: circulant embedding, exact if the grid is."""
+"""Radial kernels on a grid with gaps: circulant embedding, exact if the grid is."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..priors.covariance import Stationary
+from ..priors.covariance import Covariance
+from ..priors.metric import smoothness
 from ..runtime.memory import row_blocks
 from .base import Product
 from .convolution import even_fast_length, transform, transform_back, transform_seconds
@@ -81,10 +82,10 @@ def fit_axis(values: np.ndarray, most: float) -> tuple[np.ndarray, float, np.nda
 
 
 def find_raster(
-    term: Stationary, x1: Tensor, x2: Tensor | None, most_cells: float
+    term: Covariance, x1: Tensor, x2: Tensor | None, most_cells: float
 ) -> Raster | None:
     """The axis-aligned grid of at most `most_cells` cells that holds the points, or None."""
-    metric = term.transform.detach().cpu().numpy()
+    metric, nu = term.tensors()[0].detach().cpu().numpy(), smoothness(term)
     points = (x1 if x2 is None else torch.cat([x1, x2])).detach().cpu().numpy()
     shape: list[int] = []
     cells, steps = np.zeros(len(points), np.int64), []
@@ -100,21 +101,21 @@ def find_raster(
         cells = cells * shape[-1] + index
         steps.append(step * np.eye(len(metric))[axis])
         displacement += float(np.mean(residual**2) * (metric[axis] @ metric[axis]))
-        if term.nu < 0.5:
+        if nu < 0.5:
             apart &= len(np.unique(points[:, axis])) == len(np.unique(index))
     if not shape:
         shape, steps = [1], [np.zeros(len(metric))]
     # Entries change by their slope times the displacement. Below nu = 1/2 the slope is unbounded.
     error = 2 * math.sqrt(displacement)
-    if term.nu < 0.5 and error:
+    if nu < 0.5 and error:
         nearest = min(float(np.linalg.norm(step @ metric)) for step in steps)
-        error = error * min(nearest, 1.0) ** (2 * term.nu - 1) if apart else error ** (2 * term.nu)
+        error = error * min(nearest, 1.0) ** (2 * nu - 1) if apart else error ** (2 * nu)
     sources = cells if x2 is None else cells[len(x1) :]
     return Raster(np.array(steps), tuple(shape), cells[: len(x1)], sources, error)
 
 
-def lag_values(term: Stationary, lags: Tensor) -> Tensor:
-    lags = lags.to(term.transform.device)
+def lag_values(term: Covariance, lags: Tensor) -> Tensor:
+    lags = lags.to(term.variance.device)
     return term(lags, torch.zeros_like(lags[:1]))[:, 0]
 
 
@@ -122,7 +123,7 @@ class RasterProduct(Product):
     backend = "fft"
 
     @torch.no_grad()
-    def __init__(self, term: Stationary, raster: Raster) -> None:
+    def __init__(self, term: Covariance, raster: Raster) -> None:
         self.raster, self.seconds = raster, raster.seconds
         values = np.empty(math.prod(raster.periods))
         for cells in row_blocks(len(values), 4):

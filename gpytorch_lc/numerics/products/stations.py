@@ -12,7 +12,6 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..priors.composed import factors_of
 from ..priors.covariance import Covariance
 from ..priors.kernel_blocks import kernel_block
 from ..priors.metric import smoothness
@@ -51,7 +50,7 @@ class Stations:
 
 def find_stations(term: Covariance, x: Tensor, tol: float, memory: float) -> Stations | None:
     """The layout of these points if one column is such a time, and the spectra fit in `memory`."""
-    metrics = [factor.metric.cpu().numpy() for factor in factors_of(term) or ()]  # type: ignore[attr-defined]
+    metrics = [factor.metric.cpu().numpy() for factor in term.factors]  # type: ignore[attr-defined]
     products = np.sum([np.abs(metric @ metric.T) for metric in metrics], axis=0)
     points = x.detach().cpu().numpy()
     read = np.flatnonzero(np.hstack(metrics).any(axis=1))

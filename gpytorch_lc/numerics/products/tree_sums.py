@@ -13,12 +13,11 @@ from torch import Tensor
 
 from ..dense.block_loops import new_block
 from ..geometry.kdtree_loops import build_tree, leaves_within
-from ..priors.compiled_kernel import CompiledKernel
-from ..priors.composed import Composed
-from ..priors.covariance import Nonstationary, Stationary, squared_distances
-from ..priors.factors import DOT, Matern
+from ..priors.compiled_kernel import DIM, FIRST, CompiledKernel
+from ..priors.covariance import Covariance, Nonstationary
+from ..priors.distances import squared_distances
+from ..priors.families import Radial
 from ..priors.kernel_loops import in_panels
-from ..priors.radial import CLOSED_FORMS, radial
 from ..runtime.lanes import WIDE
 from ..runtime.speeds import COMPILED_ENTRY_SECONDS, COMPILED_FLOP_SECONDS
 from ..runtime.threads import in_slices
@@ -34,26 +33,31 @@ _UNEQUAL_SCALES = 0.1
 _THREAD_PAIRS = 2**19
 
 
-Term = Stationary | Nonstationary | Composed
+def _fading(kernel: CompiledKernel) -> dict[int, Radial]:
+    """The factors that let far pairs be skipped, by their rows in the kernel's terms."""
+    factors = enumerate(kernel.factors(kernel.covariance))
+    return {row: f for row, f in factors if isinstance(f, Radial) and f.fades}
 
 
 def _places(kernel: CompiledKernel, features: np.ndarray) -> np.ndarray:
-    """The coordinates in which the term fades. A product fades at least as its slowest factor."""
-    term, first = kernel.covariance, kernel.terms.first
-    if not isinstance(term, Composed):
-        return features if isinstance(term, Stationary) else features[:, :-2]
-    fading = [index for index, factor in enumerate(term.factors) if isinstance(factor, Matern)]
-    return np.hstack([features[:, first[i] : first[i + 1]] for i in fading or [0]])
+    """The coordinates in which the term fades."""
+    spans = kernel.terms.layout[list(_fading(kernel)) or [0]][:, [FIRST, DIM]]
+    parts = [features[:, first : first + dim] for first, dim in spans]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def _profile(term: Term, squared: Tensor) -> Tensor:
-    """A bound on the correlation at these squared distances between `_places`."""
-    orders = [factor.code for factor in term.materns] if isinstance(term, Composed) else [term.nu]
-    profiles = [radial(nu, squared.clone()) for nu in orders]
-    return torch.stack(profiles).amax(0) if profiles else torch.ones_like(squared)
+def _envelope(fading: list[Radial], squared: Tensor) -> Tensor:
+    """A bound on the correlation at these squared distances between `_places`.
+
+    Finite supports account for so much of the distance. Over the rest, a product of mixtures of
+    Gaussians fades at least as its slowest factor.
+    """
+    rest = squared - sum(f.support**2 for f in fading if f.support < math.inf)
+    profiles = [f.profile(rest.clamp_min(0)) for f in fading if f.support == math.inf]
+    return torch.stack(profiles).amax(0) if profiles else ((rest < 0) | (not fading)).double()
 
 
-def _scales(term: Term, *features: np.ndarray) -> tuple[float, float]:
+def _scales(term: Covariance, *features: np.ndarray) -> tuple[float, float]:
     """The least and greatest lengthscale, in the units of `_places`."""
     if not isinstance(term, Nonstationary):
         return 1.0, 1.0
@@ -66,7 +70,7 @@ class TreePlan:
 
     def __init__(
         self,
-        term: Term,
+        term: Covariance,
         x1: Tensor,
         x2: Tensor | None,
         tol: float,
@@ -80,12 +84,8 @@ class TreePlan:
             raise ValueError("x / lengthscale has NaN or infinite values; make both finite.")
         shortest, self.longest = _scales(term, self.targets, self.sources)
         self.radius, share = self._radius(tol, shortest, mirrored=x2 is None)
-        dim, codes = _places(self.kernel, self.targets[:1]).shape[1], self.kernel.terms.nu
-        each = (
-            1 if code in CLOSED_FORMS else 0.3 if code == DOT else 2 if code < 0 else 8
-            for code in codes
-        )
-        entry = COMPILED_ENTRY_SECONDS * (0.9 + 0.05 * dim) * sum(each)
+        dim = _places(self.kernel, self.targets[:1]).shape[1]
+        entry = COMPILED_ENTRY_SECONDS * (0.9 + 0.05 * dim) * self.kernel.cost
         entry *= (2.5 if isinstance(term, Nonstationary) else 1) * (0.6 if x2 is None else 1)
         flops = 2 * (0 if columns == 1 else WIDE * math.ceil(columns / WIDE))
         # The boxes of the leaves reach beyond the radius.
@@ -102,12 +102,15 @@ class TreePlan:
         )
         squared = squared_distances(rows, columns).flatten()
         # A row's norm: a point's pair with itself would stand for many if it were in the sample.
-        values = _profile(self.term, squared[squared > 0] / shortest**2)
+        fading, apart = list(_fading(self.kernel).values()), squared[squared > 0] / shortest**2
+        values = _envelope(fading, apart)
+        for factor in (f for f in fading if f.support < math.inf):
+            values *= factor.profile(apart.clone())
         norm = math.sqrt(mirrored + float(values.square().sum()) * len(self.sources) / len(squared))
-        norm *= 1 if isinstance(self.term, Stationary) else _UNEQUAL_SCALES
+        norm *= 1 if self.term.radial else _UNEQUAL_SCALES
         # No row has more pairs to skip than there are sources, and none of them is nearer.
         radii = torch.from_numpy(np.geomspace(1, 250, 256))
-        entries = _profile(self.term, radii.square())
+        entries = _envelope(fading, radii.square())
         enough = entries * math.sqrt(len(self.sources)) <= _SHARE * tol * norm
         radius = self.longest * float(radii[enough][0]) if bool(enough.any()) else math.inf
         return radius, float((squared <= radius**2).double().mean())
@@ -120,7 +123,7 @@ def _side(kernel: CompiledKernel, features: np.ndarray) -> Side:
     places = np.ascontiguousarray(_places(kernel, features))
     tree = build_tree(places, LEAF, WIDE)
     panels = in_panels(features, tree.rows)
-    same = isinstance(kernel.covariance, Stationary)
+    same = places.shape == features.shape
     return Side(panels, panels if same else in_panels(places, tree.rows), tree.boxes, tree.rows)
 
 

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..priors.compiled_kernel import CompiledKernel, is_compilable
-from ..priors.covariance import Covariance, Stationary
-from ..priors.radial import CLOSED_FORMS
+from ..priors.covariance import Covariance
 from ..runtime.memory import row_blocks
 
 
@@ -66,14 +65,14 @@ class KernelEntries(Entries):
     def packed(self, index: np.ndarray) -> np.ndarray:
         if not self.threaded:
             return super().packed(index)
-        from ..priors.kernel_loops import closed_form, fill_packed, in_panels
+        from ..priors.kernel_loops import fill_packed, in_panels, radial_in_place
         from .factor_loops import packed_distances
 
         (packs, size, lanes), terms = index.shape, self.kernel.terms
         blocks = np.empty((packs, size * (size + 1) // 2, lanes))
-        if isinstance(self.covariance, Stationary) and self.covariance.nu in CLOSED_FORMS:
+        if self.covariance.radial:
             packed_distances(self.features, index, blocks)  # Twice as quick, across the blocks.
-            closed_form(terms.nu[0], terms.variance[0], blocks.reshape(-1))
+            radial_in_place(terms, blocks)
         else:
             fill_packed(
                 terms, self.features, index, in_panels(self.features, index[0, :, 0]), blocks

@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..priors.composed import factors_of, outer_features
+from ..priors.composed import outer_features
 from ..priors.covariance import Covariance
-from ..priors.factors import DOT, Factor, Matern, Periodic, harmonic_variances
+from ..priors.factor import Dot, Factor
+from ..priors.factors import Periodic, harmonic_variances
+from ..priors.families import Matern
 
 _ORDERS = {0.5: 1, 1.5: 2, 2.5: 3}
 # Past so many numbers in the state, a query takes milliseconds.
@@ -91,32 +93,27 @@ def state_space_of(
     """None if the kernel has no such form. `origin` is any point near the data."""
     parts, columns, omitted = [], set(), 0.0
     for term in covariance.terms:
-        if (factors := factors_of(term)) is None:
+        if not (factors := term.factors):
             return None
         materns = [factor for factor in factors if isinstance(factor, Matern)]
         order, rate = 1, origin.new_zeros(())
         for matern in materns:
-            rows = matern.reads(len(origin)).nonzero()[:, 0].tolist()
-            if (
-                len(materns) > 1
-                or len(rows) != 1
-                or matern.shape is not None
-                or matern.code not in _ORDERS
-            ):
+            rows, nu = matern.reads(len(origin)).nonzero()[:, 0].tolist(), matern.smoothness
+            if len(materns) > 1 or len(rows) != 1 or matern.shape is not None or nu not in _ORDERS:
                 return None
-            order, rate = _ORDERS[matern.code], matern.transform.norm() * math.sqrt(2 * matern.code)
+            order, rate = _ORDERS[nu], matern.transform.norm() * math.sqrt(2 * nu)
             columns.add(rows[0])
         weights, count = [], 1
         for factor in (factor for factor in factors if factor not in materns):
             if isinstance(factor, Periodic) and len(factor.widths) == 1:
                 harmonics = len(harmonic_variances(float(factor.widths.detach()), left_out))
                 count, omitted = count * (2 * harmonics - 1), omitted + left_out
-            elif factor.code == DOT:
+            elif isinstance(factor, Dot):
                 harmonics, count = 0, count * factor.features(origin, origin).shape[-1]
             else:
                 return None
             weights.append((factor, harmonics))
-        parts.append(Part(order, rate, count, term.variance.sqrt(), tuple(weights)))  # type: ignore[attr-defined]
+        parts.append(Part(order, rate, count, term.variance.sqrt(), tuple(weights)))
     if len(columns) != 1:
         return None
     model = StateSpace(columns.pop(), tuple(parts), origin, omitted)

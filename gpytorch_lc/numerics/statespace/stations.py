@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ..dense.cholesky import solve_lower
-from ..priors.composed import Composed, compose, factors_of
+from ..priors.composed import Composed, compose
 from ..priors.covariance import Covariance, Sum
-from ..priors.factors import DOT, Factor, Matern
+from ..priors.factor import Dot, Factor
+from ..priors.families import Matern
 from ..priors.kernel_blocks import kernel_block
 from .model import StateSpace, state_space_of
 
@@ -26,7 +27,7 @@ _LEFT_OUT = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
-class AtStations(Factor):
+class AtStations(Dot):
     """`space`, as a dot product that is exact if either point is a station.
 
     Attributes:
@@ -49,19 +50,15 @@ class AtStations(Factor):
             features = solved + (features - solved).detach() * at_station[:, None]
         return features.reshape(*x.shape[:-1], len(self.root))
 
-    def moved(self, slope: Tensor, shift: Tensor) -> None:
-        return None
-
     def reads(self, dim: int) -> Tensor:
         return torch.isin(torch.arange(dim, device=self.columns.device), self.columns)
 
 
 def station_model(covariance: Covariance, x: Tensor, largest: int) -> StateSpace | None:
     """With the smallest state that any column gives as time. None if that exceeds `largest`."""
-    terms = [factors_of(term) for term in covariance.terms]
-    if any(factors is None for factors in terms):
+    if not all(term.factors for term in covariance.terms):
         return None
-    materns = [f for factors in terms for f in factors or () if isinstance(f, Matern)]
+    materns = [f for term in covariance.terms for f in term.factors if isinstance(f, Matern)]
     reads = [factor.reads(x.shape[1]).nonzero()[:, 0].tolist() for factor in materns]
     times = {own[0] for own in reads if len(own) == 1}
     times -= {column for own in reads if len(own) > 1 for column in own}
@@ -72,12 +69,14 @@ def station_model(covariance: Covariance, x: Tensor, largest: int) -> StateSpace
 def _with_time(covariance: Covariance, x: Tensor, time: int, largest: int) -> StateSpace | None:
     terms: list[Covariance] = []
     for term in covariance.terms:
-        factors = list(factors_of(term) or ())
-        if space := [f for f in factors if f.code != DOT and not f.reads(x.shape[1])[time]]:
+        factors = list(term.factors)
+        if space := [
+            f for f in factors if not isinstance(f, Dot) and not f.reads(x.shape[1])[time]
+        ]:
             if (replacement := _at_stations(space, x, largest)) is None:
                 return None
             factors = [replacement, *(factor for factor in factors if factor not in space)]
-        terms.append(Composed(tuple(factors), term.variance))  # type: ignore[attr-defined]
+        terms.append(Composed(tuple(factors), term.variance))
     return state_space_of(Sum(tuple(terms)), x[0], _LEFT_OUT, largest)
 
 
