@@ -1,6 +1,6 @@
-"""Run every benchmark in turn, each in its own process, and keep what it prints in output/tables/.
+"""Run the headline benchmarks in turn, or all, and keep what each prints under output/tables/.
 
-Other options are passed on.
+Other options are passed on. With `--release`, the run ends with our times beside that checkout's.
 """
 
 import argparse
@@ -10,8 +10,22 @@ import sys
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
-NOT_BENCHMARKS = ("common", "datasets", "predicting", "references")
+from .checkouts import COMPARISON, ROOT
+
+NOT_BENCHMARKS = ("checkouts", "common", "datasets", "layout_problems", "predicting", "references")
+# The benchmarks of `make bench`, each with the options that select its rows.
+HEADLINES = {
+    "real_data": "--sets argo canopy satellite pol --extras",
+    "spatial": "--parts hemlock",
+    "series": "--parts million",
+    "smooth": "--parts peer growth --powers 6",
+    "botorch_iteration": "--sizes 2000 --problems Levy-20",
+    "rough": "--parts among hole --rows half three-halves three-halves-1e6 hole",
+    "beside_dense": "--sizes 1000 2000 4000",
+    "first_run": "",
+}
+# A time is behind the release's if their ratio is over this.
+BEHIND = 1.1
 
 
 def stamp(script, options):
@@ -22,7 +36,8 @@ def stamp(script, options):
     return f"## benchmarks.{script} {' '.join(options)} (code {digest[:10]})\n"
 
 
-def run(script, options, kept):
+def run(script, options):
+    """What the benchmark printed, or None if it failed."""
     start, lines = time.perf_counter(), [stamp(script, options)]
     print("\n" + lines[0], end="", flush=True)
     command = [sys.executable, "-u", "-m", f"benchmarks.{script}", *options]
@@ -32,26 +47,46 @@ def run(script, options, kept):
             lines.append(line)
     lines.append(f"\nThis took {(time.perf_counter() - start) / 60:.1f} minutes.\n")
     print(lines[-1], end="", flush=True)
-    if process.returncode == 0:
-        kept.write_text("".join(lines), encoding="utf-8")
-    return process.returncode == 0
+    return "".join(lines) if process.returncode == 0 else None
+
+
+def comparison(printed):
+    """The benchmarks' tables of our times beside the release's, joined into one."""
+    header, rows = [], []
+    for script, text in printed.items():
+        lines = text.partition(f"### {COMPARISON}\n\n")[2].partition("\n\n")[0].splitlines()
+        header = header or lines[:2]
+        rows += [f"| {script}, {line[2:]}" for line in lines[2:]]
+    if not rows:
+        return ""
+    behind = [row for row in rows if float(row.split("|")[-2]) > BEHIND]
+    verdict = f"{len(behind)} of {len(rows)} times are over {BEHIND} times the release's."
+    return "\n".join([f"## {COMPARISON}", "", *header, *rows, "", verdict, *behind, ""])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--all", action="store_true", help="every row of every benchmark")
     parser.add_argument("--resume", action="store_true", help="skip what this code has finished")
     names = sorted({path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")} - {*NOT_BENCHMARKS})
-    parser.add_argument("--only", nargs="+", choices=names, default=names, help="in this order")
-    own, options = parser.parse_known_args()
-    folder, failed = Path("output/tables"), []
+    parser.add_argument("--only", nargs="+", choices=names, help="in this order")
+    own, passed = parser.parse_known_args()
+    folder, printed, failed = Path("output/tables/all" if own.all else "output/tables"), {}, []
     folder.mkdir(parents=True, exist_ok=True)
-    for script in own.only:
+    for script in own.only or (names if own.all else HEADLINES):
+        options = passed if own.all else [*HEADLINES.get(script, "").split(), *passed]
         kept = folder / f"{script}.md"
-        earlier = kept.read_text(encoding="utf-8") if own.resume and kept.exists() else ""
-        if earlier.startswith(stamp(script, options)):
-            print("\n" + earlier, end="", flush=True)
-        elif not run(script, options, kept):
+        text = kept.read_text(encoding="utf-8") if own.resume and kept.exists() else ""
+        if text.startswith(stamp(script, options)):
+            print("\n" + text, end="", flush=True)
+        elif text := run(script, options):
+            kept.write_text(text, encoding="utf-8")
+        else:
             failed.append(script)
+        printed[script] = text or ""
+    if compared := comparison(printed):
+        print("\n" + compared, end="")
+        (folder / "release.md").write_text(compared, encoding="utf-8")
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)
 
 

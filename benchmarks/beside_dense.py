@@ -1,16 +1,20 @@
 """Small problems of many kinds beside dense Cholesky, which should never be much quicker."""
 
 import math
+from functools import partial
 
 import torch
 
 import gpytorch_lc as lc
-from tests.helpers.problems import normal, targets, uniform
 
+from .checkouts import Timings, steadily, warm_up
 from .common import options, table, timed
-from .references import dense_posterior, errors, scaled_kernel
+from .predicting import load_loops
+from .references import dense_posterior, errors, normal, scaled_kernel, uniform
 
-QUERIES = 2000
+QUERIES, SIZES = 2000, [1000, 2000, 4000, 9000, 15_000]
+# There are many rows, so each is repeated for only so many seconds.
+STEADY_SECONDS = 0.7
 # The layout, the dimension, ν, the lengthscale, the noise, and the largest n.
 CASES = [
     ("uniform", 1, 1.5, 0.05, 0.01, 4000),
@@ -30,49 +34,57 @@ CASES = [
 
 
 def points_on(layout, count, dim):
-    x = uniform(count, dim)
+    x = uniform(count, 0, dim)
     if layout == "clusters":
-        return x[torch.arange(count) % 12] + 0.03 * normal(count, dim)
+        return x[torch.arange(count) % 12] + 0.03 * normal(count, dim, seed=0)
     if layout == "tracks":
-        ends = uniform(2, 20, dim, seed=1)[:, torch.arange(count) % 20]
+        ends = uniform(40, 1, dim).view(2, 20, dim)[:, torch.arange(count) % 20]
         return torch.lerp(*ends, x[:, :1])
     return x
 
 
-def measure(layout, dim, nu, lengthscale, noise, count):
-    x, points = points_on(layout, count, dim), uniform(QUERIES, dim, seed=2)
-    points = x.amin(0) + points * (x.amax(0) - x.amin(0))
-    kernel = scaled_kernel(nu, lengthscale)
-    model = lc.GPRegression(x, targets(x, noise), kernel=kernel, noise=noise, mean="zero")
+def problem(layout, dim, nu, lengthscale, noise, count):
+    """The model and the queries."""
+    x, kernel = points_on(layout, count, dim), scaled_kernel(nu, lengthscale)
+    y = torch.sin(5 * x[:, 0]) + torch.cos(3 * x.sum(-1)) + noise**0.5 * normal(count, seed=1)
+    points = x.amin(0) + uniform(QUERIES, 2, dim) * (x.amax(0) - x.amin(0))
+    return lc.GPRegression(x, y, kernel=kernel, noise=noise, mean="zero"), points
 
-    def ours():
-        post = lc.condition(model)
-        return post.predict(points), post.report.route
 
-    repeats = 3 if count <= 2000 else 1
-    (found, route), seconds = timed(ours, repeats)
-    exact, dense = timed(lambda: dense_posterior(model, points), repeats)
+def name_of(layout, dim, nu, lengthscale, noise, count):
+    return f"{layout}, d = {dim}, ν = {nu}, ℓ = {lengthscale}, n = {count}"
+
+
+def predict(model, points):
+    post = lc.condition(model)
+    return tuple(post.predict(points)), post.report.route
+
+
+def job(cases):
+    """The moments and the route of each case."""
+    warm_up(load_loops)
     return [
-        layout,
-        dim,
-        nu,
-        lengthscale,
-        noise,
-        count,
-        route,
-        seconds,
-        dense,
-        seconds / dense,
-        max(errors(found, exact)),
+        steadily(name_of(*case), partial(predict, *problem(*case)), STEADY_SECONDS)
+        for case in cases
     ]
 
 
+def rows(timings, cases):
+    answers, seconds = timings.run("in all", job, cases)
+    for case, (found, route) in zip(cases, answers, strict=True):
+        ours, repeats = seconds[name_of(*case)], 3 if case[-1] <= 2000 else 1
+        exact, dense = timed(partial(dense_posterior, *problem(*case)), repeats)
+        yield *case, route, ours, dense, ours / dense, max(errors(found, exact))
+
+
 def main():
-    sizes = (1000,) if options(__doc__).quick else (1000, 2000, 4000, 9000, 15_000)
-    measure(*CASES[5][:-1], 4000)  # Loads the compiled loops.
+    args = options(__doc__, sizes={"nargs": "+", "type": int, "default": SIZES})
+    timings, sizes = Timings(args), [1000] if args.quick else args.sizes
+    cases = [(*case, n) for *case, largest in CASES for n in sizes if n <= largest]
     header = ["layout", "d", "ν", "lengthscale", "noise", "n", "route", "ours (s)", "dense (s)"]
-    rows = (measure(*case, n) for *case, largest in CASES for n in sizes if n <= largest)
-    table(f"Set-up and {QUERIES:,} queries", [*header, "ratio (target: 1.5)", "error (sd)"], rows)
+    header += ["ratio (target: 1.5)", "error (sd)"]
+    table(f"Set-up and {QUERIES:,} queries", header, rows(timings, cases))
+    timings.print()
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel
 
-from .common import in_fresh_process, options, table, timed
+from .checkouts import Timings, clocked, repeated, warm_up
+from .common import any_of, in_fresh_process, options, table, timed
 
 PROBLEMS = {"Hartmann-6": Hartmann(), "Levy-20": Levy(20)}
 # The noise's sd over the function's, and the points that the last iteration added.
@@ -25,6 +26,8 @@ NOISE_SHARE, ADDED = 0.1, 4
 TARGETS = {2000: 4, 10_000: 15}
 # Stock's refit may take half an hour. It is stopped once it is past this and the target.
 PATIENCE = 120
+# An iteration on so many points loads the libraries, for both alike.
+WARM_COUNT = 500
 
 
 def data(name, count):
@@ -98,37 +101,60 @@ def stock_fit(model, limit):
     return False
 
 
-def iteration(limit, name, count, values):
-    """The seconds of the refit and of the step, and the model. Ours has a `limit` of None."""
+def iteration(name, count, values):
+    """The model with the last values, and a function that takes a step with it or its wrapper."""
     x, y = data(name, count)
     bounds, model = torch.stack([0 * x[0], 0 * x[0] + 1]), SingleTaskGP(x, y)
     for key, parameter in model.named_parameters():
         parameter.data.copy_(values[key])
 
-    def step():
+    def step(compressed):
         torch.manual_seed(0)
-        wrapped = model if limit else CompressedModel(model, bounds)
+        wrapped = CompressedModel(model, bounds) if compressed else model
         function = LogExpectedImprovement(wrapped, y.max())
         optimize_acqf(function, bounds, q=1, num_restarts=10, raw_samples=512)
 
-    ended, refit = timed(lambda: stock_fit(model, limit) if limit else lc.fit(model))
-    return (refit, timed(step)[1], model) if ended else (refit, 0.0, None)
+    return model, step
 
 
-def measure(limit, name, count, values):
+def our_job(name, count, values):
+    """The log posterior that the refit reaches, and what is left to gain."""
+
+    def run(count):
+        model, step = iteration(name, count, values)
+        clocked("refit", lambda: lc.fit(model))
+        clocked("step", lambda: step(compressed=True))
+        return model
+
     warnings.simplefilter("ignore")
-    iteration(limit and math.inf, name, 500, values)  # Loads libraries, for both alike.
-    *seconds, model = iteration(limit, name, count, values)
-    return seconds, model and log_posterior(model), None if limit else left_to_gain(model)
+    warm_up(lambda: run(WARM_COUNT))
+    model = repeated(lambda: run(count))
+    return log_posterior(model), left_to_gain(model)
 
 
-def rows(sizes):
+def stock_job(name, count, values, limit):
+    """The seconds of the refit and the step, and the log posterior, or None if it was stopped."""
+
+    def run(count, limit):
+        model, step = iteration(name, count, values)
+        ended, refit = timed(lambda: stock_fit(model, limit))
+        if not ended:
+            return [refit], None
+        return [refit, timed(lambda: step(compressed=False))[1]], log_posterior(model)
+
+    warnings.simplefilter("ignore")
+    run(WARM_COUNT, math.inf)
+    return run(count, limit)
+
+
+def rows(timings, names, sizes):
     for count in sizes:
-        for name in PROBLEMS:
+        for name in names:
             case = name, count, last_values(name, count)
-            ours, reached, left = in_fresh_process(measure, None, *case)
+            (reached, left), seconds = timings.run(f"{name}, n = {count:,}", our_job, *case)
+            ours = seconds["refit"], seconds["step"]
             limit = max(PATIENCE, TARGETS.get(count, 0) * sum(ours))
-            stock, peer, _ = in_fresh_process(measure, limit, *case)
+            stock, peer = in_fresh_process(stock_job, *case, limit)
             ratio, gain = sum(stock) / sum(ours), peer and reached - peer
             if peer is None:
                 stock, ratio, gain = [f"over {stock[0]:.0f}", "not run"], f"over {ratio:.0f}", ""
@@ -136,10 +162,14 @@ def rows(sizes):
 
 
 def main():
-    args = options(__doc__, sizes={"nargs": "+", "type": int, "default": list(TARGETS)})
+    sizes = {"nargs": "+", "type": int, "default": list(TARGETS)}
+    args = options(__doc__, sizes=sizes, problems=any_of(PROBLEMS))
     header = ["problem", "n", "our refit (s)", "our step (s)", "stock refit (s)", "stock step (s)"]
     header += ["times quicker", "target", "log posterior less stock's (target: −1)", "left to gain"]
-    table("A warm iteration with LogEI", header, rows([600] if args.quick else args.sizes))
+    timings = Timings(args)
+    found = rows(timings, args.problems, [600] if args.quick else args.sizes)
+    table("A warm iteration with LogEI", header, found)
+    timings.print()
 
 
 if __name__ == "__main__":

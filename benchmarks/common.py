@@ -1,24 +1,12 @@
 """What the benchmarks share: options, clocks, memory and tables."""
 
 import argparse
-import inspect
 import multiprocessing
-import os
 import resource
-import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-
-import torch
-
-_CALL = """
-import sys, torch, gpytorch_lc as lc
-{source}
-torch.save(({name}(*torch.load(sys.argv[1], weights_only=False)), lc.__file__), sys.argv[2])
-"""
 
 
 def _checkout(path):
@@ -32,13 +20,21 @@ def options(description, **more):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="data folder")
-    parser.add_argument("--output", type=Path, default=Path("output"), help="picture folder")
+    parser.add_argument(
+        "--output", type=Path, default=Path("output"), help="for pictures and references"
+    )
     parser.add_argument("--release", type=_checkout, help="a checkout of the last release")
+    parser.add_argument("--rounds", type=int, default=1, help="times to run each of our jobs")
     for name, settings in more.items():
         parser.add_argument(f"--{name}", **settings)
     parsed = parser.parse_args()
     parsed.output.mkdir(parents=True, exist_ok=True)
     return parsed
+
+
+def any_of(choices):
+    """The settings of an option that selects some of the choices, and by default all."""
+    return {"nargs": "*", "choices": list(choices), "default": list(choices)}
 
 
 def timed(function, repeats=1):
@@ -64,26 +60,6 @@ def in_fresh_process(function, *args):
     """Run a module-level function in its own process, so that `peak_gb` sees it alone."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
-
-
-def in_checkout(checkout, function, *args):
-    """`function(*args)` in its own process, with the package of that checkout.
-
-    Only the function's source is sent: it sees `torch` and `lc`, and imports anything else itself.
-    Pass and return tensors and plain values, since the package's classes differ between versions.
-    """
-    checkout = Path(checkout).resolve()
-    script = _CALL.format(source=inspect.getsource(function), name=function.__name__)
-    with tempfile.TemporaryDirectory() as folder:
-        given, returned = Path(folder) / "given.pt", Path(folder) / "returned.pt"
-        torch.save(args, given)
-        environment = os.environ | {"PYTHONPATH": str(checkout)}
-        command = [sys.executable, "-c", script, given, returned]
-        subprocess.run(command, env=environment, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        result, imported = torch.load(returned, weights_only=False)
-    if not Path(imported).resolve().is_relative_to(checkout):
-        raise RuntimeError(f"Imported {imported}, not from {checkout}; pass a checkout's root.")
-    return result
 
 
 def table(title, header, rows):

@@ -60,15 +60,10 @@ def kronecker_moments(model, points):
     return zip((when @ weights * where).sum(1), variance, strict=True)
 
 
-def space_time(a, b):
-    near = correlation(1.5, a[:, :2] / 0.1, b[:, :2] / 0.1)
-    return near * correlation(0.5, a[:, 2:] / 0.1, b[:, 2:] / 0.1)
-
-
 def solved_moments(model, points):
     """From all of the points, since near ones screen a product of space and time poorly."""
-    moments, bound = verified_solves(model, points, space_time)
-    if bound > SURE:
+    *moments, bounds = verified_solves(model, points)
+    if (bound := float(bounds.max())) > SURE:
         raise RuntimeError(f"The reference is only within {bound:.0e} sd; solve more tightly.")
     return zip(*moments, strict=True)
 

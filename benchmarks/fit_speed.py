@@ -4,30 +4,26 @@ import math
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.kernels.structure import read_kernel
-from gpytorch_lc.numerics.dense.cholesky import kernel_cholesky, solve_lower
 
 from . import datasets
-from .common import in_checkout, options, table
+from .checkouts import ROOT, in_checkout
+from .common import options, table
+from .predicting import fit_job
+from .references import dense_kernel
 
 QUICK_ROWS = 2500
 # A dense factor of so many points takes 3.2 GB. More are measured with many neighbours instead.
 DENSE_ROWS, MEASURING_NEIGHBORS = 20_000, 1000
 
 
-def timed_fit(x, y):
-    """The seconds and the fitted state. Either version runs it, so it uses public names only."""
-    import time
-
-    lc.fit(lc.GPRegression(x[:600], y[:600]), neighbors=24)  # Compiles or loads the loops.
-    model, start = lc.GPRegression(x, y), time.perf_counter()
-    lc.fit(model)
-    return time.perf_counter() - start, model.state_dict()
+def timed_fit(checkout, x, y, quick):
+    """The seconds and the fitted state."""
+    state, seconds, _ = in_checkout(checkout, fit_job, x, y, quick=quick)
+    return seconds["fit"], state
 
 
 @contextmanager
@@ -43,8 +39,10 @@ def busy_process():
 @torch.no_grad()
 def dense_log_likelihood(model):
     (x,), y = model.train_inputs, model.train_targets
-    factor = kernel_cholesky(read_kernel(model.covar_module, x), x, model.likelihood.noise[0])
-    whitened = solve_lower(factor, (y - model.mean_module(x))[:, None])
+    matrix = dense_kernel(model)(x, x)
+    matrix.diagonal().add_(model.likelihood.noise.item())
+    factor, residual = torch.linalg.cholesky(matrix.T, out=matrix.T), y - model.mean_module(x)
+    whitened = torch.linalg.solve_triangular(factor, residual[:, None], upper=False)
     squares = whitened.square().sum() + len(y) * math.log(2 * math.pi)
     return float(-factor.diagonal().log().sum() - squares / 2)
 
@@ -61,7 +59,6 @@ def log_likelihoods(x, y, states):
 
 
 def rows(arguments):
-    ours = Path(lc.__file__).resolve().parents[1]
     for name in arguments.sets:
         try:
             x, y, _, _ = datasets.load(name, arguments.data)
@@ -70,15 +67,15 @@ def rows(arguments):
             continue
         if arguments.quick:
             x, y = (values[:: len(y) // QUICK_ROWS].clone() for values in (x, y))
-        seconds, state = in_checkout(ours, timed_fit, x, y)
+        seconds, state = timed_fit(ROOT, x, y, arguments.quick)
         with busy_process():
-            crowded, _ = in_checkout(ours, timed_fit, x, y)
+            crowded, _ = timed_fit(ROOT, x, y, arguments.quick)
         measure = "dense" if len(y) <= DENSE_ROWS else f"{MEASURING_NEIGHBORS} neighbours"
         row = [name, f"{len(y)} × {x.shape[1]}", seconds, crowded, crowded / seconds, measure]
         if arguments.release is None:
             yield *row, f"{next(log_likelihoods(x, y, [state])):.1f}"
             continue
-        before, old_state = in_checkout(arguments.release, timed_fit, x, y)
+        before, old_state = timed_fit(arguments.release, x, y, arguments.quick)
         old, new = log_likelihoods(x, y, [old_state, state])
         yield *row, f"{new:.1f}", f"{old:.1f}", f"{new - old:+.2f}", before, before / seconds
 
@@ -90,7 +87,7 @@ def main():
     header += ["ratio (target: at most 2.5)", "measure", "log likelihood"]
     if arguments.release:
         header += ["the release's", "gain (target: over −1)", "the release's fit, s"]
-        header += ["times quicker (target: 3)"]
+        header += ["times quicker"]
     else:
         print("The release is left out: pass --release with the path of a checkout of it.")
     table("Fitting the default GPRegression", header, rows(arguments))

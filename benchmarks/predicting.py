@@ -1,51 +1,32 @@
-"""Time a prediction in a process of its own, by this checkout or by the last release."""
+"""The jobs that several benchmarks time: a fit, and a prediction with a scaled Matérn kernel."""
 
-from pathlib import Path
-
+import gpytorch
 import torch
 
 import gpytorch_lc as lc
 
-from .common import in_checkout
+from .checkouts import clocked, steadily, warm_up
+from .common import peak_gb
+from .references import uniform
 
-OURS = Path(lc.__file__).resolve().parents[1]
+
+def load_loops():
+    """Load the compiled loops of solves and tiles, by a small problem with a gap."""
+    x, kernel = uniform(16_000, seed=0), gpytorch.kernels.MaternKernel(nu=0.5)
+    x = x[(x - 0.5).abs().amax(1) > 0.05]
+    lc.condition(lc.GPRegression(x, x[:, 0], kernel=kernel, noise=1e-4)).predict([[0.5, 0.5]])
 
 
-def _predict(x, y, settings, points, box):
-    """Uses released names only."""
-    import time
+def default_model(x, y, nu=None):
+    """The default `GPRegression`, or one with an isotropic Matérn kernel of that ν."""
+    kernel = nu and gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu=nu))
+    return lc.GPRegression(x, y, kernel=kernel)
 
-    import gpytorch
 
-    nu, lengthscale, variance, noise, mean = settings
-    base = gpytorch.kernels.MaternKernel(nu=nu, ard_num_dims=lengthscale.numel())
-    kernel = gpytorch.kernels.ScaleKernel(base).double()
-    base.lengthscale, kernel.outputscale = lengthscale, x.new_tensor(variance)
-    model = lc.GPRegression(x, y, kernel=kernel, noise=noise)
-    model.mean_module.constant = x.new_tensor(mean)
-
-    # Compiled loops load, and on a new installation compile, before the clock starts.
-    grid = torch.rand(16_000, 2, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
-    grid = grid[(grid - 0.5).abs().amax(1) > 0.05]
-    small = gpytorch.kernels.MaternKernel(nu=0.5)
-    lc.condition(lc.GPRegression(grid, grid[:, 0], kernel=small, noise=1e-4)).predict([[0.5, 0.5]])
-
-    start = time.perf_counter()
-    post = lc.condition(model, box and lc.Box(*box))
-    middle = time.perf_counter()
-    mean, variance = post.predict(points)
-    seconds = time.perf_counter() - start
-    with open("/proc/self/status") as status:
-        peak = int(status.read().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    report = post.report
-    return {
-        "moments": (mean, variance),
-        "set-up": middle - start,
-        "seconds": seconds,
-        "GB": peak,
-        "route": report.route,
-        "rank": report.rank,
-    }
+def fit_job(x, y, nu=None):
+    """The fitted state of the `default_model`. Its time is "fit"."""
+    warm_up(lambda: lc.fit(default_model(x[:600], y[:600], nu), neighbors=24))
+    return steadily("fit", lambda: lc.fit(default_model(x, y, nu))).state_dict()
 
 
 def settings_of(model):
@@ -56,7 +37,25 @@ def settings_of(model):
     return kernel.base_kernel.nu, scales, *(number.item() for number in numbers)
 
 
-def timed_prediction(model, points, box=None, checkout=OURS):
-    """The moments, the seconds with set-up included, the peak memory and the report's facts."""
+def prediction_job(x, y, settings, points, box):
+    nu, lengthscale, variance, noise, mean = settings
+    base = gpytorch.kernels.MaternKernel(nu=nu, ard_num_dims=lengthscale.numel())
+    kernel = gpytorch.kernels.ScaleKernel(base).double()
+    base.lengthscale, kernel.outputscale = lengthscale, x.new_tensor(variance)
+    model = lc.GPRegression(x, y, kernel=kernel, noise=noise)
+    model.mean_module.constant = x.new_tensor(mean)
+
+    def predict():
+        post = clocked("set-up", lambda: lc.condition(model, box and lc.Box(*box)))
+        return post.predict(points), post.report
+
+    warm_up(load_loops)
+    moments, report = steadily("in all", predict)
+    return {"moments": tuple(moments), "GB": peak_gb(), "route": report.route, "rank": report.rank}
+
+
+def timed_prediction(timings, row, model, points, box=None):
+    """The "moments", "route", "rank", peak "GB", and the seconds of "set-up" and "in all"."""
     data = model.train_inputs[0], model.train_targets
-    return in_checkout(checkout, _predict, *data, settings_of(model), points, box)
+    found, seconds = timings.run(row, prediction_job, *data, settings_of(model), points, box)
+    return found | seconds

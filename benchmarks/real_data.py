@@ -17,9 +17,10 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 import gpytorch_lc as lc
 
 from . import datasets
-from .common import options, table, timed
-from .predicting import settings_of, timed_prediction
-from .references import dense_posterior, errors, scaled_kernel, verified_solves
+from .checkouts import Timings
+from .common import any_of, options, table, timed
+from .predicting import default_model, fit_job, load_loops, settings_of, timed_prediction
+from .references import Stored, dense_posterior, errors, scaled_kernel, verified_solves
 
 FIVE_SETS = ("jason3", "argo", "canopy", "noaa", "kaust")
 UCI_SETS = ("elevators", "pol", "protein")
@@ -27,6 +28,8 @@ UCI_SETS = ("elevators", "pol", "protein")
 DENSE_ROWS, DENSE_PROBES, PROBES = 20_000, 1000, 15
 # GPBoost's slower setting is run on so many of the test points, and its time is scaled.
 MOST_SLOW_QUERIES = 2000
+# GPBoost's costly runs: with 200 neighbours, and its fits.
+EXTRAS = ("200", "fit")
 SCALING_ROWS, QUICK_ROWS = 8000, 3500
 HEADER = ["data", "method", "fit (s)", "predict (s)", "peak GB", "mean error (sd)", "sd error (sd)"]
 HEADER += ["RMSE", "CRPS", "coverage"]
@@ -37,14 +40,15 @@ def scores(mean, variance, truth):
     return [f"{value:.3f}" for value in (found.rmse, found.crps, found.coverage)]
 
 
-def fitted(name, x, y):
+def fitted(timings, name, x, y):
     """The model, and the seconds that its fit took."""
-    kernel = ScaleKernel(MaternKernel(nu=0.5)) if name == "satellite" else None
-    model, seconds = timed(lambda: lc.fit(lc.GPRegression(x, y, kernel=kernel)))
+    nu = 0.5 if name == "satellite" else None
+    model, (state, seconds) = default_model(x, y, nu), timings.run(name, fit_job, x, y, nu)
+    model.load_state_dict(state)
     if name == "kaust":
         kernel = scaled_kernel(1.5, 0.168639 * math.sqrt(3), 1.5)
         model = lc.GPRegression(x, y, kernel=kernel, noise=0.27, mean="zero")
-    return model, seconds
+    return model, seconds["fit"]
 
 
 def gpboost_model(model):
@@ -85,7 +89,7 @@ def gpytorch_prediction(model, points):
     return moments
 
 
-def peers(name, model, points, fit):
+def peers(name, model, points, fit, slow):
     """For each: its name, and the seconds of its fit, its moments and the seconds of those."""
     if name in UCI_SETS:
         if len(model.train_targets) <= DENSE_ROWS:
@@ -100,6 +104,8 @@ def peers(name, model, points, fit):
         moments, seconds = timed(lambda: gpboost_prediction(peer, model, points, 40))
         yield "GPBoost, 40", fitting, moments, building + seconds
         yield "GPBoost, 40, built already", "", moments, seconds
+        if not slow:
+            return
         moments, seconds = timed(lambda: gpboost_prediction(peer, model, few, 200))
         fixed = timed(lambda: gpboost_prediction(peer, model, few[:1], 200))[1]
         scaled = building + fixed + (seconds - fixed) * len(points) / len(few)
@@ -114,36 +120,31 @@ def scaled_dense_seconds(model, points):
     return factor * ratio**3 + queries * ratio**2
 
 
-def rows(name, split, args, notes, ratios):
+def rows(name, split, args, timings, notes, ratios):
     x, y, points, truth = split
     order = torch.randperm(len(points), generator=torch.Generator().manual_seed(0))
-    (model, fitting), points, truth = fitted(name, x, y), points[order], truth[order]
-    noise, ours = model.likelihood.noise.item(), timed_prediction(model, points)
+    (model, fitting), points, truth = fitted(timings, name, x, y), points[order], truth[order]
+    noise, ours = model.likelihood.noise.item(), timed_prediction(timings, name, model, points)
     if len(x) <= DENSE_ROWS:
-        exact = dense_posterior(model, points[:DENSE_PROBES])
+        exact = Stored(args.output, dense_posterior, model)(points[:DENSE_PROBES])
     else:
-        exact, bound = verified_solves(model, points[:PROBES])
-        notes.append(f"{name}: the reference at {PROBES} points is within {bound:.0e} sd.")
+        *exact, bounds = Stored(args.output, verified_solves, model)(points[:PROBES])
+        notes.append(f"{name}: the reference at {PROBES} points is within {bounds.max():.0e} sd.")
 
     def row(method, fitting, moments, seconds, memory=""):
         found = errors([values[: len(exact[0])] for values in moments], exact)
         forecast = scores(moments[0], moments[1].clamp_min(0) + noise, truth[: len(moments[0])])
         return [name, method, fitting, seconds, memory, *found, *forecast]
 
-    yield row(f"ours: {ours['route']}", fitting, ours["moments"], ours["seconds"], ours["GB"])
-    for method, *results in peers(name, model, points, name in args.peer_fits):
+    yield row(f"ours: {ours['route']}", fitting, ours["moments"], ours["in all"], ours["GB"])
+    fit = "fit" in args.extras and name in args.peer_fits
+    for method, *results in peers(name, model, points, fit, "200" in args.extras):
         yield row(method, *results)
         if method.startswith("GPBoost, 40") and name in FIVE_SETS:
-            ratios.setdefault(method, {})[name] = ours["seconds"] / results[-1]
-    if name == "satellite" and args.release:
-        before = timed_prediction(model, points, checkout=args.release)
-        yield row("the release", "", before["moments"], before["seconds"], before["GB"])
-        notes.append(
-            f"satellite: {before['seconds'] / ours['seconds']:.1f}× the release (target: 3)."
-        )
+            ratios.setdefault(method, {})[name] = ours["in all"] / results[-1]
     if name == "protein":
         dense = scaled_dense_seconds(model, points)
-        notes.append(f"protein: {dense / ours['seconds']:.1f}× a dense {dense:.0f} s (target: 5).")
+        notes.append(f"protein: {dense / ours['in all']:.1f}× a dense {dense:.0f} s (target: 5).")
 
 
 def covariate_row(split):
@@ -151,6 +152,8 @@ def covariate_row(split):
     x, y, points, truth = split
     kernel = ScaleKernel(MaternKernel(nu=1.5, ard_num_dims=2, active_dims=[0, 1]))
     model = lc.GPRegression(x, y, kernel=kernel, trend=lambda x: x[..., 2:] ** torch.arange(2))
+    lc.fit(lc.GPRegression(x[:600], y[:600]), neighbors=24)  # Loads the compiled loops.
+    load_loops()
     fitting = timed(lambda: lc.fit(model))[1]
     post, setup = timed(lambda: lc.condition(model))
     moments, seconds = timed(lambda: post.predict(points, observation_noise=True))
@@ -168,7 +171,7 @@ def covariate_row(split):
     ]
 
 
-def all_rows(args, notes, ratios):
+def all_rows(args, timings, notes, ratios):
     for name in args.sets:
         try:
             split = datasets.load(name, args.data)
@@ -180,25 +183,25 @@ def all_rows(args, notes, ratios):
         if name == "canopy_cover":
             yield covariate_row(split)
         else:
-            yield from rows(name, split, args, notes, ratios)
+            yield from rows(name, split, args, timings, notes, ratios)
 
 
 def main():
     more = {
         "sets": {"nargs": "+", "choices": datasets.NAMES, "default": datasets.NAMES},
         "peer-fits": {"nargs": "*", "default": ["satellite"], "help": "GPBoost's take minutes"},
+        "extras": any_of(EXTRAS) | {"help": "GPBoost with 200 neighbours, and its fits"},
     }
     args, notes, ratios = options(__doc__, **more), [], {}
-    warm = torch.rand(600, 2, dtype=torch.float64)
-    lc.fit(lc.GPRegression(warm, warm.sum(1).sin()), neighbors=24)
-    table(
-        "Mean and variance at tol = 0.001, set-up included", HEADER, all_rows(args, notes, ratios)
-    )
+    timings = Timings(args)
+    found = all_rows(args, timings, notes, ratios)
+    table("Mean and variance at tol = 0.001, set-up included", HEADER, found)
     for method, found in ratios.items():
         each = ", ".join(f"{name} {ratio:.2g}" for name, ratio in found.items())
         mean = statistics.geometric_mean(found.values())
         notes.append(f"Time over {method}: {each} (target: 6); geometric mean {mean:.2g} (2).")
     print("", *notes, sep="\n")
+    timings.print()
 
 
 if __name__ == "__main__":

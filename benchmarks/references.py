@@ -1,13 +1,14 @@
 """Exact answers to compare with, and the problems that several benchmarks share."""
 
+import hashlib
 import math
+import pickle
+from functools import reduce
 
 import gpytorch
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.kernels.structure import read_kernel
-from gpytorch_lc.numerics.solvers.solver import build_solver
 
 
 def scaled_kernel(nu, lengthscale, variance=1.0):
@@ -19,12 +20,18 @@ def scaled_kernel(nu, lengthscale, variance=1.0):
     return kernel
 
 
-def uniform(count, seed):
-    return torch.rand(count, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+def uniform(count, seed, dim=2):
+    return torch.rand(
+        count, dim, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)
+    )
+
+
+def normal(*shape, seed):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
 def noisy_surface(x, noise):
-    draws = torch.randn(len(x), dtype=x.dtype, generator=torch.Generator().manual_seed(1))
+    draws = normal(len(x), seed=1)
     return torch.sin(6 * x[:, 0]) * torch.cos(4 * x[:, 1]) + math.sqrt(noise) * draws
 
 
@@ -43,22 +50,40 @@ def tight_solves(model, points, tol=1e-9):
     return torch.cat(means), torch.cat(variances)
 
 
-def dense_kernel(model):
-    """The scaled Matérn or RBF kernel of a `GPRegression`, in plain torch by direct differences."""
-    base, variance = model.covar_module.base_kernel, model.covar_module.outputscale.item()
-    nu, scales = getattr(base, "nu", math.inf), base.lengthscale.detach()
+def _formula(kernel):
+    """Sums, products and multiples of Matérn and RBF kernels, as a function of two small sets."""
+    kernels = gpytorch.kernels
+    if isinstance(kernel, kernels.ScaleKernel):
+        base, variance = _formula(kernel.base_kernel), kernel.outputscale.item()
+        return lambda a, b: base(a, b).mul_(variance)
+    if isinstance(kernel, kernels.AdditiveKernel | kernels.ProductKernel):
+        parts = [_formula(part) for part in kernel.kernels]
+        join = (
+            torch.Tensor.add_ if isinstance(kernel, kernels.AdditiveKernel) else torch.Tensor.mul_
+        )
+        return lambda a, b: reduce(join, (part(a, b) for part in parts))
+    nu = math.inf if isinstance(kernel, kernels.RBFKernel) else kernel.nu
+    active = slice(None) if kernel.active_dims is None else kernel.active_dims
+    scales = kernel.lengthscale.detach()
 
     def block(a, b):
-        a, b = (((side - b[0]) / scales).T.contiguous() for side in (a, b))
+        a, b = (((side - b[0])[:, active] / scales).T.contiguous() for side in (a, b))
         squared = (a[0, :, None] - b[0]).square_()
         for rows, columns in zip(a[1:], b[1:], strict=True):
             difference = rows[:, None] - columns
             squared.addcmul_(difference, difference)
         if nu == math.inf:
-            return squared.mul_(-0.5).clamp_min_(-200).exp_().mul_(variance)
+            return squared.mul_(-0.5).clamp_min_(-200).exp_()
         s = squared.mul_(2 * nu).sqrt_().clamp_max_(200)
-        decay = s.neg().exp_().mul_(variance)
+        decay = s.neg().exp_()
         return decay if nu == 0.5 else decay.addcmul_(decay, s if nu == 1.5 else s * (1 + s / 3))
+
+    return block
+
+
+def dense_kernel(model):
+    """The kernel of a `GPRegression`, in plain torch by direct differences."""
+    block = _formula(model.covar_module)
 
     def kernel(a, b):
         result, step = a.new_empty(len(a), len(b)), max(1, 2**17 // len(b))
@@ -69,9 +94,9 @@ def dense_kernel(model):
     return kernel
 
 
-def _parts(model, kernel=None):
+def _parts(model):
     x, noise = model.train_inputs[0], model.likelihood.noise.item()
-    return x, model.train_targets - model.mean_module(x), noise, kernel or dense_kernel(model)
+    return x, model.train_targets - model.mean_module(x), noise, dense_kernel(model)
 
 
 @torch.no_grad()
@@ -102,20 +127,29 @@ def nearest_posterior(model, points, count):
     return tuple(torch.cat(values) for values in zip(*found, strict=True))
 
 
+def _solved(model, rhs, tol):
+    """Σ⁻¹ rhs to that relative residual, or to a looser one if rounding rules it out."""
+    x, noise = model.train_inputs[0], model.likelihood.noise
+    try:
+        return lc.kernel_operator(model.covar_module, x, noise=noise, tol=tol).solve(rhs)
+    except lc.ToleranceError:
+        if tol > 1e-5:
+            raise
+    return _solved(model, rhs, 10 * tol)
+
+
 @torch.no_grad()
-def verified_solves(model, points, kernel=None):
-    """The mean and variance from iterative solves, and a bound in sds on their own error.
+def verified_solves(model, points):
+    """The mean and variance from iterative solves, and each point's bound on their error, in sds.
 
     The solves use the package, but nothing is trusted: their residuals come from direct sums over
     all pairs in plain torch. Both results are corrected by them, and so err by a product of two.
-    `kernel` is the formula of any kernel that `dense_kernel` does not know.
     """
-    x, y, noise, kernel = _parts(model, kernel)
+    x, y, noise, kernel = _parts(model)
     rhs, prior = torch.column_stack([y, kernel(points, x).T]), kernel(points, points).diagonal()
-    solver = build_solver(
-        read_kernel(model.covar_module, x).frozen(), x, x.new_tensor(noise), columns=16
-    )
-    solution = solver.approximate(rhs, min(1e-5, 0.01 * noise / float(prior.max())))[0]
+    # The bound divides by the noise. The points' solves make up for that, since y's cannot.
+    tight = min(1e-7, max(1e-11, 1e-5 * noise / float(prior.max())))
+    solution = torch.column_stack([_solved(model, y, 1e-7), _solved(model, rhs[:, 1:], tight)])
     residual, size = rhs - noise * solution, 384
     for i in range(0, len(x), size):
         for j in range(0, i + 1, size):
@@ -127,7 +161,38 @@ def verified_solves(model, points, kernel=None):
     variance = prior - (solution * (rhs + residual)).sum(0)[1:]
     lengths = residual.norm(dim=0) / math.sqrt(noise)
     shares = lengths[1:] / variance.sqrt()
-    return (mean, variance), float(torch.maximum(lengths[0] * shares, shares.square() / 2).max())
+    return mean, variance, torch.maximum(lengths[0] * shares, shares.square() / 2)
+
+
+class Stored:
+    """`method(model, points, *settings)`, with each point's answers kept on disk.
+
+    The file's name is a digest of the method's name, its settings, the data and the parameters.
+    """
+
+    def __init__(self, output, method, model, *settings):
+        self.compute = lambda points: method(model, points, *settings)
+        parts = model.covar_module.modules()
+        kinds = [(type(part).__name__, getattr(part, "nu", None)) for part in parts]
+        digest = hashlib.sha256(repr((kinds, settings)).encode())
+        for tensor in (*model.train_inputs, model.train_targets, *model.parameters()):
+            digest.update(tensor.detach().numpy().tobytes())
+        self.path = output / "references" / f"{method.__name__}-{digest.hexdigest()[:16]}.pickle"
+        self.answers = pickle.loads(self.path.read_bytes()) if self.path.exists() else {}
+
+    def holds(self, points):
+        return torch.tensor([tuple(point) in self.answers for point in points.tolist()])
+
+    def __call__(self, points):
+        missing = points[~self.holds(points)].unique(dim=0)
+        if len(missing):
+            found = torch.column_stack(self.compute(missing)).tolist()
+            self.answers.update(zip(map(tuple, missing.tolist()), found, strict=True))
+            self.path.parent.mkdir(exist_ok=True)
+            draft = self.path.with_suffix(".draft")
+            draft.write_bytes(pickle.dumps(self.answers))
+            draft.replace(self.path)
+        return points.new_tensor([self.answers[tuple(row)] for row in points.tolist()]).unbind(1)
 
 
 def errors(found, exact):

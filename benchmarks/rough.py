@@ -4,9 +4,11 @@ import torch
 
 import gpytorch_lc as lc
 
-from .common import options, table, timed
+from .checkouts import Timings
+from .common import any_of, options, table, timed
 from .predicting import timed_prediction
 from .references import (
+    Stored,
     errors,
     nearest_posterior,
     noisy_surface,
@@ -18,18 +20,18 @@ from .references import (
 NOISE, PROBES = 0.01, 6
 # At a lengthscale of 0.1, so many near points leave under 1e-4 sd in every row of the table.
 SCREENING = 6000
-# ν, the lengthscale, the points in units of the smaller size, and whether the release is timed.
-AMONG = [
-    (0.5, 0.1, 1, True),
-    (1.5, 0.1, 1, True),
-    (1.5, 1.0, 1, True),
-    (0.5, 0.1, 10, True),
-    (1.5, 0.1, 10, False),
-    (0.5, 0.1, 100, False),
-]
-IN_A_HOLE = [(1.5, 0.1, 1, False), (1.5, 0.1, 10, False)]
+# ν, the lengthscale, and the points in units of the smaller size.
+AMONG = {
+    "half": (0.5, 0.1, 1),
+    "three-halves": (1.5, 0.1, 1),
+    "long": (1.5, 1.0, 1),
+    "half-1e6": (0.5, 0.1, 10),
+    "three-halves-1e6": (1.5, 0.1, 10),
+    "half-1e7": (0.5, 0.1, 100),
+}
+IN_A_HOLE = {"hole": (1.5, 0.1, 1), "hole-1e6": (1.5, 0.1, 10)}
 HEADER = ["ν", "lengthscale", "n", "route", "rank", "set-up (s)", "in all (s)", "peak GB"]
-HEADER += ["mean error (sd)", "sd error (sd)", "the release (s)", "times quicker"]
+HEADER += ["mean error (sd)", "sd error (sd)"]
 
 
 def make_model(x, nu, lengthscale):
@@ -37,28 +39,21 @@ def make_model(x, nu, lengthscale):
     return lc.GPRegression(x, noisy_surface(x, NOISE), kernel=kernel, noise=NOISE, mean="zero")
 
 
-def measure(nu, lengthscale, count, queries, in_hole, release):
-    x, points, box = uniform(count, seed=0), uniform(queries, seed=2), None
+def measure(timings, name, unit, queries, output):
+    (nu, lengthscale, size), in_hole = (AMONG | IN_A_HOLE)[name], name in IN_A_HOLE
+    x, points, box = uniform(unit * size, seed=0), uniform(queries, seed=2), None
     if in_hole:
         x, box = x[(x - 0.5).abs().amax(1) > 0.1], ([0.45, 0.45], [0.55, 0.55])
         points = torch.cat([x.new_tensor(box), 0.45 + 0.1 * points[2:]])
     model = make_model(x, nu, lengthscale)
-    ours = timed_prediction(model, points, box)
+    ours = timed_prediction(timings, name, model, points, box)
     if in_hole or lengthscale > 0.1:
-        exact = tight_solves(model, points[:PROBES], 1e-8)
+        reference = Stored(output, tight_solves, model, 1e-8)
     else:
-        exact = nearest_posterior(model, points[:PROBES], min(SCREENING, len(x)))
-    found = errors([values[:PROBES] for values in ours["moments"]], exact)
-    row = [
-        nu,
-        lengthscale,
-        f"{len(x):,}",
-        *(ours[key] for key in ("route", "rank", "set-up", "seconds", "GB")),
-    ]
-    if not release:
-        return [*row, *found, "", ""]
-    before = timed_prediction(model, points, box, release)["seconds"]
-    return [*row, *found, before, before / ours["seconds"]]
+        reference = Stored(output, nearest_posterior, model, min(SCREENING, len(x)))
+    found = errors([values[:PROBES] for values in ours["moments"]], reference(points[:PROBES]))
+    facts = (ours[key] for key in ("route", "rank", "set-up", "in all", "GB"))
+    return [nu, lengthscale, f"{len(x):,}", *facts, *found]
 
 
 def single_query_seconds(count):
@@ -75,25 +70,26 @@ def single_query_seconds(count):
 
 
 def main():
-    parts = ["among", "hole", "single"]
-    args = options(__doc__, parts={"nargs": "+", "choices": parts, "default": parts})
+    args = options(
+        __doc__, parts=any_of(["among", "hole", "single"]), rows=any_of(AMONG | IN_A_HOLE)
+    )
+    timings = Timings(args)
     unit, queries = (2000, 1000) if args.quick else (10**5, 10**5)
     titles = {
-        "among": ("Among the data (targets: 5× the release; 3 GB at 1e6, 20 GB at 1e7)", AMONG),
+        "among": ("Among the data (targets: 3 GB at 1e6, 20 GB at 1e7)", AMONG),
         "hole": ("A box inside a hole (target: under 8 GB)", IN_A_HOLE),
     }
     for part, (title, runs) in titles.items():
-        rows = (
-            measure(nu, scale, unit * size, queries, part == "hole", compared and args.release)
-            for nu, scale, size, compared in runs
-        )
-        if part in args.parts:
+        names = [name for name in runs if name in args.rows]
+        rows = (measure(timings, name, unit, queries, args.output) for name in names)
+        if part in args.parts and names:
             table(f"{title}: {queries:,} queries, tol = 0.001", HEADER, rows)
     if "single" in args.parts:
         sizes = (10**4, 3 * 10**4) if args.quick else (10**4, 10**6)
         small, large = (1000 * single_query_seconds(size) for size in sizes)
         header = [*(f"n = {size:,} (ms)" for size in sizes), "ratio (target: 1.5)"]
         table("One warm query with its gradient, ν = 1/2", header, [[small, large, large / small]])
+    timings.print()
 
 
 if __name__ == "__main__":

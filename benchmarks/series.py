@@ -9,8 +9,9 @@ from gpytorch import kernels
 
 import gpytorch_lc as lc
 
-from .common import in_fresh_process, options, peak_gb, table, timed
-from .references import errors, nearest_posterior, scaled_kernel
+from .checkouts import Timings, steadily, warm_up
+from .common import any_of, options, peak_gb, table, timed
+from .references import errors, nearest_posterior, scaled_kernel, uniform
 
 NOISE, QUERIES, POINTS_PER_LENGTHSCALE = 0.01, 100_000, 100
 
@@ -48,35 +49,31 @@ def peer(x, y, points):
     )
 
 
-def measure(count, with_peer):
+def make_model(x, y):
+    kernel = scaled_kernel(1.5, POINTS_PER_LENGTHSCALE)
+    return lc.GPRegression(x, y, kernel=kernel, noise=NOISE, mean="zero")
+
+
+def job(x, y, points):
+    """The moments, the peak memory before the fit, and the fitted lengthscale."""
+    model, small = make_model(x, y), lc.GPRegression(x[:20_000], y[:20_000])
+    warm_up(lambda: lc.condition(lc.fit(small)).predict(points[:9]))
+    moments, memory = steadily("predict", lambda: lc.condition(model).predict(points)), peak_gb()
+    fitted = steadily("fit", lambda: lc.fit(lc.GPRegression(x, y)))
+    return tuple(moments), memory, fitted.covar_module.base_kernel.lengthscale.item()
+
+
+def measure(timings, count, with_peer):
     x, y = series(count)
-    points = (x[-1] * torch.rand(QUERIES, 1, dtype=x.dtype)).sort(0).values
-    model = lc.GPRegression(
-        x, y, kernel=scaled_kernel(1.5, POINTS_PER_LENGTHSCALE), noise=NOISE, mean="zero"
-    )
-    lc.condition(lc.fit(lc.GPRegression(x[:20_000], y[:20_000]))).predict(
-        points[:9]
-    )  # Loads the loops.
-    moments, seconds = timed(
-        lambda: lc.condition(model).predict(points), repeats=5 if with_peer else 1
-    )
-    memory, some = peak_gb(), slice(None, None, QUERIES // 4)
-    error = max(
-        errors([part[some] for part in moments], nearest_posterior(model, points[some], 1500))
-    )
-    fitted, fitting = timed(lambda: lc.fit(lc.GPRegression(x, y)))
-    row = [
-        f"{count:,}",
-        seconds,
-        memory,
-        error,
-        fitting,
-        fitted.covar_module.base_kernel.lengthscale.item(),
-    ]
+    points, some = (x[-1] * uniform(QUERIES, 2, 1)).sort(0).values, slice(None, None, QUERIES // 4)
+    (moments, memory, lengthscale), seconds = timings.run(f"n = {count:,}", job, x, y, points)
+    exact = nearest_posterior(make_model(x, y), points[some], 1500)
+    error = max(errors([part[some] for part in moments], exact))
+    row = [f"{count:,}", seconds["predict"], memory, error, seconds["fit"], lengthscale]
     if not with_peer:
         return [*row, "", "", ""]
     predicting, likelihood, _ = peer(x, y, points)
-    return [*row, predicting, seconds / predicting, fitting / likelihood]
+    return [*row, predicting, seconds["predict"] / predicting, seconds["fit"] / likelihood]
 
 
 def textbook_kernel():
@@ -117,8 +114,9 @@ def mauna_loa(path, last_years=5):
 
 
 def main():
-    args = options(__doc__)
-    sizes = (30_000, 60_000) if args.quick else (10**6, 10**7)
+    args = options(__doc__, parts=any_of(["million", "ten-million", "mauna-loa"]))
+    timings, (small, large) = Timings(args), (30_000, 60_000) if args.quick else (10**6, 10**7)
+    sizes = [n for part, n in (("million", small), ("ten-million", large)) if part in args.parts]
     header = [
         "n",
         "mean and variance (s)",
@@ -132,15 +130,14 @@ def main():
         "ours over that (target: 2)",
         "fit in its likelihoods (target: 100)",
     ]
-    rows = (
-        in_fresh_process(measure, n, n == sizes[0] and bool(find_spec("celerite2"))) for n in sizes
-    )
+    rows = (measure(timings, n, n == small and find_spec("celerite2")) for n in sizes)
     table(
         f"Lengthscale {POINTS_PER_LENGTHSCALE}, {QUERIES:,} queries, set-up included", header, rows
     )
-    if (path := args.data / "mauna_loa_co2_weekly.csv").exists():
+    if "mauna-loa" in args.parts and (path := args.data / "mauna_loa_co2_weekly.csv").exists():
         header = ["weeks", "fit (s)", "forecast (s)", "RMSE (ppm)", "coverage"]
         table("Mauna Loa: the last five years from the others", header, [mauna_loa(path)])
+    timings.print()
 
 
 if __name__ == "__main__":

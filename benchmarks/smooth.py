@@ -9,10 +9,13 @@ from scipy.spatial import KDTree
 
 import gpytorch_lc as lc
 
-from .common import in_fresh_process, options, peak_gb, table, timed
-from .references import errors, noisy_surface, scaled_kernel, uniform
+from .checkouts import Timings, clocked, steadily, warm_up
+from .common import any_of, in_fresh_process, options, peak_gb, table, timed
+from .references import Stored, dense_posterior, errors, noisy_surface, scaled_kernel, uniform
 
 RHO, NOISE, RADIUS, TOL = 0.25, 0.1, 0.2, 1e-6
+# Errors are measured at so many of the queries, unless dense Cholesky is timed on them all.
+PROBES = 2048
 
 
 def problem(count):
@@ -64,54 +67,64 @@ def with_gpytorch(model, queries):
         return torch.cat([p.mean for p in parts]), torch.cat([p.variance for p in parts])
 
 
-def side_by_side(count, queries):
+def prediction_job(count, queries):
+    model, points = problem(count), in_hole(queries)
+    clocked("first call", lambda: condition(model).predict(points))
+    return tuple(steadily("later calls", lambda: condition(model).predict(points), 1.0))
+
+
+def side_by_side(timings, count, queries, args):
     """Prints the comparison, and returns GPyTorch's seconds."""
     model, points = problem(count), in_hole(queries)
     x, y = model.train_inputs[0], model.train_targets
-    first = timed(lambda: condition(model).predict(points))
-    ours = timed(lambda: condition(model).predict(points), repeats=5)
-    exact, peer = (
-        timed(lambda: solve_densely(x, y, points)),
-        timed(lambda: with_gpytorch(model, points)),
-    )
+    # A process has only one first call, so several are run.
+    moments, seconds = timings.run("section 4.3", prediction_job, count, queries, rounds=3)
+    peer = timed(lambda: with_gpytorch(model, points))
     runs = {
-        "gpytorch_lc, first call in the process": first,
-        "gpytorch_lc": ours,
+        "gpytorch_lc, first call in the process": (moments, seconds["first call"]),
+        "gpytorch_lc": (moments, seconds["later calls"]),
         "GPyTorch, fast_pred_var": peer,
-        "dense Cholesky": exact,
     }
-    for neighbours in (100, 500):
+    if "dense" in args.parts:
+        exact, _ = runs["dense Cholesky"] = timed(lambda: solve_densely(x, y, points))
+    else:
+        exact = Stored(args.output, dense_posterior, model)(points[:PROBES])
+    for neighbours in (100, 500) if "nearest" in args.parts else ():
         found, seconds = timed(
             partial(nearest_neighbours, x, y, points[: queries // 16], neighbours)
         )
         runs[f"{neighbours} nearest neighbours (1/16 of the points, scaled)"] = found, 16 * seconds
+
+    def shared_errors(found):
+        shared = min(len(found[0]), len(exact[0]))
+        return errors(*([part[:shared] for part in both] for both in (found, exact)))
+
     table(
         f"n = {len(x):,}, {queries:,} queries, tol = {TOL:g} (target: 50× GPyTorch)",
         ["method", "seconds", "GPyTorch's time over this", "mean error (sd)", "sd error (sd)"],
         (
-            [name, seconds, peer[1] / seconds, *errors(found, exact[0][:, : len(found[0])])]
+            [name, seconds, peer[1] / seconds, *shared_errors(found)]
             for name, (found, seconds) in runs.items()
         ),
     )
     return peer[1]
 
 
-def at_size(count):
+def growth_job(count):
+    """The memory above the import, the rank and the reported error."""
     imported, model = peak_gb(), problem(count)
-    post, seconds = timed(lambda: condition(model), repeats=3)
+    warm_up(lambda: condition(problem(1000)))
+    post = steadily("set-up", lambda: condition(model), 1.5)
     memory, points = peak_gb() - imported, in_hole(10**6)
-    bulk = timed(lambda: post.predict(points), repeats=5)[1]
-    single = timed(lambda: post.predict(points[:1]), repeats=301)[1]
-    report = post.report
-    return [
-        f"{count:,}",
-        seconds,
-        memory,
-        report.rank,
-        bulk,
-        1e6 * single,
-        max(report.mean_error, report.sd_error),
-    ]
+    steadily("a million queries", lambda: post.predict(points), 1.5)
+    steadily("one query", lambda: post.predict(points[:1]), 0.5)
+    return memory, post.report.rank, max(post.report.mean_error, post.report.sd_error)
+
+
+def at_size(timings, count):
+    (memory, rank, error), seconds = timings.run(f"n = {count:,}", growth_job, count)
+    each = seconds["a million queries"], 1e6 * seconds["one query"]
+    return [f"{count:,}", seconds["set-up"], memory, rank, *each, error]
 
 
 def many_queries(count):
@@ -122,26 +135,26 @@ def many_queries(count):
 
 
 def main():
-    quick = options(__doc__).quick
-    peer = side_by_side(*((1000, 2048) if quick else (10_000, 32_768)))
-    table(
-        f"Growth with n (targets at 1e6: set-up in {peer / 10:.2g} s and 1 GB; queries 1.3×)",
-        [
-            "n",
-            "set-up (s)",
-            "GB above import, data included",
-            "rank",
-            "µs a point in bulk",
-            "µs for one point",
-            "reported error (sd)",
-        ],
-        (in_fresh_process(at_size, 10**power) for power in ((4, 5) if quick else (4, 5, 6, 7))),
+    args = options(
+        __doc__,
+        parts=any_of(["peer", "dense", "nearest", "growth", "many"]),
+        powers={"nargs": "+", "type": int, "default": [4, 5, 6, 7], "help": "of ten, for growth"},
     )
-    table(
-        "One predict call",
-        ["queries", "seconds", "GB of results", "GB of growth in peak memory"],
-        [in_fresh_process(many_queries, 10**5 if quick else 10**7)],
-    )
+    timings, target = Timings(args), "a tenth of GPyTorch's time"
+    if {"peer", "dense", "nearest"} & {*args.parts}:
+        peer = side_by_side(timings, *((1000, 2048) if args.quick else (10_000, 32_768)), args)
+        target = f"{peer / 10:.2g} s"
+    if "growth" in args.parts:
+        header = ["n", "set-up (s)", "GB above import, data included", "rank"]
+        header += ["µs a point in bulk", "µs for one point", "reported error (sd)"]
+        rows = (at_size(timings, 10**power) for power in ([4] if args.quick else args.powers))
+        title = f"Growth with n (targets at 1e6: set-up in {target} and 1 GB; queries 1.3×)"
+        table(title, header, rows)
+    if "many" in args.parts:
+        header = ["queries", "seconds", "GB of results", "GB of growth in peak memory"]
+        row = in_fresh_process(many_queries, 10**5 if args.quick else 10**7)
+        table("One predict call", header, [row])
+    timings.print()
 
 
 if __name__ == "__main__":
