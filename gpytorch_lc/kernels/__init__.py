@@ -1,4 +1,4 @@
-"""GPyTorch kernels that GPyTorch lacks, in `matern` and `nonstationary`.
+"""GPyTorch kernels that GPyTorch lacks, in `matern`, `nonstationary` and `spherical`.
 
 `structure` is the one place that reads any GPyTorch kernel into a `Covariance`.
 `direct_differences` and `finite_rank` serve the kernels that it leaves as `General`.
@@ -6,5 +6,11 @@
 
 from .matern import AnisotropicKernel, GeneralMaternKernel
 from .nonstationary import NonstationaryMaternKernel
+from .spherical import SphericalKernel
 
-__all__ = ["AnisotropicKernel", "GeneralMaternKernel", "NonstationaryMaternKernel"]
+__all__ = [
+    "AnisotropicKernel",
+    "GeneralMaternKernel",
+    "NonstationaryMaternKernel",
+    "SphericalKernel",
+]

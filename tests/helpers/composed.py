@@ -55,6 +55,15 @@ def matern(nu, lengthscale, columns=(0,)):
     return _on(kernel, list(columns), lambda a, b: oracle.matern(nu, kernel.lengthscale)(a, b))
 
 
+def spherical(lengthscale, columns=(0,)):
+    ranges = number(lengthscale)
+    kernel = lc.kernels.SphericalKernel(
+        active_dims=list(columns), ard_num_dims=len(ranges) if ranges.ndim else None
+    )
+    kernel.double().initialize(lengthscale=ranges)
+    return _on(kernel, list(columns), lambda a, b: oracle.spherical(kernel.lengthscale)(a, b))
+
+
 def rational(lengthscale, alpha, columns=(0,)):
     kernel = kernels.RQKernel(active_dims=columns).double()
     kernel.initialize(lengthscale=number(lengthscale), alpha=number(alpha))

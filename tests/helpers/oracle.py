@@ -36,6 +36,14 @@ def matern(nu, lengthscale, variance=1.0):
     return lambda a, b: variance * profile(nu, distances(a, b, lengthscale))
 
 
+def spherical(lengthscale, variance=1.0):
+    def kernel(a, b):
+        r = distances(a, b, lengthscale)
+        return variance * torch.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0.0)
+
+    return kernel
+
+
 def nonstationary(nu, lengthscale_fn, amplitude_fn=None):
     def kernel(a, b):
         la, lb = lengthscale_fn(a)[..., :, None], lengthscale_fn(b)[..., None, :]

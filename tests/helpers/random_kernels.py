@@ -97,10 +97,13 @@ def draw_composed(choose, x, lengthscale):
     dim, typical = x.shape[1], float(lengthscale.mean())
 
     def fading(columns):
-        if choose.random() < 0.15:
+        if (chance := choose.random()) < 0.15:
             return composed.rational(typical, 10 ** choose.uniform(-1, 1), columns)
         nu = choose.choice([0.5, 1.5, 2.5] + [RBF] * (dim > 1))
-        return composed.matern(nu, typical * 10 ** choose.uniform(-0.3, 0.3), columns)
+        scale = typical * 10 ** choose.uniform(-0.3, 0.3)
+        if chance > 0.8 and len(columns) <= 3:
+            return composed.spherical(2 * scale, columns)
+        return composed.matern(nu, scale, columns)
 
     kind, every = choose.choice(["split", "cosine", "periodic", "tasks", "trend"]), list(range(dim))
     period, pair = 10 ** choose.uniform(-1.3, 0), fading(every)

@@ -16,7 +16,7 @@ from .radial import CLOSED_FORMS, LARGEST_EXPONENT, radial, tables
 from .strata import HIGHEST_FREQUENCY, tail_probabilities
 
 # The kinds of `Form`, each a branch of `kernel_loops.profile`.
-GAUSSIAN, HALF_INTEGER, TABULATED, RATIONAL, RATIONAL_BY_ALPHA = range(1, 6)
+GAUSSIAN, HALF_INTEGER, TABULATED, RATIONAL, RATIONAL_BY_ALPHA, SPHERICAL = range(1, 7)
 
 
 class Radial(Shifting):
@@ -119,3 +119,36 @@ class RationalQuadratic(Radial):
         (tails, shares), alpha = tail_probabilities(floor, random), self.alpha.item()
         precisions = special.gammainccinv(alpha, tails.cpu().numpy()) / alpha
         return random.normal(*axes.shape) * tails.new_tensor(precisions).sqrt(), shares
+
+
+@final
+class Spherical(Radial):
+    """1 − 1.5 r + 0.5 r³: the overlap of two balls of unit diameter whose centres are r apart."""
+
+    support, fades, smoothness = 1.0, True, 0.5
+
+    def __init__(self, transform: Tensor) -> None:
+        if transform.shape[1] > 3:
+            raise ValueError(
+                f"SphericalKernel is given {transform.shape[1]} columns, but is a covariance in at "
+                "most 3. Choose up to 3 with active_dims, or use MaternKernel(nu=0.5)."
+            )
+        super().__init__(transform)
+
+    def profile(self, squared: Tensor) -> Tensor:
+        r = squared.clamp(torch.finfo(squared.dtype).tiny, 1).sqrt()
+        return (1 - r).square() * (1 + r / 2)
+
+    def form(self, by_shape: bool = False) -> Form:
+        return Form(SPHERICAL)
+
+    def frequencies(self, axes: Tensor, floor: float, random: Random) -> tuple[Tensor, Tensor]:
+        """Projections of those in three dimensions, where u = |ω|/2 has the density 6 j₁(u)²/π.
+
+        u is drawn from a half-Cauchy distribution of scale 2, which has the same tail.
+        """
+        tails, shares = tail_probabilities(floor, random)
+        u = (2 / (math.pi / 2 * tails).tan()).clamp_max(HIGHEST_FREQUENCY)
+        bessel = u.new_tensor(special.spherical_jn(1, u.cpu().numpy()))
+        in_space = torch.nn.functional.normalize(random.normal(3, len(u)), dim=0)
+        return 2 * u * in_space[: len(axes)], shares * 1.5 * (4 + u.square()) * bessel.square()

@@ -67,6 +67,13 @@ def profile(
             store(values, at, value if kind == families.RATIONAL else value * (ratio / base - log))
             if apart:
                 store(values, at + apart, value * -0.5 / base)
+    elif kind == families.SPHERICAL:
+        for at in range(0, count, WIDE):
+            squared = least(load_wide(values, at), 1.0)
+            r = square_root(squared)
+            store(values, at, variance * (1.0 - r) * (1.0 - r) * (1.0 + 0.5 * r))
+            if apart:
+                store(values, at + apart, 0.75 * r * (squared - 1.0) / (squared + 1e-300))
     elif kind == families.TABULATED:
         _tabulated(terms.tables, row, parameter, variance, values, count, apart)
     else:  # A kind without a branch must not pass for another.
