@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_array
-from .columns import Names, column_names, entry_names, matching_order
+from .columns import Names, column_names, matching_order
 from .times import DURATIONS
 
 # Squared distances between such points stay finite in float64, in up to ten million dimensions.
@@ -26,12 +26,6 @@ def as_tensor(
     """
     tensor = _real_tensor(value, name, device, times=True)
     order = matching_order(column_names(value), columns, name) if columns else None
-    return tensor if order is None else tensor[..., order]
-
-
-def as_point_or_points(value: Any, name: str, columns: Names | None) -> Tensor:
-    """`as_tensor`, for points that may also be one named point alone, such as a frame's row."""
-    tensor, order = as_tensor(value, name), matching_order(entry_names(value), columns, name)
     return tensor if order is None else tensor[..., order]
 
 

@@ -4,16 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..columns import column_names
-from ..inputs import (
-    answer_dtype,
-    as_count,
-    as_point_or_points,
-    as_points,
-    as_tensor,
-    as_values,
-    require_finite,
-)
+from ..columns import Names, column_names, entry_names, matching_order
+from ..inputs import answer_dtype, as_count, as_points, as_tensor, as_values, require_finite
 from ..numerics.sparse.selection import UPDATES, conditional_moments, greedy_selection
 from .factored import read_problem, require_choice
 
@@ -41,12 +33,12 @@ def select(
         the rest follow by their correlation with the targets, with repeated points last.
     """
     require_choice(update, "update", *UPDATES)
-    targets = as_point_or_points(targets, "targets", column_names(x))
+    names = column_names(x)
     covariance, x, noise, _ = read_problem(kernel, x, noise)
     k = as_count(k, "k", 0)
     if k > len(x):
         raise ValueError(f"k is {k} but x has {len(x)} rows; pass at most {len(x)}.")
-    return greedy_selection(covariance, x, noise, _read_targets(targets, x), k, update)
+    return greedy_selection(covariance, x, noise, _read_targets(targets, x, names), k, update)
 
 
 def predict_selected(
@@ -67,19 +59,22 @@ def predict_selected(
     Returns:
         The mean (m,) and the covariance (m, m) of the latent function, without gradients.
     """
-    targets = as_point_or_points(targets, "targets", column_names(x))
+    names = column_names(x)
     covariance, x, noise, _ = read_problem(kernel, x, noise)
     y = as_values(y, len(x), "y", x.device)
     require_finite(y, "y")
-    points, dtype = _read_targets(targets, x), answer_dtype(as_tensor(targets, "targets"))
+    points, dtype = _read_targets(targets, x, names), answer_dtype(as_tensor(targets, "targets"))
     rows = select(kernel, x, points, as_count(k, "k"), noise=noise)
     noise = noise.expand(len(x))[rows]
     mean, joint = conditional_moments(covariance, x[rows], y[rows], noise, points)
     return mean.to(dtype), joint.to(dtype)
 
 
-def _read_targets(targets: Any, x: Tensor) -> Tensor:
+def _read_targets(targets: Any, x: Tensor, names: Names | None) -> Tensor:
+    """Points like x. They may also be one point alone, such as a frame's row."""
+    order = matching_order(entry_names(targets), names, "targets")
     targets, dim = as_tensor(targets, "targets", x.device), x.shape[1]
+    targets = targets if order is None else targets[..., order]
     if targets.ndim < 2 and targets.numel() == dim:
         targets = targets.reshape(1, dim)
     return as_points(targets, "targets", dim=dim).detach()

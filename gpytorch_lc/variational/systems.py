@@ -58,16 +58,13 @@ class _Correction(torch.autograd.Function):
 class System(ABC):
     """z is (..., M, d), and `values` and `noise` are (..., M), all with one batch shape."""
 
+    factor: Tensor | None  # A's Cholesky factor, if that is how it is solved.
+
     def __init__(self, prior: Prior, z: Tensor, values: Tensor, noise: Tensor) -> None:
         self.prior, self.z, self.noise = prior, z, noise
         self.centred = (values - prior.mean(z)).unsqueeze(-1)
         tensors = (z, noise, self.centred, *prior.covariance.tensors())
         self.trainable = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
-
-    @property
-    @abstractmethod
-    def factor(self) -> Tensor | None:
-        """A's Cholesky factor, if that is how it is solved."""
 
     @abstractmethod
     def solve(self, rhs: Tensor, tol: float = _MEAN_TOL) -> Tensor:
@@ -163,6 +160,8 @@ class System(ABC):
 
 
 class DenseSystem(System):
+    factor: Tensor
+
     def __init__(self, prior: Prior, z: Tensor, values: Tensor, noise: Tensor) -> None:
         super().__init__(prior, z, values, noise)
         require_memory(
@@ -172,11 +171,7 @@ class DenseSystem(System):
             device=z.device,
         )
         self.matrix = prior.covariance(z, z) + torch.diag_embed(noise)
-        self._factor = cholesky(self.matrix.detach())
-
-    @property
-    def factor(self) -> Tensor:
-        return self._factor
+        self.factor = cholesky(self.matrix.detach())
 
     def solve(self, rhs: Tensor, tol: float = _MEAN_TOL) -> Tensor:
         return solve_factored(self.factor, rhs)
@@ -225,7 +220,7 @@ class IterativeSystem(System):
         return self._solver
 
     @property
-    def factor(self) -> Tensor | None:
+    def factor(self) -> Tensor | None:  # type: ignore[override]
         solver = self.solver
         return solver.factor if isinstance(solver, CholeskySolver) else None
 
