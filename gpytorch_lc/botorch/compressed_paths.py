@@ -28,12 +28,8 @@ class CompressedPath(SamplePath):
     def forward(self, x: Tensor) -> Tensor:
         tasks = self._source.tasks
         if tasks is not None and x.shape[-1] < self._source.inputs.shape[-1]:
-            values = self.forward(tasks.added(x, tasks.outputs))
-            return (
-                values
-                if len(tasks.outputs) == 1
-                else values.unflatten(-1, (len(tasks.outputs), -1))
-            )
+            values, count = self.forward(tasks.added(x, tasks.outputs)), len(tasks.outputs)
+            return values if count == 1 else values.unflatten(-1, (count, -1))
         points, count = self._source.warped(x), len(self._paths)
         each = [points] * count
         if count > 1 and x.ndim > 2:

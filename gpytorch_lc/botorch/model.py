@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -69,12 +70,10 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     def batch_shape(self) -> torch.Size:
         return self._state.conditionals[0].batch_shape
 
-    @property
+    @cached_property
     def likelihood(self) -> Any:  # type: ignore[override]
         """A copy of the source's, for BoTorch to inspect. Changing it changes nothing."""
-        if "_likelihood" not in vars(self):
-            self.__dict__["_likelihood"] = copy.deepcopy(self._state.source.model.likelihood)
-        return vars(self)["_likelihood"]
+        return copy.deepcopy(self._state.source.model.likelihood)
 
     @property
     def outcome_transform(self) -> Any:
@@ -205,8 +204,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     def with_bounds(self, bounds: Any) -> "CompressedModel":
         """The same posterior, fast in other bounds. Work that no bounds affect is reused."""
-        state = self._state
-        bounds = as_tensor(bounds, "bounds", columns=self._column_names).detach().clone()
+        state, bounds = self._state, self._state.source.as_bounds(bounds)
         region = state.source.region(bounds)
         assert region is not None
         moved = tuple(conditional.with_region(region) for conditional in state.conditionals)
@@ -283,7 +281,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
                 y = state.link()(old.link().untransform(y, X=x)[0], X=x)[0]
             state = state.observed(x, y, noise)
         self._state = state
-        self.__dict__.pop("_likelihood", None)
+        self.__dict__.pop("likelihood", None)
 
     def _successor(self, state: State) -> "CompressedModel":
         model = type(self).__new__(type(self))

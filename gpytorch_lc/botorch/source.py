@@ -1,7 +1,6 @@
 """A private copy of the user's model, read as one plain single-output model for each output."""
 
 import copy
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from botorch.models.model import ModelList
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from ..columns import model_columns
 from ..inputs import as_tensor, require_coordinates
 from ..models.multitask import joint_outputs
 from ..models.noise import learned_noise
@@ -43,7 +43,8 @@ class Source:
 
     Attributes:
         model: The copy, which nothing may change.
-        warp: The input transform in float64, if it is not affine.
+        input_transform: In float64, or None.
+        warp: That, if it is not affine.
         link: The outcome transform in float64, if it is not affine.
         scaling: (2, m) the scales and shifts that turn the model's outcomes into the posterior's.
         noise_scale: (m,) what turns the model's noise into the posterior's units.
@@ -58,8 +59,10 @@ class Source:
         self.warp = self.link = None
         several = isinstance(model, MultiTaskGPyTorchModel)
         self.tasks = TaskColumn.of(model, self.inputs) if several else None
-        if hasattr(model, "input_transform") and not is_affine(model.input_transform):
-            self.warp = copy.deepcopy(model.input_transform).double()
+        self.input_transform = None
+        if hasattr(model, "input_transform"):
+            self.input_transform = copy.deepcopy(model.input_transform).double()
+            self.warp = None if is_affine(model.input_transform) else self.input_transform
         if hasattr(model, "outcome_transform") and not _is_affine_outcome(model.outcome_transform):
             self.link = copy.deepcopy(model.outcome_transform).double()
         self.members = [self._member(index) for index in range(self.num_outputs)]
@@ -88,12 +91,6 @@ class Source:
         """(n, m), in the model's units."""
         return torch.stack([read_observations(member)[1] for member in self.members], dim=-1)
 
-    @cached_property
-    def input_transform(self) -> Any:
-        """In float64, or None."""
-        transform = getattr(self.model, "input_transform", None)
-        return None if transform is None else copy.deepcopy(transform).double()
-
     def warped(self, x: Tensor) -> Tensor:
         """Points as the posterior takes them, in float64."""
         x = x.to(self.noise)
@@ -107,7 +104,11 @@ class Source:
             )
         return points
 
-    def region(self, bounds: Any) -> Box | None:
+    def as_bounds(self, bounds: Any) -> Tensor:
+        """A private copy, with the model's order of columns."""
+        return as_tensor(bounds, "bounds", columns=model_columns(self.model)).detach().clone()
+
+    def region(self, bounds: Tensor | None) -> Box | None:
         """Without bounds: the data with a margin, and whatever a `Normalize` was told to expect."""
         dim = self.inputs.shape[-1]
         if bounds is None:
@@ -115,7 +116,6 @@ class Source:
             if declared is None or declared.shape != (2, dim) or self.warp is not None:
                 return None
             return hull(around(*bounding_box(self.inputs.double())), Box(*declared))
-        bounds = as_tensor(bounds, "bounds").detach()
         if self.tasks is not None and bounds.shape == (2, dim - 1):
             bounds = self.tasks.widened(bounds)
         require_coordinates(bounds, "bounds", "Pass finite bounds, or None.")

@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..columns import model_columns
 from ..conditioning.entry import check_tolerance, condition_on_own_data
 from ..conditioning.result.conditional import Conditional
-from ..inputs import as_count, as_tensor
+from ..inputs import as_count
 from ..models.snapshot import read_private
 from .source import Source
 
@@ -40,10 +39,7 @@ class State:
         source: Source, bounds: Any, tol: float, rank: int | None, outputs: list[int]
     ) -> "State":
         tol, rank = check_tolerance(tol), None if rank is None else as_count(rank, "rank")
-        if bounds is not None:
-            bounds = (
-                as_tensor(bounds, "bounds", columns=model_columns(source.model)).detach().clone()
-            )
+        bounds = None if bounds is None else source.as_bounds(bounds)
         region = source.region(bounds)
         readings = (read_private(source.members[index]) for index in outputs)
         conditionals = tuple(

@@ -27,12 +27,11 @@ class TaskColumn:
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
             own = likelihood.noise_covar.noise.double()
             noise = torch.stack([own[x[:, column] == value].mean() for value in values])
-            return TaskColumn(
-                column, list(model._output_tasks), values, noise.nan_to_num(float(own.mean()))
-            )
-        points = x[:1].double().repeat(len(values), 1)
-        points[:, column] = values
-        noise = read_noise(likelihood, len(values), points).expand(len(values))
+            noise = noise.nan_to_num(float(own.mean()))
+        else:
+            points = x[:1].double().repeat(len(values), 1)
+            points[:, column] = values
+            noise = read_noise(likelihood, len(values), points).expand(len(values))
         return TaskColumn(column, list(model._output_tasks), values, noise)
 
     def added(self, x: Tensor, tasks: list[int]) -> Tensor:
