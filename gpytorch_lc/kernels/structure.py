@@ -110,13 +110,11 @@ def _read(
         parts = [_read(part, columns, identity, True, composed) for part in kernel.kernels]
         return Sum(tuple(term for part in parts for term in part.terms))
     if behaves_as(kernel, *_RBF, *_MATERN):
-        nu = math.inf if isinstance(kernel, _RBF) else kernel.nu
-        nu = nu.to(one) if isinstance(nu, Tensor) else float(nu)
+        nu = math.inf if isinstance(kernel, _RBF) else float(kernel.nu)
         return compose([Matern(selection / _for_columns(kernel.lengthscale, selection), nu)], one)
     if behaves_as(kernel, RadialKernel):
-        return compose(
-            [kernel.family(selection / _for_columns(kernel.lengthscale, selection))], one
-        )
+        transform = selection / _for_columns(kernel.lengthscale, selection)
+        return compose([kernel.family(transform)], one)
     if behaves_as(kernel, AnisotropicKernel):
         _require_dimension(len(kernel.transform), columns)
         return Stationary(kernel.nu, selection @ kernel.transform.to(one), one)

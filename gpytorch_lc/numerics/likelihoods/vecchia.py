@@ -7,7 +7,6 @@ points than in a point-by-point Vecchia likelihood of the same cost.
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import product
 from typing import Any, NamedTuple
 
 import torch
@@ -220,27 +219,29 @@ def _radial_blocks(
     """`_any_blocks` with the gradient from the families' slopes: twice as quick as autograd."""
     points = points - points[:, -1:]
     pieces = list(row_blocks(points.shape[1], len(points) * points.shape[1]))
+    terms: Any = covariance.terms
 
-    @lru_cache(len(covariance.terms) if len(pieces) == 1 else 0)
-    def profile(term: Any, piece: int) -> tuple[Tensor, Tensor, Tensor]:
-        scaled = points @ term.radial.transform
-        return scaled, *term.radial.with_slope(squared_distances(scaled[:, pieces[piece]], scaled))
+    @lru_cache(len(terms) if len(pieces) == 1 else 0)  # Large blocks are evaluated twice.
+    def profile(term: int, piece: int) -> tuple[Tensor, Tensor, Tensor]:
+        scaled = points @ (family := terms[term].radial).transform
+        return scaled, *family.with_slope(squared_distances(scaled[:, pieces[piece]], scaled))
 
     with torch.no_grad():
         matrix = points.new_zeros(*points.shape[:2], points.shape[1])
-        for term, (piece, rows) in product(covariance.terms, enumerate(pieces)):
-            matrix[:, rows].addcmul_(profile(term, piece)[1], term.variance)
+        for index, term in enumerate(terms):
+            for piece, rows in enumerate(pieces):
+                matrix[:, rows].addcmul_(profile(index, piece)[1], term.variance)
         factor = _factor_in_place(matrix, noise)
         del matrix
         value, whitened = _value(factor, residual, targets)
         weights, slope = _gradients(factor, whitened, targets)
         gradients = [slope, weights.diagonal(dim1=-2, dim2=-1).clone()]
-        for term in covariance.terms:
+        for index, term in enumerate(terms):
             by_transform, by_variance = (torch.zeros_like(t) for t in term.tensors())
             for piece, rows in enumerate(pieces):
-                scaled, values, slopes = profile(term, piece)
+                scaled, values, slopes = profile(index, piece)
                 by_variance += values.flatten() @ weights[:, rows].flatten()
-                slopes = slopes * weights[:, rows]
+                slopes.mul_(weights[:, rows])
                 pull = slopes.sum(-1, keepdim=True) * scaled[:, rows] - slopes @ scaled
                 by_transform += points[:, rows].flatten(0, 1).T @ pull.flatten(0, 1)
             gradients += [4 * term.variance * by_transform, by_variance]

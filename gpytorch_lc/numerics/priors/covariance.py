@@ -109,18 +109,12 @@ class Stationary(Covariance):
         return Stationary(self.nu, *tensors)
 
 
-def nonstationary_values(
-    nu: float, dim: int, squared: Tensor, lengthscale1: Tensor, lengthscale2: Tensor
-) -> Tensor:
-    """(ℓℓ'/s²)^(dim/2) φ(r/s) with s² = (ℓ² + ℓ'²)/2, for arguments that broadcast."""
-    mean_square = 0.5 * lengthscale1.square() + 0.5 * lengthscale2.square()
-    overlap = (lengthscale1 * lengthscale2 / mean_square).pow(dim / 2)
-    return overlap * radial(nu, squared / mean_square)
-
-
 @dataclass(frozen=True, eq=False)
 class Nonstationary(Covariance):
-    """variance · a(z) a(z') (ℓ(z) ℓ(z')/s²)^(k/2) φ(|z − z'|/s), where z = x[..., columns]."""
+    """variance · a(z) a(z') (ℓ(z) ℓ(z')/s²)^(k/2) φ(|z − z'|/s), where z = x[..., columns].
+
+    φ is the Matérn function, and s² = (ℓ(z)² + ℓ(z')²)/2.
+    """
 
     nu: float
     columns: tuple[int, ...]
@@ -141,10 +135,10 @@ class Nonstationary(Covariance):
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         (z1, scale1, amplitude1), (z2, scale2, amplitude2) = self.fields(x1), self.fields(x2)
-        squared = squared_distances(z1, z2)
-        values = nonstationary_values(
-            self.nu, len(self.columns), squared, scale1.unsqueeze(-1), scale2.unsqueeze(-2)
-        )
+        scale1, scale2 = scale1.unsqueeze(-1), scale2.unsqueeze(-2)
+        mean_square = 0.5 * scale1.square() + 0.5 * scale2.square()
+        overlap = (scale1 * scale2 / mean_square).pow(len(self.columns) / 2)
+        values = overlap * radial(self.nu, squared_distances(z1, z2) / mean_square)
         return values * amplitude1.unsqueeze(-1) * amplitude2.unsqueeze(-2)
 
     def diagonal(self, x: Tensor) -> Tensor:

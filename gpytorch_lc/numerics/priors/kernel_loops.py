@@ -6,7 +6,7 @@ layout of `dense.block_loops` for a matrix with one column for each point.
 
 import numpy as np
 
-from ..runtime.compiling import inner, lean
+from ..runtime.compiling import inlined, inner, lean
 from ..runtime.lanes import (
     WIDE,
     Pointer,
@@ -35,18 +35,19 @@ STRETCH_ENTRIES = WIDE * STRETCH
 
 @inner
 def profile(
-    terms: Terms, row: int, variance: float, values: Pointer, count: int, apart: int
+    terms: Terms, row: int, variance: float, values: Pointer, count: int, apart: int | None
 ) -> None:
     """Replace `count` values of r² by variance · φ: each family's compiled form.
 
-    Unless `apart` is 0, each dφ/d(r²) is stored that many entries on.
+    Each dφ/d(r²) is stored `apart` entries on. With None, numba leaves that code out.
     """
     kind, parameter = terms.layout[row, KIND], terms.parameters[row]
     if kind == families.GAUSSIAN:
         for at in range(0, count, WIDE):
             value = decay(least(0.5 * load_wide(values, at), LARGEST_EXPONENT))
-            store(values, at + apart, value * -0.5)
             store(values, at, variance * value)
+            if apart is not None:
+                store(values, at + apart, value * -0.5)
     elif kind == families.HALF_INTEGER:
         linear, square = variance * (parameter > 1), variance * (parameter > 2) / 3
         level, rise = (-5 / 6, -5 / 6) if parameter > 2 else (-1.5, 0.0)
@@ -54,7 +55,7 @@ def profile(
             s = least(square_root(2 * parameter * load_wide(values, at)), LARGEST_EXPONENT)
             value = decay(s)
             store(values, at, value * (variance + s * (linear + s * square)))
-            if apart:
+            if apart is not None:
                 ratio = level + s * rise if parameter > 1 else s * -0.5 / (s * s + 1e-300)
                 store(values, at + apart, value * ratio)
     elif kind == families.RATIONAL or kind == families.RATIONAL_BY_ALPHA:
@@ -65,50 +66,45 @@ def profile(
             log = logarithm(base) + (ratio - (base - 1.0)) / base
             value = variance * decay(least(log * parameter, LARGEST_EXPONENT))
             store(values, at, value if kind == families.RATIONAL else value * (ratio / base - log))
-            if apart:
+            if apart is not None:
                 store(values, at + apart, value * -0.5 / base)
     elif kind == families.SPHERICAL:
         for at in range(0, count, WIDE):
             squared = least(load_wide(values, at), 1.0)
             r = square_root(squared)
             store(values, at, variance * (1.0 - r) * (1.0 - r) * (1.0 + 0.5 * r))
-            if apart:
+            if apart is not None:
                 store(values, at + apart, 0.75 * r * (squared - 1.0) / (squared + 1e-300))
     elif kind == families.TABULATED:
-        _tabulated(terms.tables, row, parameter, variance, values, count, apart)
+        tables, logs = terms.tables, on_stack(WIDE, 0.0)
+        for at in range(0, count, WIDE):
+            store(logs, 0, logarithm(load_wide(values, at) + 1e-300))
+            for i in range(at, at + WIDE):
+                before = values[i]
+                entry, slope = _look_up(tables, row, logs[i - at])
+                values[i] = variance * (entry if before else parameter)
+                if apart is not None:
+                    values[i + apart] = slope / before if before else 0.0
     else:  # A kind without a branch must not pass for another.
         for at in range(0, count, WIDE):
             store(values, at, splat_wide(np.nan))
 
 
-@inner
-def _tabulated(
-    tables: Array,
-    row: int,
-    at_zero: float,
-    variance: float,
-    values: Pointer,
-    count: int,
-    apart: int,
-) -> None:
-    logs, last = on_stack(WIDE, 0.0), tables.shape[1] - 0.5
-    for at in range(0, count, WIDE):
-        store(logs, 0, logarithm(load_wide(values, at) + 1e-300))
-        for i in range(WIDE):
-            position = min(max((logs[i] - LOG_START) * PIECES_PER_UNIT, 0.0), last)
-            piece, squared, value, slope = int(position), values[at + i], 0.0, 0.0
-            for power in range(tables.shape[2]):
-                slope = slope * (position - piece - 0.5) + value
-                value = value * (position - piece - 0.5) + tables[row, piece, power]
-            values[at + i] = variance * (value if squared else at_zero)
-            if apart:
-                values[at + i + apart] = slope * PIECES_PER_UNIT / squared if squared else 0.0
+@inlined
+def _look_up(tables: Array, row: int, log_squared: float) -> tuple[float, float]:
+    """A table's value, and its slope in log r²."""
+    position = min(max((log_squared - LOG_START) * PIECES_PER_UNIT, 0.0), tables.shape[1] - 0.5)
+    piece, value, slope = int(position), 0.0, 0.0
+    for power in range(tables.shape[2]):
+        slope = slope * (position - piece - 0.5) + value
+        value = value * (position - piece - 0.5) + tables[row, piece, power]
+    return value, slope * PIECES_PER_UNIT
 
 
 @lean
 def radial_in_place(terms: Terms, values: Array) -> None:
     """A kernel of one radial factor, from whole panels of r²."""
-    profile(terms, 0, terms.variances[0], pointer(values, 0), values.size, 0)
+    profile(terms, 0, terms.variances[0], pointer(values, 0), values.size, None)
 
 
 @inner
@@ -127,7 +123,7 @@ def fill_factor(
     count: int,
     own: Pointer,
     out: Pointer,
-    apart: int,
+    apart: int | None,
 ) -> None:
     """As `fill_panel` for one row of `terms`, with slopes in r² or the dot product as `profile`."""
     first, dim = terms.layout[row, FIRST], terms.layout[row, DIM]
@@ -137,8 +133,9 @@ def fill_factor(
             other, a = point(points, start + i, first), splat_wide(0.0)
             for axis in range(0, WIDE * dim, WIDE):
                 a += load_wide(own, axis) * broadcast_wide(other, axis)
-            store(out, WIDE * i + apart, splat_wide(1.0))
             store(out, WIDE * i, a * variance)
+            if apart is not None:
+                store(out, WIDE * i + apart, splat_wide(1.0))
         return
     for i in range(0, count, 4):
         other, a = point(points, start + i, first), splat_wide(0.0)
@@ -183,7 +180,7 @@ def fill_panel(
             lead = terms.layout[row, LEAD]
             term, joins = more if lead else part, row > lead
             variance, target = 1.0 if joins else terms.variances[row], other if joins else term
-            fill_factor(terms, row, variance, rows, first, count, own, target, 0)
+            fill_factor(terms, row, variance, rows, first, count, own, target, None)
             for at in range(0, WIDE * count if joins else 0, WIDE):
                 store(term, at, load_wide(term, at) * load_wide(other, at))
             complete = lead and (row + 1 == len(terms.layout) or terms.layout[row + 1, LEAD] > lead)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..dense.pivoted import pivoted_steps
 from ..priors.compiled_kernel import is_compilable
-from ..priors.covariance import Covariance, General, Stationary
+from ..priors.covariance import Covariance, General
 from ..priors.metric import is_tensor_product, metric_transform, most_tasks, smoothness
 from ..products import Product
 from ..runtime.memory import GIB
@@ -98,9 +98,8 @@ def sparse_plans(
 ) -> list[Plan]:
     """One plan for each size of the pattern, with that many neighbours in each of the tasks."""
     count, usual = len(x), _usual_iterations(covariance, x, noise)
-    slowness = _COMPOSED_SLOWNESS if is_compilable(covariance) else _UNCOMPILED_SLOWNESS
-    if isinstance(covariance, Stationary):
-        slowness = 1
+    compiled = 1 if covariance.radial else _COMPOSED_SLOWNESS
+    slowness = compiled if is_compilable(covariance) else _UNCOMPILED_SLOWNESS
     plans: list[Plan] = []
     for each in _PATTERN_SIZES:
         gain, neighbors = _NEIGHBORS / each, tasks * each
