@@ -42,7 +42,7 @@ def measurements(many):
     entry = seconds(lambda: product(x[:20_000, :1])) / (6000 * len(x[:20_000]))
     yield speeds, "COMPILED_ENTRY_SECONDS", "direct sums", entry
     factor, dense = timed(lambda: kernel_cholesky(kernel, some, noise))
-    yield costs, "DENSE_SECONDS", "a factor of 6,000", dense / 6000**3
+    yield speeds, "DENSE_SECONDS", "a factor of 6,000", dense / 6000**3
     rhs = kernel.matrix(some[:1000], some).T
     yield (
         costs,

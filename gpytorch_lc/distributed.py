@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from .conditioning.result.conditional import Conditional
-from .conditioning.routes.tiles import TiledPredictor
+from .conditioning.shared.solves import Solved, Solves
 from .conditioning.shared.witnesses import Witnesses
-from .conditioning.shared.workspace import Solved
 from .inputs import answer_dtype, as_count
 from .numerics.runtime.memo import Memo
 from .streams.batches import as_dask_rows, is_dask
@@ -90,14 +89,8 @@ def _groups(conditional: Conditional, query: Tensor, count: int) -> list[Tensor]
     """The rows of each task: runs of neighbouring tiles, or of rows where there are no tiles."""
     points, posterior = conditional._centred(query), conditional._posterior
     conditional._warn_if_outside(posterior.levels(points), query, stacklevel=4)
-    if not isinstance(posterior.base, TiledPredictor) or len(points) == 0:
-        groups = list(torch.arange(len(points), device=query.device).tensor_split(count))
-        return [rows for rows in groups if len(rows)]
-    ladder = posterior.base.ladder
-    order, starts, _ = ladder.locate(ladder.places(points))
-    cuts = np.unique(starts[starts.searchsorted(len(points) * np.arange(1, count) / count)])
-    groups = list(torch.from_numpy(order).to(query.device).tensor_split(cuts.tolist()))
-    return [rows for rows in groups if len(rows)]
+    groups = posterior.base.tasks(points, count) if len(points) else []
+    return [rows.to(query.device) for rows in groups if len(rows)]
 
 
 def _predict_lazily(conditional: Conditional, x: Any) -> tuple[Any, Any]:
@@ -141,8 +134,8 @@ class _Parcel:
                 if not isinstance(value, Memo):
                     return super().reducer_override(value)
                 entries = ((key, value.peek(key)) for key in value)
-                solves = [entry for entry in entries if isinstance(entry[1], Solved | Witnesses)]
-                return _filled_memo, (value.capacity, solves)
+                kept = [e for e in entries if isinstance(e[1], Solves | Solved | Witnesses)]
+                return _filled_memo, (value.capacity, kept)
 
         file = io.BytesIO()
         Packer(file).dump(conditional)

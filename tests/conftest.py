@@ -1,14 +1,12 @@
 """Importing BoTorch changes GPyTorch's settings for the whole process, so tests pin them."""
 
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, nullcontext
 
 import gpytorch
 import pytest
 import torch
 
-from gpytorch_lc.conditioning.routes import chooser
-from gpytorch_lc.conditioning.shared import costs, workspace
+from tests.helpers.forcing import forcing
 
 
 def _settings(fast, cholesky_size, cholesky_tries, eager_size):
@@ -59,23 +57,12 @@ def scratch(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.fixture
-def no_state_space(monkeypatch):
-    """The routes that serve one dimension where the kernel has no such form."""
-    others = tuple(route for route in chooser.ROUTES if route[0] not in ("state-space", "stations"))
-    monkeypatch.setattr(chooser, "ROUTES", others)
+def pytest_configure(config):
+    config.addinivalue_line("markers", "force(*routes, **choices): see tests/helpers/forcing.py")
 
 
-@pytest.fixture
-def tiles_at_any_size(monkeypatch):
-    """Tiles for problems so small that a dense factor would be quicker, but that can be checked."""
-    monkeypatch.setattr(costs, "FEWEST_FOR_TILES", 0)
-    monkeypatch.setattr(costs, "FEWEST_FOR_TILES_WITHOUT_FADING", 0)
-    monkeypatch.setattr(costs, "DENSE_QUERY_SECONDS", 1.0)
-
-
-@pytest.fixture
-def no_dense_factor(monkeypatch):
-    """What a large problem does: iterative solves, and no dense factor to fall back on."""
-    monkeypatch.setattr(costs, "LARGEST_DENSE", 0)
-    monkeypatch.setattr(workspace, "build_solver", partial(workspace.build_solver, direct=False))
+@pytest.fixture(autouse=True)
+def forced_choices(request):
+    mark = request.node.get_closest_marker("force")
+    with forcing(*mark.args, **mark.kwargs) if mark else nullcontext():
+        yield

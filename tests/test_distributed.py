@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import workspace
+from gpytorch_lc.conditioning.shared import solves
 from gpytorch_lc.distributed import _groups, _Parcel
 from tests.helpers.problems import assert_meets, in_box, make_case, targets, uniform
 
@@ -91,7 +91,7 @@ def test_workers_do_not_repeat_the_global_solve(tiled, monkeypatch):
     def forbidden(*args, **kwargs):
         raise AssertionError("Solved again.")
 
-    monkeypatch.setattr(workspace, "_solve_weights", forbidden)
+    monkeypatch.setattr(solves, "_solve_weights", forbidden)
     assert parcel.open() is not post
     assert_meets(parcel.open(), exact, in_box(0, 1, 200, 1), 1e-3)
     wider = lc.Box([-1], [2])
@@ -106,7 +106,7 @@ def test_tasks_share_no_tile(tiled):
     assert len(groups) == 4
     assert torch.equal(torch.cat(groups).sort().values, torch.arange(len(points)))
     ladder, centred = predictor.ladder, tiled[0]._centred(points)
-    tiles = [{box.tobytes() for box in ladder.locate(ladder.places(centred[g]))[2]} for g in groups]
+    tiles = [{box.tobytes() for box in ladder.locate(centred[g])[2]} for g in groups]
     assert sum(map(len, tiles)) == len(set.union(*tiles))
 
 

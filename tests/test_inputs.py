@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import costs
 from tests.helpers import oracle
 from tests.helpers.entry_points import ENTRY_POINTS, assert_same, clean_result, run
+from tests.helpers.forcing import forcing
 from tests.helpers.problems import assert_meets, make_case, make_kernel, normal, targets, uniform
 
 
@@ -158,12 +158,12 @@ def test_distances_on_the_sphere_are_chords():
 
 
 @pytest.mark.parametrize("count", [300, 3300])
-def test_the_globe_has_no_seam(count, monkeypatch):
-    monkeypatch.setattr(costs, "DENSE_FOR_GAPS", 0)  # The Earth's inside counts as a gap.
+def test_the_globe_has_no_seam(count):
     lon, lat = 360 * uniform(count) - 180, (2 * uniform(count, seed=1) - 1).asin().rad2deg()
     x = lc.on_sphere(lon, lat)
     model, exact = make_case(x, 1.5, 1500.0, 0.01, y=targets(x / 6371, 0.01))
-    post = lc.condition(model)
+    with forcing(*["tiles"] * (count > 3000)):  # The Earth's inside counts as a gap.
+        post = lc.condition(model)
     queries = lc.on_sphere([180, -180, 179.9, -179.9, 0, 135, 20], [10, 10, 10, 10, 90, 90, -90])
     assert_meets(post, exact, queries, 1e-3)
     assert post.report.route == ("direct" if count < 3000 else "tiles")

@@ -61,7 +61,7 @@ def _contenders(conditional: Conditional, x: Tensor) -> Tensor:
     mean = torch.cat([posterior.evaluate("mean", b)[0] for b in blocks]) + conditional._prior_mean(
         x
     )
-    cheap = posterior.base.route in ("smooth", "inducing", "state-space")
+    cheap = posterior.base.cheap_variance
     variances = [posterior.variance(b) for b in blocks] if cheap else [_bound(conditional, points)]
     upper = mean + _SDS * torch.cat(variances).sqrt()
     leaders = mean.topk(32).indices

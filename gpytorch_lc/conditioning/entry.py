@@ -11,7 +11,6 @@ from ..columns import model_columns
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import read_model
-from ..numerics.priors.composed import factors_of
 from ..numerics.priors.covariance import Covariance, General, Mapped
 from ..numerics.priors.metric import metric_transform, unshifting_columns
 from ..numerics.runtime.memory import require_memory, row_blocks
@@ -19,10 +18,8 @@ from ..regions import Box, Region, around, bounding_box
 from .result.conditional import Conditional
 from .result.frame import Frame
 from .result.posterior import Posterior
-from .routes.fixed_rank import build_fixed_rank
-from .routes.inducing import build_inducing
+from .routes.chooser import choose_for_rank
 from .shared.accuracy import SD_FLOOR, SMALLEST_TOL, UNIT_ROUNDING
-from .shared.dead_ends import SLOW_SETUP, grows_quadratically
 from .shared.problem import Problem
 from .shared.user_code import guarded_call, guarded_kernel
 from .shared.workspace import Workspace
@@ -132,24 +129,17 @@ def condition_on_own_data(
     problem = Problem(covariance, x - frame.origin, residual, noise, frame.centred_trend())
     _require_no_strays(problem, frame.origin, tol)
     region = problem.extent if region is None else frame.inward(region, problem.some_points)
-    posterior = _build(Workspace(problem, memory), region, tol, rank, inducing)
+    workspace = Workspace(problem, memory)
+    if rank is None:
+        posterior = Posterior.build(workspace, region, tol, tol)
+    else:
+        base = choose_for_rank(workspace, region, rank, tol, inducing)
+        posterior = Posterior(base, region, tol, tol, workspace)
     shared_noise = task_noise or (noise.min() if bool(noise.min() == noise.max()) else None)
     fixed_rank = rank is not None and posterior.base.enforces_tol
     return Conditional(
         posterior, frame, shared_noise, time.perf_counter() - start, fixed_rank, extra
     )
-
-
-def _build(
-    workspace: Workspace, region: Region, tol: float, rank: int | None, inducing: bool
-) -> Posterior:
-    if rank is None:
-        return Posterior.build(workspace, region, tol, tol)
-    if inducing or (
-        grows_quadratically(workspace) and workspace.solve_seconds(4 * rank) > SLOW_SETUP
-    ):
-        return Posterior(build_inducing(workspace, region, rank), region, tol, tol, workspace)
-    return Posterior(build_fixed_rank(workspace, region, rank, tol), region, tol, tol, workspace)
 
 
 def _require_no_strays(problem: Problem, origin: Tensor, tol: float) -> None:
@@ -181,6 +171,6 @@ def check_tolerance(tol: Any) -> float:
 
 def choose_origin(covariance: Covariance, lower: Tensor, upper: Tensor) -> Tensor:
     """Stationary kernels work in centred coordinates, where a large offset costs no digits."""
-    if any(factors_of(term) is None for term in covariance.terms):
+    if not all(term.factors for term in covariance.terms):
         return torch.zeros_like(lower)
     return ((lower + upper) / 2).masked_fill(unshifting_columns(covariance, lower), 0.0)

@@ -12,6 +12,7 @@ from ..numerics.priors.covariance import Mapped, unmapped
 from .result.conditional import Conditional
 from .result.frame import Frame
 from .result.posterior import Posterior
+from .result.update_policy import restored
 from .shared.problem import Observations, Problem
 from .shared.user_code import guarded_kernel
 from .shared.workspace import Workspace
@@ -78,7 +79,7 @@ def _conditional_from(state: State, kernel: Any, mean: Any, trend: Any) -> Condi
     else:
         base = predictor_from(stored, covariance, region)
         posterior = Posterior(base, region, tol, state["base_tol"], None)
-    posterior = posterior.restored(state["pending"] and Observations(*state["pending"]))
+    posterior = restored(posterior, state["pending"] and Observations(*state["pending"]))
     noise = task_values_from(later["task_noise"]) if "task_noise" in later else state["noise"]
     extra = ExtraNoise(*state["extra_noise"])
     return Conditional(posterior, frame, noise, state["seconds"], state["fixed_rank"], extra)

@@ -18,9 +18,10 @@ from ..regions import Region, around, check_region, hull
 from ..streams.summaries import Reader, StreamedData, require_separable
 from .result.frame import Frame
 from .result.posterior import Posterior
-from .routes.smooth.building import feature_limit, from_statistics
+from .routes.smooth.building import from_statistics
 from .routes.smooth.features import Basis, choose_probes
 from .shared.accuracy import unreachable
+from .shared.costs import CostModel
 
 _PROBE_SAMPLE = 256
 
@@ -41,7 +42,10 @@ def condition_on_stream(
     )
     shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
     reader = Reader(hull(source.box, region), mean, shared_noise, extra.learned)
-    box, limit = (frame, *reader.bounds(frame)), feature_limit(memory_budget(memory, x.device))
+    box, limit = (
+        (frame, *reader.bounds(frame)),
+        CostModel(memory_budget(memory, x.device)).most_features(),
+    )
     sizes = grid_sizes(covariance, *box)
     remedy = "Pass a smaller extent, or raise memory=."
     require_memory(

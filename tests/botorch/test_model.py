@@ -335,8 +335,8 @@ def test_a_trust_region_moves_without_solving_again():
     model = CompressedModel(source, bounds_of(6, 0.4, 0.55), tol=TOL)
     moved = model.with_bounds(bounds_of(6, 0.7, 0.8))
     assert model.report.route == moved.report.route == "region" and moved.report.constant_time
-    workspaces = [m._state.conditionals[0]._posterior.workspace for m in (model, moved)]
-    assert workspaces[0].dense_solver() is workspaces[1].dense_solver()
+    solvers = [m._state.conditionals[0]._posterior.base.solves.solver for m in (model, moved)]
+    assert solvers[0] is solvers[1] and solvers[0].method == "cholesky"
     x = raw(0.7 + 0.1 * uniform(10, 6))
     assert_same_posterior(moved.posterior(x), source.posterior(x))
     options = {"X_baseline": raw(uniform(8, 6)), "prune_baseline": False}

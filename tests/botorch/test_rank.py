@@ -150,7 +150,7 @@ def test_bad_ranks_are_refused():
 
 
 @pytest.mark.parametrize(("side", "constant"), [(0.1, True), (0.25, None)])
-@pytest.mark.usefixtures("no_dense_factor")
+@pytest.mark.force(dense=False)
 @pytest.mark.slow
 def test_a_trust_region_needs_no_dense_factor(side, constant):
     source, exact = make_case(uniform(3100, 5), math.inf, 0.5, 0.01)
@@ -159,7 +159,7 @@ def test_a_trust_region_needs_no_dense_factor(side, constant):
     assert max(exact.errors(x, *moments(model, x))) <= 1e-3
     assert "iterative skeleton): taken" in model.report.reasons[-1] and model.report.enforced
     assert constant in (None, model.report.constant_time)
-    assert "dense" not in model._state.conditionals[0]._posterior.workspace._memo
+    assert model._state.conditionals[0]._posterior.base.solves.solver.method != "cholesky"
 
 
 def test_a_skeleton_is_not_tried_where_it_cannot_pay():

@@ -15,6 +15,7 @@ from gpytorch_lc.conditioning.result.posterior import Posterior
 from gpytorch_lc.numerics.priors.covariance import General, Stationary
 from tests.helpers import oracle
 from tests.helpers.problems import (
+    EVERYWHERE,
     ROUTES,
     assert_joint_meets,
     assert_meets,
@@ -116,7 +117,17 @@ def test_the_model_is_not_changed_and_later_changes_do_not_reach_the_result(trai
     assert all(map(torch.equal, post.predict(X[:9]), expected))
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", EVERYWHERE)
+@pytest.mark.filterwarnings("error")
+def test_filters_serve_any_point_without_a_warning(route):
+    post, exact, points = condition_on_route(route)
+    beyond = torch.tensor([0.05, 0.3, 0.6, 2.0, 30.0, 1e5]).double()
+    mixed = torch.cat([points[:4], post.region.upper + beyond[:, None]])
+    assert_meets(post, exact, mixed, 1e-3)
+    assert_joint_meets(post, exact, mixed, 1e-3)
+
+
+@pytest.mark.parametrize("route", [route for route in ROUTES if route not in EVERYWHERE])
 def test_outside_the_region_the_answer_is_right_with_one_warning(route):
     post, exact, points = condition_on_route(route)
     inside, beyond = points[:4], torch.tensor([0.05, 0.3, 0.6, 2.0, 30.0, 1e5]).double()

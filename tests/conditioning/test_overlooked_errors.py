@@ -10,9 +10,9 @@ from botorch.models.transforms.input import Warp
 from gpytorch import kernels
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import costs
 from tests.helpers import oracle
 from tests.helpers.composed import matern
+from tests.helpers.forcing import forcing
 from tests.helpers.problems import (
     assert_joint_meets,
     assert_meets,
@@ -51,8 +51,8 @@ def test_an_update_outside_the_region_survives_saving(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::gpytorch_lc.PerformanceWarning")
-def test_a_precise_update_holds_outside_the_region(monkeypatch):
-    monkeypatch.setattr(costs, "ALWAYS_DENSE", 0)
+@pytest.mark.force("smooth")
+def test_a_precise_update_holds_outside_the_region():
     model, exact = make_case(uniform(200, 1), RBF, 0.1, 0.1)
     new, points = 1.2 + 0.1 * uniform(20, 1, seed=2), in_box(1.1, 1.6, 100, 1)
     y = targets(new, 1e-8).requires_grad_()  # Updates with gradients wait beside the predictor.
@@ -106,8 +106,8 @@ def test_a_narrow_dip_in_the_lengthscale(count, width):
     assert_meets(post, exact, torch.cat([points, in_box(0, 1, 100, 2)]), 1e-3)
 
 
-def test_a_query_that_fails_its_check_changes_no_other(monkeypatch):
-    monkeypatch.setattr(costs, "ALWAYS_DENSE", 0)
+@pytest.mark.force("smooth")
+def test_a_query_that_fails_its_check_changes_no_other():
     model, exact, points = dipped(uniform(800, 2), RBF, 0.4, 0.002)
     post, others = lc.condition(model), uniform(20, 2, seed=3)
     alone = post.predict(others)
@@ -130,7 +130,7 @@ def test_a_narrow_feature_on_the_region_route(dim, nu, width, height):
     assert post.report.route == "region"
     ordinary = in_box(0.5, 0.6, 200, dim)
     assert_meets(post, exact, torch.cat([points, ordinary]), 1e-3)
-    assert post._posterior._checked_levels(ordinary, None) is None
+    assert post._posterior.checks.levels(ordinary, None) is None
 
 
 def trend_reference(kernel, features, x, y, noise, points):
@@ -224,16 +224,15 @@ def test_close_pairs_inside_an_unrecognised_kernel(own, tmp_path):
         assert_meets(reloaded(post, tmp_path, kernel=kernel), exact, points, 1e-7)
 
 
-@pytest.mark.parametrize("largest_state", [1600, 0], ids=["stations", "tiles"])
+@pytest.mark.parametrize("route", ["stations", "tiles"])
 @pytest.mark.slow
-def test_one_clash_in_a_long_record_is_refused(largest_state, monkeypatch):
-    monkeypatch.setattr(costs, "LARGEST_STATION_STATE", largest_state)
+def test_one_clash_in_a_long_record_is_refused(route):
     x = torch.column_stack([uniform(5, 2).repeat(700, 1), torch.arange(3500) // 5])
     y = (x[:, 2] / 3 + x[:, 0]).sin()
     x, y = torch.cat([x, x[1000:1001]]), torch.cat([y, y[1000:1001] - 9999])
     x[-1, 2] += 1e-6
     kernel = (matern(1.5, 0.4, (0, 1)) * matern(1.5, 1.0, (2,))).kernel
-    with pytest.raises(lc.ToleranceError, match="raise the noise"):
+    with forcing(route, "tiles"), pytest.raises(lc.ToleranceError, match="raise the noise"):
         lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=1e-8, mean="zero"))
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.helpers.random_problems import check
+from tests.helpers.random_problems import EVERY_ROUTE, check
 
 
 @pytest.mark.slow
@@ -8,7 +8,5 @@ def test_no_silent_miss():
     outcomes = [check(seed) for seed in [*range(40), 332, 645]]
     assert [outcome for outcome in outcomes if outcome.verdict == "missed"] == []
     passed = [outcome for outcome in outcomes if outcome.verdict == "passed"]
-    assert {"state-space", "smooth", "region", "tiles", "direct"} <= {
-        outcome.route for outcome in passed
-    }
+    assert set(EVERY_ROUTE) <= {outcome.route for outcome in passed}
     assert len(outcomes) - len(passed) <= 3

@@ -9,7 +9,6 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import costs
 from gpytorch_lc.fitting.variational import fit_variational
 from gpytorch_lc.numerics.solvers.solver import build_solver
 from gpytorch_lc.variational import systems
@@ -17,8 +16,8 @@ from tests.conditioning.routes.test_trend import TRENDS
 from tests.fitting.test_variational import stock
 from tests.helpers import oracle
 from tests.helpers.composed import cosine, linear, matern, periodic, rational, tasks, with_tasks
-from tests.helpers.problems import make_case, make_kernel, targets, uniform
-from tests.helpers.routes import EVERY_ROUTE, layout
+from tests.helpers.forcing import forcing
+from tests.helpers.problems import ROUTES, layout, make_case, make_kernel, targets, uniform
 from tests.models.test_laplace import observe
 
 
@@ -36,7 +35,7 @@ def assert_leaves_out(post, exact, device):
     assert ((variance.cpu() / exact_variance).sqrt() - 1).abs().max() <= 1e-3
 
 
-@pytest.mark.parametrize("route", EVERY_ROUTE)
+@pytest.mark.parametrize("route", ROUTES)
 def test_a_trend_on_every_route(route, device, tmp_path):
     case, (trend, basis) = layout(route), TRENDS["bowl" if route == "direct" else "linear"]
     y, points = 40 - 7 * case.x[:, 0] + targets(case.x, 0.01), case.points[:8]
@@ -83,7 +82,7 @@ def test_composed_kernels(name, device):
 def test_stations(device):
     x, points = torch.column_stack([uniform(9, 2).repeat(50, 1), uniform(450)]), uniform(8, 3)
     model, exact = (matern(1.5, 0.3, (0, 1)) * matern(1.5, 0.2, (2,))).case(x, 0.01)
-    with mock.patch.multiple(costs, ALWAYS_DENSE=0, DENSE_SECONDS=1e-8):
+    with forcing("stations"):
         post = lc.condition(copy.deepcopy(model).to(device))
     assert post.report.route == "stations"
     more = points[:2] + 0.01, points[:2, 0]

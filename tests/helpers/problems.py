@@ -2,12 +2,15 @@
 
 import functools
 import math
+from contextlib import nullcontext
+from typing import NamedTuple
 
 import gpytorch
 import torch
 
 import gpytorch_lc as lc
 from tests.helpers import oracle
+from tests.helpers.forcing import forcing
 
 
 def uniform(*shape, seed=0):
@@ -87,31 +90,88 @@ def assert_joint_meets(post, exact, points, tol, gradient_tol=None):
         assert (ours - theirs).norm() <= (gradient_tol or 30 * tol) * theirs.norm()
 
 
-@functools.lru_cache(maxsize=6)
+def _stations():
+    return torch.column_stack([uniform(12, 2).repeat(40, 1), uniform(480, seed=6)])
+
+
+# For each route: its data, ν, the lengthscale, the ends of its region, and what must be forced for
+# so small a problem to take it.
+_ROUTE_CASES = {
+    "state-space": (uniform(500, 1), 1.5, 0.1, -0.1, 1.1, {}),
+    "stations": (_stations(), 1.5, 0.3, 0.1, 0.9, {"routes": ["stations"]}),
+    "smooth": (uniform(600, 2), math.inf, 0.25, 0.1, 0.9, {}),
+    "nystrom": (uniform(600, 2), math.inf, 0.4, 0.1, 0.9, {"routes": ["Nyström"]}),
+    "region": (with_hole(700, 2), 1.5, 0.3, 0.4, 0.6, {}),
+    "skeleton": (uniform(700, 4), math.inf, 0.8, 0.3, 0.6, {}),
+    "iterative skeleton": (
+        uniform(400, 4),
+        math.inf,
+        0.8,
+        0.4,
+        0.6,
+        {"routes": ["iterative"], "dense": False},
+    ),
+    "tiles": (uniform(3300, 2), 1.5, 0.05, 0.3, 0.6, {}),
+    "direct": (uniform(300, 8), 2.5, 0.9, 0.1, 0.9, {}),
+}
+ROUTES = list(_ROUTE_CASES)
+# These serve any point as quickly as one in the region.
+EVERYWHERE = ("state-space", "stations")
+
+
+class Layout(NamedTuple):
+    """A small problem that takes a route. `route` is the report's name for it."""
+
+    route: str
+    x: object
+    kernel: object
+    formula: object
+    region: object
+    points: object
+    forced: dict
+
+    def forcing(self):
+        """A context in which this problem takes its route, also when it is loaded."""
+        choices = dict(self.forced)
+        return forcing(*choices.pop("routes", ()), **choices) if choices else nullcontext()
+
+    def condition(self, model, **options):
+        with self.forcing():
+            post = lc.condition(model, self.region, **options)
+        assert post.report.route == self.route, post.report.reasons
+        return post
+
+
+def layout(route):
+    x, nu, lengthscale, lower, upper, forced = _ROUTE_CASES[route]
+    dim, kernel, formula = x.shape[1], make_kernel(nu, lengthscale), oracle.matern(nu, lengthscale)
+    if route == "stations":
+        in_time, each = make_kernel(nu, lengthscale), formula
+        kernel.active_dims, in_time.active_dims = torch.tensor([0, 1]), torch.tensor([2])
+        kernel = kernel * in_time
+
+        def formula(a, b):
+            return each(a[..., :2], b[..., :2]) * each(a[..., 2:], b[..., 2:])
+
+    name = "region" if "skeleton" in route else "smooth" if route == "nystrom" else route
+    where = lc.Box([lower] * dim, [upper] * dim), in_box(lower, upper, 60, dim)
+    return Layout(name, x, kernel, formula, *where, forced)
+
+
+@functools.lru_cache(maxsize=len(ROUTES) + 1)
 def route_case(route, noise=0.01):
-    """A small problem that takes the route: model, dense posterior, region and points in it.
+    """The route's model, dense posterior, region and points in it.
 
     Tests share the results, so they must not change them.
     """
-    x, nu, lengthscale, lower, upper = {
-        "smooth": (uniform(600, 2), math.inf, 0.25, 0.1, 0.9),
-        "region": (with_hole(700, 2), 1.5, 0.3, 0.4, 0.6),
-        "skeleton": (uniform(700, 4), math.inf, 0.8, 0.3, 0.6),
-        "tiles": (uniform(3300, 2), 1.5, 0.05, 0.3, 0.6),
-        "direct": (uniform(300, 8), 2.5, 0.9, 0.1, 0.9),
-    }[route]
-    dim = x.shape[1]
-    noise = noise(len(x)) if callable(noise) else noise
-    model, exact = make_case(x, nu, lengthscale, noise)
-    return model, exact, lc.Box([lower] * dim, [upper] * dim), in_box(lower, upper, 60, dim)
-
-
-ROUTES = ["smooth", "region", "skeleton", "tiles", "direct"]
+    case = layout(route)
+    noise = noise(len(case.x)) if callable(noise) else noise
+    y = targets(case.x, noise)
+    model = lc.GPRegression(case.x, y, kernel=case.kernel, noise=noise, mean="zero")
+    return model, oracle.DensePosterior(case.formula, case.x, y, noise), case.region, case.points
 
 
 def condition_on_route(route, noise=0.01, **options):
     """The conditional, its dense posterior and points in its region."""
-    model, exact, region, points = route_case(route, noise)
-    post = lc.condition(model, region, **options)
-    assert post.report.route == {"skeleton": "region"}.get(route, route)
-    return post, exact, points
+    model, exact, _, points = route_case(route, noise)
+    return layout(route).condition(model, **options), exact, points

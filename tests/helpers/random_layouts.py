@@ -26,9 +26,18 @@ def draw_points(choose, count, dim, seed):
     return layout, x
 
 
-def draw_region(choose, x, seed):
+def at_stations(choose, x, seed):
+    """A few of the points' places, each at many times, which are the last column."""
+    stations = (min(len(x), choose.choice([2, 7, 30])) * uniform(len(x), seed=seed + 8)).long()
+    return torch.column_stack([x[stations, :-1], x[:, -1]])
+
+
+def draw_region(choose, x, seed, kind=None):
     """Its kind, the data that remain, a function that builds it in other units, and queries."""
-    dim, kind = x.shape[1], choose.choice(["none", "none", "box", "hole", "ball", "samples"])
+    dim, kind = (
+        x.shape[1],
+        kind or choose.choice(["none", "none", "box", "hole", "ball", "samples"]),
+    )
     cube = in_box(-1, 1, 150, dim, seed=seed)
     if kind == "none":
         lower, upper = x.amin(0), x.amax(0)

@@ -13,8 +13,10 @@ from botorch.models.transforms.input import ChainedInputTransform, Log10
 from botorch.settings import validate_input_scaling
 
 import gpytorch_lc as lc
+from tests.helpers import composed
 from tests.helpers.problems import normal, uniform
 from tests.helpers.random_kernels import (
+    DrawnKernel,
     draw_composed,
     draw_nonstationary,
     draw_stationary,
@@ -53,13 +55,14 @@ class DrawnModel(NamedTuple):
         return points.clamp_min(self.units(self.lowest))
 
 
-def draw_model(choose, x, noise, queries, seed):
+def draw_model(choose, x, noise, queries, seed, named=None):
+    """`named` is a family that is never drawn by chance: "smooth" or "space and time"."""
     lengthscale = 10 ** choose.uniform(-1.5, 0.5) * (0.5 + uniform(x.shape[1], seed=seed + 3))
     height, surprise = choose.choice([1.0, 1.0, 1e-6, 1e6]), choose.random() < 0.2
     family = choose.choice(
         4 * ["stationary"] + 2 * ["unrecognised", "nonstationary", "transformed"]
     )
-    family = "composed" if seed % 4 == 3 else family
+    family = named or ("composed" if seed % 4 == 3 else family)
     scale, offset = choose.choice([(1.0, 0.0), (1.0, 0.0), (2.0**12, 5e6), (2.0**20, 1.7e9)])
 
     def signal(points):
@@ -78,6 +81,13 @@ def draw_model(choose, x, noise, queries, seed):
         if family == "composed":
             scale, offset = 2.0, 0.5
             drawn = draw_composed(choose, offset + scale * x, scale * lengthscale)
+        elif family == "smooth":
+            drawn = DrawnKernel(
+                family,
+                *composed.matern(math.inf, 0.5 + lengthscale[0].item(), [*range(x.shape[1])]),
+            )
+        elif family == "space and time":
+            drawn = _space_and_time(choose, x.shape[1], lengthscale.tolist())
         elif family == "unrecognised":
             drawn = draw_unrecognised(choose, x, lengthscale)
         else:
@@ -103,6 +113,13 @@ def draw_model(choose, x, noise, queries, seed):
         height,
         drawn.lowest,
     )
+
+
+def _space_and_time(choose, dim, lengthscales):
+    space, time = choose.choice([0.5, 1.5, 2.5, math.inf]), choose.choice([0.5, 1.5, 2.5])
+    pair = composed.matern(space, lengthscales[0], [*range(dim - 1)])
+    pair = pair * composed.matern(time, lengthscales[-1], [dim - 1])
+    return DrawnKernel(f"{space=} {time=}", *pair)
 
 
 def _transformed(choose, x, y, noise, lengthscale, signal, height, scale, offset):

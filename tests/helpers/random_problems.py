@@ -16,32 +16,17 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.routes.region import separated
-from gpytorch_lc.conditioning.shared import costs
+from gpytorch_lc.conditioning.routes.chooser import ROUTES
 from gpytorch_lc.numerics.products import field
+from tests.helpers.forcing import forcing
 from tests.helpers.problems import normal, uniform
-from tests.helpers.random_layouts import draw_points, draw_region
+from tests.helpers.random_layouts import at_stations, draw_points, draw_region
 from tests.helpers.random_models import draw_model
 from tests.helpers.worst_query import Judge, worst_share
 
-SIZES_OF_LARGE_PROBLEMS = [
-    (costs, "FEWEST_FOR_TILES", 0),
-    (costs, "FEWEST_FOR_TILES_WITHOUT_FADING", 0),
-    (costs, "ALWAYS_DENSE", 0),
-    (costs, "DENSE_QUERY_SECONDS", 1.0),
-    (costs, "DENSE_SECONDS", 1e-9),
-    (costs, "FEW_FEATURES", 1500),
-    (field, "_QUERIES_PER_SOURCE", 30),
-]
-
-
-# Attempts that would take seconds give up sooner. This changes which route answers, never how.
-LIMITS_ON_EFFORT = [
-    (costs, "LARGEST_SKELETON", 600),
-    (costs, "LARGEST_STATION_STATE", 200),
-    (costs, "MOST_FEATURES", 1500),
-    (separated, "_MOST_NODES", 2**17),
-]
+EVERY_ROUTE = [route.name for route in ROUTES]
+# Attempts that would take seconds give up at this size. That changes which route answers, not how.
+LARGEST = 800
 # The share of cases that are large in earnest. Each takes several seconds.
 LARGE_SHARE = 0.012
 
@@ -82,21 +67,33 @@ def reloaded(post, drawn):
         return lc.load(path, kernel=drawn.code)
 
 
+def route_of(post):
+    """The chooser's name for it, or the report's if it was loaded from a file."""
+    reasons = post.report.reasons
+    return reasons[-1].split(":")[0] if reasons else post.report.route
+
+
 def check(seed):
     choose = random.Random(seed)
     dim = choose.choice([1, 1, 2, 2, 2, 3, 3, 4, 7])
+    # Few problems would suit these two routes by chance.
+    stations, no_factor = seed % 16 == 6, seed % 16 == 10
+    dim = max(dim, 2) if stations else 4 + dim % 3 if no_factor else dim
     large = choose.random() < LARGE_SHARE
     count = choose.randint(3100, 4500) if large else round(10 ** choose.uniform(1.2, 3.15))
     layout, x = draw_points(choose, count, dim, seed)
-    kind, x, make_region, queries = draw_region(choose, x, seed)
+    layout, x = ("stations", at_stations(choose, x, seed)) if stations else (layout, x)
+    kind, x, make_region, queries = draw_region(choose, x, seed, "box" if no_factor else None)
     lowest = choose.uniform(-8, 0)
     noise = 10 ** (lowest + choose.choice([0, 0, -lowest]) * uniform(len(x), seed=seed + 4))
     tol = 10.0 ** choose.choice([-2, -3, -3, -3, -4, -6, -8])
-    drawn = draw_model(choose, x, noise, queries, seed)
+    family = "space and time" if stations else "smooth" if no_factor else None
+    drawn = draw_model(choose, x, noise, queries, seed, family)
     queries = torch.cat([queries, drawn.suspects])
     updates, reload = draw_updates(choose, drawn, queries, seed), choose.random() < 0.25
     # Half of the time, take the paths of large problems at a size that has a dense reference.
-    as_if_large = choose.random() < 0.5 and not large
+    as_if_large = (choose.random() < 0.5 and not large) or stations
+    routes = ["iterative"] if no_factor else EVERY_ROUTE * as_if_large
     label = (
         f"{seed=} n={len(x)} {dim=} {layout} {kind} {drawn.label} noise=1e{lowest:.1f} {tol=}"
         f" updates={[f'{len(y)} at {float(v[0]) / drawn.height**2:.0e}' for _, y, v in updates]}"
@@ -104,17 +101,18 @@ def check(seed):
         + " as if large" * as_if_large
     )
     route = "none"
-    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
-        for setting in LIMITS_ON_EFFORT + SIZES_OF_LARGE_PROBLEMS * as_if_large:
-            patch.setattr(*setting)
+    forced = forcing(*routes, dense=not no_factor, largest=LARGEST)
+    with forced, pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        if as_if_large:  # The mean's field then takes a grid.
+            patch.setattr(field, "_QUERIES_PER_SOURCE", 30)
         warnings.simplefilter("ignore", lc.PerformanceWarning)
         try:
             post = lc.condition(drawn.model, make_region(drawn.units, drawn.scale), tol=tol)
             for new, y, variances in updates:
-                route = post.report.route
+                route = route_of(post)
                 post = post.update(new, y, noise=variances)
             post = reloaded(post, drawn) if reload else post
-            route, region = post.report.route, post.region
+            route, region = route_of(post), post.region
             judge = Judge(drawn, updates, tol)
             # A loaded posterior may lack the data, and other points can take long to set up.
             anywhere = not reload and len(x) < 300

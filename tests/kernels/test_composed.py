@@ -9,8 +9,6 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize, Warp
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.routes.tiles import ladder
-from gpytorch_lc.conditioning.shared import costs
 from gpytorch_lc.kernels.structure import read_kernel
 from gpytorch_lc.numerics.likelihoods import compiled_blocks
 from gpytorch_lc.numerics.priors.composed import Composed
@@ -79,7 +77,7 @@ def test_simple_products_become_plain_kernels_and_unknown_ones_stay_general():
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.force("tiles", dense=False)
 @pytest.mark.slow
 def test_tiles_serve_them_and_files_need_no_code(name, tmp_path):
     model, exact = KERNELS[name]().case(with_tasks(uniform(3100, 2)), 0.01)
@@ -91,7 +89,7 @@ def test_tiles_serve_them_and_files_need_no_code(name, tmp_path):
     assert_meets(lc.load(tmp_path / "post.pt"), exact, points[:10], 1e-3)
 
 
-@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.force("tiles", dense=False)
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.slow
 def test_dense_noisy_outputs_are_pooled_task_by_task(count):
@@ -106,17 +104,23 @@ def test_dense_noisy_outputs_are_pooled_task_by_task(count):
     assert post._posterior.base.ladder.first.reach and post.report.rank < 3000
 
 
-@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+UNSCREENED = matern(1.5, 0.4, (0, 1)) * matern(0.5, 0.4, (2,))
+
+
+@pytest.mark.filterwarnings("error::gpytorch_lc.PerformanceWarning")
+def test_a_product_that_near_points_do_not_screen_warns_before_any_solve():
+    x = uniform(100_000, 3)
+    model = lc.GPRegression(x, targets(x, 0.01), kernel=UNSCREENED.kernel, noise=0.01)
+    with pytest.raises(lc.PerformanceWarning, match="for each query. Pass rank="):
+        lc.condition(model)
+
+
+@pytest.mark.force("tiles", dense=False, largest=128)
 @pytest.mark.slow
-def test_a_product_that_near_points_do_not_screen_is_answered_by_solves(monkeypatch):
-    monkeypatch.setattr(costs, "LARGEST_TILE", 128)
-    monkeypatch.setattr(costs, "SELECTION_SECONDS", 1e-5)
-    monkeypatch.setattr(ladder, "_COMBINING_NEAR", 128)
-    monkeypatch.setattr(ladder, "combining_tile", None)
-    pair = matern(1.5, 0.4, (0, 1)) * matern(0.5, 0.4, (2,))
-    model, exact = pair.case(uniform(2000, 3), 0.01)
-    with pytest.warns(lc.PerformanceWarning, match="for each query. Pass rank="):
-        post = lc.condition(model)
+def test_a_product_that_near_points_do_not_screen_is_answered_by_solves():
+    model, exact = UNSCREENED.case(uniform(2000, 3), 0.01)
+    post = lc.condition(model)
+    assert "combined" not in [rung.name for rung in post._posterior.base.ladder.rungs]
     assert_meets(post, exact, in_box(0.1, 0.9, 20, 3), 1e-3)
     assert post.report.route == "tiles" and not post.report.constant_time
 
@@ -257,7 +261,7 @@ class Deep(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean(features), self.kernel(features))
 
 
-@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.force("tiles")
 @pytest.mark.slow
 def test_a_deep_kernel_takes_tiles_in_its_features(tmp_path):
     x, points = uniform(3100, 7), uniform(60, 7, seed=3)

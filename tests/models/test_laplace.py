@@ -7,18 +7,18 @@ import torch
 from gpytorch.likelihoods import BernoulliLikelihood, PoissonLikelihood, StudentTLikelihood
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import costs
 from gpytorch_lc.fitting import stages
 from tests.helpers import oracle
 from tests.helpers.problems import (
+    ROUTES,
     assert_joint_meets,
     assert_meets,
+    layout,
     make_kernel,
     normal,
     targets,
     uniform,
 )
-from tests.helpers.routes import EVERY_ROUTE, layout
 
 
 def observe(kind, f):
@@ -48,11 +48,11 @@ def observe(kind, f):
 
 
 @pytest.mark.parametrize("kind", ["labels", "counts", "softplus"])
-@pytest.mark.parametrize("route", EVERY_ROUTE)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.slow
-def test_every_route(route, kind, monkeypatch, tmp_path):
-    monkeypatch.setattr(costs, "DENSE_QUERY_SECONDS", 1.0)
+def test_every_route(route, kind, tmp_path):
     case = layout(route)
+    case = case._replace(forced={"routes": ["tiles"]}) if route == "tiles" else case
     likelihood, y, options, terms = observe(kind, targets(case.x, 0))
     post = case.condition(lc.LaplaceGP(case.x, y, likelihood, case.kernel, "zero", **options))
     exact = oracle.laplace(case.formula, case.x, 0.0, terms)[0]

@@ -1,6 +1,7 @@
 """The layer check of `make lint` passes on the package, and sees an import that points up."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -42,3 +43,9 @@ def test_the_architecture_page_names_files_that_exist():
     named = [word for word in page.split("`")[1::2] if word.endswith((".py", "/", ".json"))]
     assert len(named) > 20
     assert not [n for n in named if not any((ROOT / d / n).exists() for d in ("", "gpytorch_lc"))]
+
+
+def test_nothing_asks_for_a_predictors_class_or_route():
+    asking = re.compile(r"isinstance\([^)]*(Predictor|SelfChecking)|\.route (==|!=|in|not in) ")
+    sources = (Path(__file__).parents[2] / "gpytorch_lc").rglob("*.py")
+    assert [path.name for path in sources if asking.search(path.read_text("utf-8"))] == []

@@ -17,6 +17,7 @@ from tests.helpers.problems import (
     assert_meets,
     condition_on_route,
     in_box,
+    layout,
     make_case,
     make_kernel,
     normal,
@@ -34,8 +35,7 @@ def six_decades(count):
 @pytest.mark.slow
 def test_variances_are_neither_negative_nor_inflated(route, noise):
     model, exact, region, points = route_case(route, noise)
-    post, x = lc.condition(model, region), model.train_inputs[0]
-    assert post.report.route == route.replace("skeleton", "region")
+    post, x = layout(route).condition(model), model.train_inputs[0]
     points = torch.cat([points, x[region.contains(x)][:100]])
     assert post.predict(points)[1].min() > 0
     assert_meets(post, exact, points, 1e-3)
@@ -103,7 +103,8 @@ def test_sites_repeated_hundreds_of_times(route):
     )
     exact = exact.with_more(site, values.mean()[None], 0.01 / 500)
     points = torch.cat([points, site[region.contains(site)]])
-    assert_meets(lc.condition(crowded, region), exact, points, 1e-3)
+    with layout(route).forcing():
+        assert_meets(lc.condition(crowded, region), exact, points, 1e-3)
 
 
 @pytest.mark.parametrize("route", ROUTES)

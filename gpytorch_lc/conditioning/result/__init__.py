@@ -1,5 +1,6 @@
 """What a user holds.
 
 Start with `conditional`, which handles shapes, dtypes and the prior mean. Under it, `posterior`
-joins the region's predictor to those for points `outside` it and to any `updating` with new data.
+sends each query to the region's predictor or to one for points `outside` it, after `checking` a
+user's kernel there. `update_policy` says what becomes of new data.
 """

@@ -31,8 +31,7 @@ from ...operators.conditional import (
 )
 from ...operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
 from ...regions import Region
-from ..routes.tiles import TiledPredictor
-from ..routes.trend import Coefficients, TrendPredictor
+from ..routes.trend import Coefficients
 from ..shared.problem import Observations
 from ..shared.user_code import guarded_mean
 from ..storage.files import write_file
@@ -43,7 +42,7 @@ from .posterior import Posterior
 from .report import Report
 from .sample_paths import SamplePaths
 from .saving import conditional_state
-from .updating import UpdatedPredictor, trend_coefficients
+from .update_policy import moved_to, updated
 
 
 class Conditional:
@@ -93,10 +92,7 @@ class Conditional:
 
     @property
     def report(self) -> Report:
-        predictor = self._posterior.predictor()
-        base = predictor.base if isinstance(predictor, UpdatedPredictor) else predictor
-        base = base.base if isinstance(base, TrendPredictor) else base
-        tiles = base.ladder.built if isinstance(base, TiledPredictor) else 0
+        predictor, base = self._posterior.predictor(), self._posterior.base
         return Report(
             predictor.route,
             predictor.rank,
@@ -105,7 +101,7 @@ class Conditional:
             self._seconds,
             self._posterior.tol,
             predictor.checked,
-            tiles,
+            base.tiles_built,
             self._posterior.reasons,
             base.enforces_tol and not self._fixed_rank,
         )
@@ -121,7 +117,7 @@ class Conditional:
             raise AttributeError(
                 "The model has no trend; build it with lc.GPRegression(x, y, trend=...)."
             )
-        mean, covariance = trend_coefficients(predictor)
+        mean, covariance = predictor.coefficients()
         count = basis(self._posterior.data("A trend").problem.x[:1]).shape[1]
         raw = basis.to_raw(mean.new_zeros(count))
         return Coefficients(
@@ -141,9 +137,9 @@ class Conditional:
                 "loo needs an exact posterior; leave out rank, and update with one batch member."
             )
         with torch.inference_mode(False), torch.no_grad():
-            workspace = self._posterior.with_pending_joined("loo")
-            mean, variance = leave_one_out(workspace, self._posterior.tol)
-            return mean + self._frame.means_at_data(workspace.problem.x), variance
+            mean, variance = leave_one_out(self._posterior)
+            x = self._posterior.with_pending_joined("loo").problem.x
+            return mean + self._frame.means_at_data(x), variance
 
     def _require_observations(self, name: str) -> None:
         if self._frame.is_latent:
@@ -319,7 +315,7 @@ class Conditional:
         # What is kept must serve later calls with gradients, whatever mode this one is in.
         with torch.inference_mode(False), torch.set_grad_enabled(grad):
             more = Observations(self._centred(query), y - self._prior_mean(query), noise + added)
-            grown = self._successor(self._posterior.updated(more), start)
+            grown = self._successor(updated(self._posterior, more), start)
             if (known := self._frame.data_means) is not None and not grown.batch_shape:
                 means = torch.cat([known, self._prior_mean(query).detach()])
                 grown._frame = replace(self._frame, data_means=means)
@@ -334,7 +330,7 @@ class Conditional:
             )
         frame, region = self._frame, self._frame.checked(region)
         data = old.workspace.problem.some_points if old.workspace else self._origin[None]
-        moved = self._successor(old.moved_to(frame.inward(region, data)), start)
+        moved = self._successor(moved_to(old, frame.inward(region, data)), start)
         moved._frame = replace(frame, region=frame.region and region)
         return moved
 

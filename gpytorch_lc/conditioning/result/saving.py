@@ -7,14 +7,14 @@ from ...numerics.priors.covariance import Mapped
 from ...numerics.priors.factors import TaskValues
 from ..shared.user_code import as_written
 from ..storage.files import State
-from ..storage.states import predictor_state, prior_checks, region_state
+from ..storage.states import prior_checks, region_state
 
 
 def conditional_state(conditional: Any) -> State:
     posterior, frame, noise = conditional._posterior, conditional._frame, conditional._noise
     mapped = isinstance(frame.covariance, Mapped)
     # The images of a region's points are known only roughly, so a query may need the data.
-    predictor = None if posterior.needs_data or mapped else predictor_state(posterior.base)
+    predictor = None if posterior.needs_data or mapped else posterior.base.state()
     if predictor is None:
         problem = posterior.data("Saving").problem
         predictor = {"type": "data", "x": problem.x, "y": problem.y, "noise": problem.noise}

@@ -1,13 +1,23 @@
-"""The one place that chooses a route: the first in `ROUTES` that applies and meets `tol`."""
+"""The one place that chooses a route: the first in `ROUTES` that applies, pays and meets `tol`.
 
-from functools import partial
+A route only forecasts its cost. It pays unless a dense factor would be quicker at one of the jobs
+that the route does worst.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
+from ...numerics.priors.covariance import Covariance, Nonstationary
+from ...numerics.priors.families import Radial
 from ...regions import Region
+from ..shared import costs
+from ..shared.dead_ends import SLOW_SETUP, grows_quadratically, warn_if_slow
 from ..shared.predictor import Predictor
-from ..shared.route import Route, Unsuitable
+from ..shared.route import Forecast, Unsuitable
 from ..shared.workspace import Workspace
 from .direct import build_direct, forecast_direct
+from .fixed_rank import build_fixed_rank
+from .inducing import build_inducing
 from .region.separated import build_separated, forecast_separated
 from .region.skeleton import build_skeleton, forecast_skeleton
 from .region.solved import build_solved, forecast_solved
@@ -17,17 +27,59 @@ from .stations import build_stations, forecast_stations
 from .tiles.tiling import build_tiles, forecast_tiles
 from .trend import BASE_SHARE, trend_of
 
+
+class Route(NamedTuple):
+    """One way to build a predictor.
+
+    Attributes:
+        name: The report's name for the route, and the method in brackets.
+        forecast: Its cost for a region and a tolerance. Raises `Unsuitable` if it does not apply.
+        build: A checked predictor, or None if an attempt cannot meet `tol` within its limits.
+        too_few: Whether even the forecast would cost a good part of a dense factor.
+    """
+
+    name: str
+    forecast: Callable[[Workspace, Region, float], Forecast]
+    build: Callable[[Workspace, Region, float], Predictor | None]
+    too_few: Callable[[Workspace], bool] = lambda _: False
+
+
+def _few_rows(workspace: Workspace) -> bool:
+    return workspace.costs.is_small(len(workspace.problem))
+
+
+def _few_in_many_dimensions(workspace: Workspace) -> bool:
+    return _few_rows(workspace) and not workspace.is_spatial
+
+
+def _few_for_tiles(workspace: Workspace) -> bool:
+    fewest = costs.FEWEST_FOR_TILES if _fades(workspace) else costs.FEWEST_FOR_TILES_WITHOUT_FADING
+    return len(workspace.sites) <= fewest
+
+
+def _fades(workspace: Workspace) -> bool:
+    """Whether correlations are known to fade in every direction, which the trials rely on."""
+    dim = workspace.dim
+
+    def fades(term: Covariance) -> bool:
+        widths = [f.transform.shape[1] for f in term.factors if isinstance(f, Radial) and f.fades]
+        return isinstance(term, Nonstationary) or sum(widths) >= dim
+
+    return all(map(fades, workspace.sites.covariance.terms))
+
+
+DIRECT = Route("direct", forecast_direct, build_direct)
 # From the cheapest queries to the dearest. The last route serves every problem.
 ROUTES = (
     Route("state-space", forecast_series, build_series),
-    Route("stations", forecast_stations, build_stations),
+    Route("stations", forecast_stations, build_stations, _few_rows),
     Route("smooth (separable features)", forecast_separable, build_separable),
-    Route("smooth (Nyström features)", forecast_nystrom, build_nystrom),
+    Route("smooth (Nyström features)", forecast_nystrom, build_nystrom, _few_in_many_dimensions),
     Route("region (tables)", forecast_separated, build_separated),
     Route("region (skeleton)", forecast_skeleton, build_skeleton),
     Route("region (iterative skeleton)", forecast_solved, build_solved),
-    Route("tiles", forecast_tiles, build_tiles),
-    Route("direct", forecast_direct, build_direct),
+    Route("tiles", forecast_tiles, build_tiles, _few_for_tiles),
+    DIRECT,
 )
 
 
@@ -38,32 +90,53 @@ class Choice(NamedTuple):
     reasons: tuple[str, ...]
 
 
-def _itself(predictor: Predictor) -> Predictor:
-    return predictor
-
-
-def choose_route(workspace: Workspace, region: Region, tol: float) -> Choice:
+def choose_route(
+    workspace: Workspace, region: Region, tol: float, among: tuple[Route, ...] = ROUTES
+) -> Choice:
     if (trend := trend_of(workspace)) is not None:
-        base, why = (
-            choose_route(trend.rest, region, BASE_SHARE * tol) if trend.has_process else (None, ())
-        )
+        if not trend.has_process:
+            return Choice(trend.predictor(None, region, tol), ())
+        base, why = choose_route(trend.rest, region, BASE_SHARE * tol, among)
         return Choice(trend.predictor(base, region, tol), why)
     reasons: list[str] = []
-    for name, forecast, build in ROUTES:
+    for route in among:
         try:
-            seconds = forecast(workspace, region)
-            predictor = build(workspace, region, tol)
+            forecast = _forecast_if_it_pays(route, workspace, region, tol)
+            if not forecast.linear:
+                warn_if_slow(workspace, forecast.setup, forecast.query)
+            predictor = route.build(workspace, region, tol)
         except Unsuitable as cause:
-            reasons.append(f"{name}: passed over, as {cause}")
+            reasons.append(f"{route.name}: passed over, as {cause}")
             continue
         outcome = "tried, but missed tol within its limits" if predictor is None else "taken"
-        reasons.append(f"{name}: {outcome} (set-up forecast: {seconds:.2g} s)")
+        reasons.append(f"{route.name}: {outcome} (set-up forecast: {forecast.setup:.2g} s)")
         if predictor is not None:
-            if region is workspace.problem.extent:
-                workspace.once(("covering",), partial(_itself, predictor))  # For leave-one-out.
             return Choice(predictor, tuple(reasons))
     raise AssertionError("The direct route answers or raises.")
 
 
-def build_predictor(workspace: Workspace, region: Region, tol: float) -> Predictor:
-    return choose_route(workspace, region, tol).predictor
+def _forecast_if_it_pays(
+    route: Route, workspace: Workspace, region: Region, tol: float
+) -> Forecast:
+    if named := workspace.costs.forced.routes:
+        if route is not DIRECT and not any(name in route.name for name in named):
+            raise Unsuitable("another route was named")
+        return route.forecast(workspace, region, tol)
+    if route.too_few(workspace) and workspace.dense_fits:
+        raise Unsuitable("a dense factor of so few points is quicker")
+    forecast = route.forecast(workspace, region, tol)
+    for job in forecast.hard_jobs if forecast.hard_jobs and workspace.dense_fits else ():
+        if job.seconds > costs.dense_job_seconds(len(workspace.sites), job.queries):
+            raise Unsuitable(f"{job.why}, so a dense factor is quicker")
+    return forecast
+
+
+def choose_for_rank(
+    workspace: Workspace, region: Region, rank: int, tol: float, inducing: bool
+) -> Predictor:
+    """Combinations of the data, or inducing points if asked or if the solves would take minutes."""
+    if inducing or (
+        grows_quadratically(workspace) and workspace.solve_seconds(4 * rank) > SLOW_SETUP
+    ):
+        return build_inducing(workspace, region, rank)
+    return build_fixed_rank(workspace, region, rank, tol)

@@ -1,40 +1,39 @@
 """The posterior from all of the data at every query: always right, at a cost that grows with n."""
 
-from typing import TypeVar
+from abc import abstractmethod
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ...numerics.dense.cholesky import solve_factored, solve_lower
+from ...numerics.dense.cholesky import solve_factored, solve_lower, solve_upper
 from ...numerics.priors.kernel_blocks import kernel_block
+from ...numerics.runtime.speeds import dense_seconds
 from ...numerics.solvers.solver import CholeskySolver
 from ...regions import Region
-from ..shared import costs
 from ..shared.accuracy import Errors, floored_sd, relative_errors, unreachable, worst
-from ..shared.dead_ends import warn_if_slow
 from ..shared.predictor import Predictor, pointwise
+from ..shared.route import Forecast
+from ..shared.solves import Solves
 from ..shared.user_code import INDEFINITE, require_semidefinite
 from ..shared.workspace import Workspace
 from .rounding import PROBES, dense_rounding, rounding_probes
-
-P = TypeVar("P", bound=Predictor)
 
 # Of a query's solves, times √tol. The first suffices for a two-hundredth of the prior's variance.
 _FIRST_ACCURACY, _ACCURACY = 0.05, 1e-3
 
 
-class _AllData(Predictor):
+class DirectPredictor(Predictor):
     route = "direct"
     constant_time = False
 
-    def __init__(self, workspace: Workspace, alpha: Tensor) -> None:
-        sites = workspace.sites
-        self.covariance, self.x, self.alpha, self.rank = (
-            sites.covariance,
-            sites.x,
-            alpha,
-            len(sites),
-        )
+    def __init__(self, solves: Solves, alpha: Tensor) -> None:
+        self.solves, self.alpha, self.rank = solves, alpha, len(alpha)
+        self.covariance, self.x = solves.sites.covariance, solves.sites.x
+
+    @abstractmethod
+    def kriging_weights(self, x: Tensor) -> Tensor:
+        """(m, n) for (m, d) points."""
 
     def mean(self, x: Tensor) -> Tensor:
         return pointwise(
@@ -42,15 +41,14 @@ class _AllData(Predictor):
         )
 
 
-class DensePredictor(_AllData):
+class DensePredictor(DirectPredictor):
     """One triangular solve for each query."""
 
     checked = "estimated"
 
-    def __init__(self, workspace: Workspace, solver: CholeskySolver, region: Region) -> None:
-        sites = workspace.sites
-        super().__init__(workspace, solve_factored(solver.factor, sites.y[:, None])[:, 0])
-        self.factor = solver.factor
+    def __init__(self, solves: Solves, region: Region) -> None:
+        sites, self.factor = solves.sites, cast(CholeskySolver, solves.solver).factor
+        super().__init__(solves, solve_factored(self.factor, sites.y[:, None])[:, 0])
         probes = rounding_probes(sites, region)
         found, prior = (
             dense_rounding(sites, self.factor, self.alpha, probes),
@@ -68,6 +66,9 @@ class DensePredictor(_AllData):
             x,
         )
 
+    def kriging_weights(self, x: Tensor) -> Tensor:
+        return solve_upper(self.factor, self.embed(x).T).T
+
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         def both(part: Tensor) -> Tensor:
             cross = kernel_block(self.covariance, part, self.x)
@@ -78,17 +79,19 @@ class DensePredictor(_AllData):
         return mean, self.covariance.diagonal(x) - explained
 
 
-class IterativePredictor(_AllData):
+class IterativePredictor(DirectPredictor):
     """One iterative solve for each query, whose error enters the variance only squared."""
 
     checked = "bounded"
     chunk = 32
 
-    def __init__(self, workspace: Workspace, tol: float) -> None:
-        weights = workspace.weights(tol)
-        super().__init__(workspace, weights.alpha)
-        self.solver, self.tol = workspace.solver(tol), tol
-        self.errors = Errors(weights.error, tol / 4)
+    def __init__(self, solves: Solves, tol: float) -> None:
+        super().__init__(solves, solves.solved().alpha)
+        self.solver, self.tol = solves.solver, tol
+        self.errors = Errors(solves.solved().error, tol / 4)
+
+    def kriging_weights(self, x: Tensor) -> Tensor:
+        return self.embed(x)[:, : self.rank]
 
     def embed(self, x: Tensor) -> Tensor:
         return pointwise(self._solve, x, 16 * self.rank)
@@ -122,24 +125,20 @@ class IterativePredictor(_AllData):
         return self.covariance.diagonal(x) - pointwise(explained, x, 16 * self.rank)
 
 
-def forecast_direct(workspace: Workspace, region: Region) -> float:
-    dense = workspace.dense_fits
-    return costs.dense_seconds(len(workspace.sites)) if dense else workspace.solve_seconds(1)
+def forecast_direct(workspace: Workspace, region: Region, tol: float) -> Forecast:
+    if workspace.dense_fits:
+        return Forecast(dense_seconds(len(workspace.sites)))
+    return Forecast(workspace.solve_seconds(1), workspace.solve_seconds(1))
 
 
 def build_direct(workspace: Workspace, region: Region, tol: float) -> Predictor:
-    each = 0.0 if workspace.dense_fits else workspace.solve_seconds(1)
-    warn_if_slow(workspace, forecast_direct(workspace, region), each)
     if workspace.dense_fits:
         return build_dense(workspace, region, tol)
-    return IterativePredictor(workspace, tol)
+    return IterativePredictor(workspace.solves(tol), tol)
 
 
 def build_dense(workspace: Workspace, region: Region, tol: float) -> DensePredictor:
-    return _within(tol, DensePredictor(workspace, workspace.dense_solver(), region))
-
-
-def _within(tol: float, predictor: P) -> P:
+    predictor = DensePredictor(workspace.dense_solves(tol), region)
     if predictor.errors.worst > tol:
         raise unreachable(tol, predictor.errors.worst, "of rounding in float64")
     return predictor

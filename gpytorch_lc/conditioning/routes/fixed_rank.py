@@ -18,6 +18,7 @@ from ...numerics.geometry.box_tree import Cell
 from ...numerics.interpolation import chebyshev
 from ...numerics.priors.composed import Composed
 from ...numerics.priors.covariance import Covariance, General
+from ...numerics.products import plan_product
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.kriging_svd import kriging_factors
@@ -103,7 +104,7 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
         covariance,
         sites.x,
         sites.noise,
-        product_tol=workspace.product_tol(_TIGHTEST),
+        product_tol=sites.product_tol(_TIGHTEST),
         columns=4 * rank + 100,
         memory=workspace.memory,
     )
@@ -115,7 +116,7 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
     weights = torch.cat([roots @ (roots.T @ sites.y[:, None]), roots], dim=1)
 
     def evaluate(points: Tensor) -> Tensor:
-        return workspace.field(points, weights, _TIGHTEST / 1000)
+        return _sums(workspace, points, weights)
 
     measured = _measure(workspace, solver, region, roots, evaluate)
     allowed = Errors(*(min(tol, max(error / 30, _TIGHTEST)) for error in measured.errors))
@@ -129,6 +130,13 @@ def build_fixed_rank(workspace: Workspace, region: Region, rank: int, tol: float
         mean = weights[:, 0].clone()  # ψ is too rough to interpolate: sum it over the data.
         return SkeletonPredictor(covariance, sites.x, mean, roots, measured.errors, False)
     return replace(predictor, errors=predictor.errors.plus(measured.errors))  # type: ignore[type-var]
+
+
+def _sums(workspace: Workspace, points: Tensor, weights: Tensor) -> Tensor:
+    """k(points, X) weights, as exactly as fast products allow."""
+    sites, options = workspace.sites, {"columns": weights.shape[1], "memory": workspace.memory}
+    tol = sites.product_tol(_TIGHTEST / 1000)
+    return plan_product(sites.covariance, points, sites.x, tol=tol, **options)(weights)  # type: ignore[arg-type]
 
 
 def _measure(
@@ -146,7 +154,7 @@ def _measure(
     values, prior = evaluate(probes), sites.covariance.diagonal(probes)
     variance = prior - values[:, 1:].square().sum(1)
     alpha = solver.approximate(sites.y[:, None], 1e-13)[0]
-    gaps = values[:, 0] - workspace.field(probes, alpha, _TIGHTEST / 1000)[:, 0]
+    gaps = values[:, 0] - _sums(workspace, probes, alpha)[:, 0]
     # The exact variance takes a solve, so only the corners and the likeliest probes get one.
     fewest, most = _SOLVED_PROBES
     count = int(min(most, max(fewest, _PROBE_SECONDS / solver.seconds), 4 * len(probes)))

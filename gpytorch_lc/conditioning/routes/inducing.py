@@ -5,8 +5,10 @@ What the features φ miss of an observation counts as further noise (FITC; Snels
 positive semi-definite posterior, whose set-up is linear in n. It is not held to a tolerance.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,13 +17,16 @@ from ...numerics.dense.cholesky import add_gram, cholesky, solve_factored, solve
 from ...numerics.dense.pivoted import pivoted_cholesky, pivoted_root
 from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.kernel_blocks import kernel_block
+from ...numerics.priors.random_features import FEATURES, PriorPaths, in_blocks, require_spectrum
 from ...numerics.runtime.memory import require_memory, row_blocks
 from ...numerics.runtime.progress import progress
 from ...numerics.runtime.randomness import Random
 from ...regions import Region
 from ..shared.accuracy import Errors, floored_sd, worst
-from ..shared.predictor import Predictor
+from ..shared.paths import Draws, Paths
+from ..shared.predictor import Predictor, fields_of
 from ..shared.problem import Observations, Problem
+from ..shared.updating import UpdatedPredictor
 from ..shared.user_code import usable_points
 from ..shared.workspace import Workspace
 from .region.skeleton import SkeletonPredictor
@@ -61,6 +66,7 @@ class InducingPredictor(Predictor):
     noises: tuple[Tensor, ...] = ()
 
     route, everywhere, enforces_tol = "inducing", True, False
+    cheap_variance, absorbs_after = True, Predictor.most_pending
 
     @property
     def rank(self) -> int:  # type: ignore[override]
@@ -91,8 +97,9 @@ class InducingPredictor(Predictor):
         return self.expansion.moments(x)
 
     @torch.no_grad()
-    def absorbing(self, more: Observations) -> "InducingPredictor":
-        """With these observations too, at a cost that does not depend on the earlier ones."""
+    def absorbing(
+        self, more: Observations, joined: Workspace | None, tol: float
+    ) -> "InducingPredictor":
         precision, shift, noises = self.precision.clone(), self.shift.clone(), list(self.noises)
         with progress("Inducing features", len(more.x)) as bar:
             for rows in row_blocks(len(more.x), 1, _BLOCK):
@@ -103,7 +110,7 @@ class InducingPredictor(Predictor):
                 add_gram(precision, features.mul_(noises[-1].rsqrt()))
                 shift.addmm_(features, (more.y[rows] * noises[-1].rsqrt())[:, None])
                 bar.update(len(x))
-        data = self.data.joined(more) if isinstance(self.data, Workspace) else self.data
+        data = joined or self.data
         return replace(self, precision=precision, shift=shift, data=data, noises=tuple(noises))
 
     def moved_to(self, region: Region) -> "InducingPredictor":
@@ -116,6 +123,48 @@ class InducingPredictor(Predictor):
     def errors(self) -> Errors:  # type: ignore[override]
         with torch.no_grad():
             return _measure(self, self.data) if isinstance(self.data, Workspace) else self.data
+
+    def state(self) -> dict[str, Any]:
+        rest = fields_of(self, "points factor precision shift")
+        return {"type": "inducing", "errors": self.errors, "rest": rest}
+
+    def paths(self, draws: Draws) -> Paths:
+        require_spectrum(self.covariance)
+        return _InducingPaths(self, draws)
+
+
+class _InducingPaths:
+    """Draws of the features' weights, plus what the features miss of prior draws.
+
+    Pending updates enter by Matheron's rule, as they keep their full covariance.
+    """
+
+    def __init__(self, base: InducingPredictor, draws: Draws) -> None:
+        draws.require_room(6 * base.rank + FEATURES * len(base.covariance.terms))
+        count, random, pending = draws.size, draws.random, draws.pending
+        self.base, self.count = base, count
+        self.updated: UpdatedPredictor | None = None
+        least = 1 / float(base.precision.diagonal().max())
+        self.prior = PriorPaths(base.covariance, base.points, count, least, random)
+        whitened = solve_lower(base.precision_factor, base.shift) + random.normal(base.rank, count)
+        of_prior = solve_lower(base.factor, in_blocks(self.prior, base.points, FEATURES, count))
+        weights = solve_upper(base.precision_factor, whitened) - of_prior
+        self.weights = solve_upper(base.factor, weights)
+        if pending is not None:
+            noise = pending.noise.sqrt()[:, None] * random.normal(len(pending.y), count)
+            misfit = pending.y[:, None] - self(pending.x) - noise
+            self.updated = UpdatedPredictor(base, pending)
+            self.misfit = solve_lower(self.updated.factor, misfit)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        def values(part: Tensor) -> Tensor:
+            cross = kernel_block(self.base.covariance, part, self.base.points)
+            found = self.prior(part) + cross @ self.weights
+            if self.updated is None:
+                return found
+            return found + self.updated.news(part, self.base.embed(part)) @ self.misfit
+
+        return in_blocks(values, x, FEATURES + self.base.rank, self.count)
 
 
 def build_inducing(workspace: Workspace, region: Region, rank: int) -> InducingPredictor:
@@ -133,7 +182,7 @@ def build_inducing(workspace: Workspace, region: Region, rank: int) -> InducingP
     del pivoted
     unit, zero = torch.ones_like(factor[0]).diag(), factor.new_zeros(len(factor), 1)
     prior = InducingPredictor(covariance, points, factor, unit, zero, region, Errors(0, 0))
-    predictor = replace(prior.absorbing(Observations(x, problem.y, problem.noise)), data=workspace)
+    predictor = prior.absorbing(Observations(x, problem.y, problem.noise), workspace, math.inf)
     predictor.mean(x[:1])  # So that the set-up is paid here, and not by the first query.
     return predictor
 

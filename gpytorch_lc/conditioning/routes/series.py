@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,14 +11,18 @@ from torch import Tensor
 
 from ...errors import ToleranceError
 from ...numerics.priors.covariance import Covariance
+from ...numerics.priors.random_features import in_blocks, require_spectrum
+from ...numerics.runtime.memo import remembered
 from ...numerics.runtime.memory import memory_budget
 from ...numerics.statespace.model import StateSpace, state_space_of
 from ...regions import Region
 from ..shared import costs
 from ..shared.accuracy import Errors, floored_sd, relative_errors, worst
-from ..shared.predictor import Predictor
+from ..shared.column_means import ColumnMeans, scaled_errors
+from ..shared.paths import Draws, Paths
+from ..shared.predictor import Predictor, pointwise
 from ..shared.problem import Observations, Problem
-from ..shared.route import Unsuitable
+from ..shared.route import Forecast, Unsuitable
 from ..shared.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -53,6 +58,7 @@ class SeriesPredictor(Predictor):
     is_whole: bool = True
 
     route, checked, everywhere, chunk = "state-space", "estimated", True, 2**20
+    cheap_variance, absorbs_after = True, 32
 
     @property
     def rank(self) -> int:  # type: ignore[override]
@@ -78,16 +84,14 @@ class SeriesPredictor(Predictor):
         model, start = self.recent.model, self.recent.series.times[0]
         if self.is_whole or all(bool((x[..., model.column] >= start).all()) for x in points):
             return self.recent
-        return self.workspace.once(
-            ("smoother", model), lambda: smoothed(model, distinct(self.workspace))
-        )
+        return _whole_smoother(self.workspace, model)
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         means, variance = self._smoother(x).moments(x.reshape(-1, x.shape[-1]))
         return means.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
 
     def mean(self, x: Tensor) -> Tensor:
-        return self.moments(x)[0]
+        return self._smoother(x).moments(x.reshape(-1, x.shape[-1]))[0].reshape(x.shape[:-1])
 
     def variance(self, x: Tensor) -> Tensor:
         return self.moments(x)[1]
@@ -100,20 +104,35 @@ class SeriesPredictor(Predictor):
             return self.covariance(x1, x2)
         return self._smoother(x1, x2).joint(x1, x2)
 
-    def precisions(self, data: Problem) -> tuple[Tensor, Tensor]:
-        """The diagonal of Σ⁻¹, and Σ⁻¹y."""
+    def column_means(self, workspace: Workspace, region: Region, tol: float) -> ColumnMeans:
+        columns = workspace.companions
+        assert columns is not None
+        smoother = _smoother_of_columns(workspace, self.recent.model)
+        errors = scaled_errors(workspace.sites, columns, self.errors.mean)
+        return ColumnMeans(
+            partial(_leading_means, smoother), columns.new_tensor(smoother.gram[:-1]), errors
+        )
+
+    def paths(self, draws: Draws) -> Paths:
+        require_spectrum(self.covariance)
+        return _MarkovPaths(self.recent.model, distinct(draws.data()), draws)
+
+    def precisions(self, workspace: Workspace, tol: float) -> tuple[Tensor, Tensor]:
         from ...numerics.statespace.likelihood import filtered, slopes
         from ...numerics.statespace.smoother import as_series
 
-        model, order = self.recent.model, data.x[:, self.recent.model.column].argsort()
+        model, data = self.recent.model, workspace.sites
+        order = data.x[:, model.column].argsort()
         series = as_series(model, data.x[order], data.y[order, None], data.noise[order])
         found = slopes(model, series, filtered(model, series))
         both = data.y.new_tensor(np.stack([found.precisions, found.solved[:, 0]]))
         return torch.empty_like(both).index_copy_(1, order, both).unbind()  # type: ignore[return-value]
 
     @torch.no_grad()
-    def absorbing(self, more: Observations, tol: float) -> "SeriesPredictor | None":
-        """With more data near or past the end, at a cost that does not depend on n. Else None."""
+    def absorbing(
+        self, more: Observations, joined: Workspace | None, tol: float
+    ) -> "SeriesPredictor | None":
+        """None unless the new times lie near or past the end."""
         from ...numerics.statespace.smoother import Smoother, as_series
 
         old, model = self.recent.series, self.recent.model
@@ -121,7 +140,7 @@ class SeriesPredictor(Predictor):
             max(len(old.times) - _RECENT, 0),
             as_series(model, more.x, more.y[:, None], more.noise),
         )
-        if new.times.min() < old.times[first] or not (new.noise > 0).all():
+        if joined is None or new.times.min() < old.times[first] or not (new.noise > 0).all():
             return None
         # The state has taken the first site, so it stays only as a time, with endless noise.
         counts = len(old.times), len(new.times)
@@ -145,11 +164,26 @@ class SeriesPredictor(Predictor):
                 model, type(old)(*(part[: -counts[1]] for part in parts)), initial
             )
             misfit += recent.gram.item() - before.gram.item()
-        workspace, count = self.workspace.joined(more), self.count + counts[1]
-        grown = SeriesPredictor(
-            self.covariance, recent, workspace, rounding, signal, misfit, count, False
-        )
+        sizes = signal, misfit, self.count + counts[1]
+        grown = SeriesPredictor(self.covariance, recent, joined, rounding, *sizes, False)
         return grown if grown.errors.worst <= tol else None
+
+
+class _MarkovPaths:
+    """Matheron's rule, with exact prior paths and Kalman filters for the solves."""
+
+    def __init__(self, model: StateSpace, data: Problem, draws: Draws) -> None:
+        from ...numerics.statespace.paths import MarkovPaths
+
+        draws.require_room(len(data) * (4 + model.size))
+        count, random = draws.size, draws.random
+        self.prior, self.room = MarkovPaths(model, count, random), count * model.size
+        misfit = data.y[:, None] - in_blocks(self.prior, data.x, self.room, count)
+        misfit -= data.noise.sqrt()[:, None] * random.normal(len(data), count)
+        self.smoother = smoothed(model, data, misfit)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return pointwise(self.prior, x, self.room) + self.smoother.moments(x)[0]
 
 
 def distinct(workspace: Workspace) -> Problem:
@@ -170,11 +204,31 @@ def smoothed(
     return Smoother.run(model, as_series(model, x, y, noise))
 
 
-def forecast_series(workspace: Workspace, region: Region) -> float:
+@remembered
+def _model(workspace: Workspace, left_out: float) -> StateSpace | None:
+    return state_space_of(workspace.problem.covariance, distinct(workspace).x[0], left_out)
+
+
+@remembered
+def _whole_smoother(workspace: Workspace, model: StateSpace) -> "Smoother":
+    return smoothed(model, distinct(workspace))
+
+
+@remembered
+def _smoother_of_columns(workspace: Workspace, model: StateSpace) -> "Smoother":
+    data = workspace.sites
+    return smoothed(model, data, torch.column_stack([workspace.companions, data.y]))  # type: ignore[list-item]
+
+
+def _leading_means(smoother: "Smoother", x: Tensor) -> Tensor:
+    return smoother.moments(x)[0][:, :-1]
+
+
+def forecast_series(workspace: Workspace, region: Region, tol: float) -> Forecast:
     problem = workspace.problem
     if (model := state_space_of(problem.covariance, problem.x[0], 1e-6)) is None:
         raise Unsuitable("the kernel is not made of Matérn 1/2, 3/2 or 5/2 kernels on one column")
-    return costs.filter_seconds(len(problem), model.size)
+    return Forecast(costs.filter_seconds(len(problem), model.size), linear=True)
 
 
 def build_series(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
@@ -193,15 +247,15 @@ def _for_misfit(workspace: Workspace, tol: float, misfit: float) -> SeriesPredic
     data = distinct(workspace)
     for room in (_ROOM, _LEAST_ROOM):
         left_out = max(tol / (room * data.signal_to_noise * math.sqrt(misfit)), _LEAST_LEFT_OUT)
-        model = state_space_of(data.covariance, data.x[0], left_out)
+        model = _model(workspace, left_out)
+        if model is not None and not model.left_out:  # It is exact, so every tol shares it.
+            model = _model(workspace, _LEAST_LEFT_OUT)
         if model is not None and 16 * len(data) * model.size <= memory_budget(workspace.memory):
             break
     else:
         return None
     try:
-        smoother = workspace.once(
-            ("smoother", left_out if model.left_out else 0), lambda: smoothed(model, data)
-        )
+        smoother = _whole_smoother(workspace, model)
         rounding = _rounding(data.covariance, model, _hard_stretches(smoother, data))
     except ToleranceError:
         return None

@@ -4,6 +4,7 @@ It is exact at any place and time, and the stations need not report at the same 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ...errors import ToleranceError
 from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.kernel_blocks import kernel_block
 from ...numerics.products.direct_sums import DirectProduct
+from ...numerics.runtime.memo import remembered
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.statespace.blocks import BlockSmoother, Sums, block_sites, stored_bytes
 from ...numerics.statespace.model import StateSpace
@@ -19,9 +21,11 @@ from ...numerics.statespace.stations import station_model
 from ...regions import Region
 from ..shared import costs
 from ..shared.accuracy import Errors, relative_errors
+from ..shared.column_means import ColumnMeans, scaled_errors
 from ..shared.predictor import Predictor
 from ..shared.problem import Problem
-from ..shared.route import Unsuitable
+from ..shared.route import Forecast, Job, Unsuitable
+from ..shared.solves import LazySolver, Solves
 from ..shared.workspace import Workspace
 from .rounding import rounding_probes
 
@@ -76,6 +80,20 @@ class StationPredictor(Predictor):
         joint = self.covariance(x1, x2) - explained
         return (joint + joint.mT) / 2 if x2 is x1 else joint
 
+    def solves_for(self, workspace: Workspace, tol: float, columns: int = 1) -> Solves:
+        lazy = LazySolver(partial(getattr, self, "smoother"))
+        return Solves(workspace.sites, workspace.companions, tol, workspace.memory, lazy)
+
+    def precisions(self, workspace: Workspace, tol: float) -> tuple[Tensor, Tensor]:
+        return self.smoother.precisions(), self.smoother.weights(self.sums)[:, 0]
+
+    def column_means(self, workspace: Workspace, region: Region, tol: float) -> ColumnMeans:
+        data, columns = workspace.sites, workspace.companions
+        assert columns is not None
+        sums, errors = self.smoother.sums(columns), scaled_errors(data, columns, self.errors.mean)
+        products = self.smoother.weights(sums).T @ torch.column_stack([columns, data.y])
+        return ColumnMeans(partial(self.smoother.means, sums), products, errors)
+
     def _by_member(self, x1: Tensor, x2: Tensor) -> Tensor:
         batch, parts = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]), []
         first, second = (x.expand(*batch, -1, -1).reshape(-1, *x.shape[-2:]) for x in (x1, x2))
@@ -86,46 +104,39 @@ class StationPredictor(Predictor):
         return torch.cat(parts).unflatten(0, batch)
 
 
+@remembered
 def _model(workspace: Workspace) -> StateSpace | None:
-    sites = workspace.problem
-    return workspace.once(
-        ("station model",),
-        lambda: station_model(sites.covariance, sites.x, costs.LARGEST_STATION_STATE),
-    )
+    data, most = workspace.problem, workspace.costs.at_most(costs.LARGEST_STATION_STATE)
+    return station_model(data.covariance, data.x, most)
 
 
-def forecast_stations(workspace: Workspace, region: Region) -> float:
-    if len(workspace.problem) <= costs.ALWAYS_DENSE and workspace.dense_fits:
-        raise Unsuitable("a dense factor of so few points is quicker")
+def forecast_stations(workspace: Workspace, region: Region, tol: float) -> Forecast:
     if (model := _model(workspace)) is None:
         raise Unsuitable("the kernel is not a Matérn kernel in time, times one on a few stations")
     count = len(workspace.sites)
-    seconds = costs.stations_seconds(count, model.size)
-    if workspace.dense_fits and costs.dense_seconds(count) < seconds:
-        raise Unsuitable(f"its state has {model.size} numbers, so a dense factor is quicker")
-    if (size := stored_bytes(count, model.size)) > workspace.budget:
+    if (size := stored_bytes(count, model.size)) > workspace.costs.budget:
         raise Unsuitable(f"it would take {size / 1e9:.2g} GB, which is over the memory budget")
-    return seconds
+    seconds = costs.stations_seconds(count, model.size)
+    setup = Job(0, seconds, f"its state has {model.size} numbers")
+    return Forecast(seconds, hard_jobs=[setup], linear=True)
 
 
 def build_stations(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if rounding rules out `tol`."""
+    predictor = _filtered(workspace)
+    return None if predictor is None or predictor.errors.worst > tol else predictor
 
-    def build() -> StationPredictor | None:
-        sites, model = workspace.sites, _model(workspace)
-        assert model is not None
-        try:
-            smoother = BlockSmoother(sites.covariance, model, sites.x, sites.noise)
-        except ToleranceError:
-            return None
-        sums = smoother.sums(sites.y[:, None])
-        return StationPredictor(sites.covariance, smoother, sums, _rounding(sites, smoother, sums))
 
-    predictor = workspace.once(("stations",), build)
-    if predictor is None or predictor.errors.worst > tol:
+@remembered
+def _filtered(workspace: Workspace) -> StationPredictor | None:
+    sites, model = workspace.sites, _model(workspace)
+    assert model is not None
+    try:
+        smoother = BlockSmoother(sites.covariance, model, sites.x, sites.noise)
+    except ToleranceError:
         return None
-    workspace.keep_exact_solver(predictor.smoother)
-    return predictor
+    sums = smoother.sums(sites.y[:, None])
+    return StationPredictor(sites.covariance, smoother, sums, _rounding(sites, smoother, sums))
 
 
 def _rounding(sites: Problem, smoother: BlockSmoother, sums: dict[int, Sums]) -> Errors:

@@ -8,7 +8,7 @@ the posterior gains r(x) · β, where r = φ − m and β is Gaussian.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -18,19 +18,24 @@ from ...errors import ToleranceError
 from ...kernels.finite_rank import explicit_features
 from ...numerics.dense.cholesky import cholesky, solve_factored, solve_lower, solve_upper
 from ...numerics.priors.covariance import Covariance, Stationary, sum_of
+from ...numerics.runtime.memo import remembered
 from ...numerics.runtime.randomness import Random
 from ...regions import Region
 from ..shared.accuracy import Errors, floored_sd, unreachable, worst
-from ..shared.predictor import Predictor, pointwise
+from ..shared.column_means import ColumnMeans
+from ..shared.paths import Draws, Paths
+from ..shared.precisions import precisions_by_solves
+from ..shared.predictor import Predictor, fields_of, pointwise
 from ..shared.problem import Problem
 from ..shared.user_code import as_written, usable_points
 from ..shared.workspace import Workspace
-from .column_means import ColumnMeans, column_means
 
 # The share of the tolerance for the rest of the kernel.
 BASE_SHARE = 0.85
 # Features that are kept apart where each costs an iterative solve.
 _MOST_SOLVED = 64
+# Up to this leverage, a trend's subtraction from a precision is allowed for by a tighter tolerance.
+_USUAL_LEVERAGE = 0.2
 # Half a unit in float64's last place, and the share of the tolerance that is not worth measuring.
 _ROUNDING, _NEGLIGIBLE = 2**-53, 1e-3
 
@@ -73,8 +78,7 @@ class Trend:
             tol,
         )
         while True:
-            means = column_means(self.rest, base if self.has_process else None, region, accuracy)
-            found = TrendPredictor(self, base, means)
+            found = TrendPredictor(self, base, base.column_means(self.rest, region, accuracy))
             if found.own_error <= allowed or found.errors.worst <= tol:
                 return found.with_rounding(region, tol)
             if accuracy < 1e-4 * tol:
@@ -86,6 +90,7 @@ class _Nothing(Predictor):
     """The rest of a kernel that is all of finite rank."""
 
     route, rank, errors, checked, everywhere = "smooth", 0, Errors(0.0, 0.0), "estimated", True
+    cheap_variance = True
 
     def __init__(self, covariance: Covariance) -> None:
         self.covariance = covariance
@@ -96,12 +101,22 @@ class _Nothing(Predictor):
     def embed(self, x: Tensor) -> Tensor:
         return x[..., :0]
 
+    def column_means(self, workspace: Workspace, region: Region, tol: float) -> ColumnMeans:
+        data, columns = workspace.sites, workspace.companions
+        assert columns is not None
+        products = (columns / data.noise[:, None]).T @ torch.column_stack([columns, data.y])
+        return ColumnMeans(_zero, products, torch.zeros_like(products[:, :-1]))
 
+    def paths(self, draws: Draws) -> Paths:
+        return _zero
+
+
+def _zero(x: Tensor) -> Tensor:
+    return x.new_zeros(())
+
+
+@remembered
 def trend_of(workspace: Workspace) -> Trend | None:
-    return workspace.once(("trend",), lambda: _split(workspace))
-
-
-def _split(workspace: Workspace) -> Trend | None:
     problem, points = workspace.problem, workspace.problem.x[:1]
     widths = {
         term: explicit_features(as_written(term), points) for term in problem.covariance.terms
@@ -132,8 +147,8 @@ def _split(workspace: Workspace) -> Trend | None:
     start = solve_upper(factor, triangle[:-1, -1:])[:, 0]
     prior = torch.column_stack([solve_lower(factor, rows[:, :-1].T).T, -rows[:, :-1] @ start])
     rest = Problem(covariance, data.x, data.y - features @ start, data.noise)
-    inner = Workspace(rest, workspace.memory, companions=solve_lower(factor, features.T).T)
-    inner.once("sites", lambda: rest)
+    columns = solve_lower(factor, features.T).T
+    inner = Workspace(rest, workspace.memory, companions=columns, forced=workspace.costs.forced)
     return Trend(problem.covariance, raw, factor, start, prior, inner, bool(others))
 
 
@@ -158,14 +173,10 @@ class TrendPredictor(Predictor):
     rounding: float = 0.0
 
     def __post_init__(self) -> None:
-        base = self.base
-        vars(self).update(
-            covariance=self.trend.covariance,
-            route=base.route,
-            checked=base.checked,
-            chunk=base.chunk,
-            everywhere=base.everywhere,
-        )
+        shared = "route checked chunk everywhere cheap_variance is_low_rank is_local tightest"
+        vars(self).update(fields_of(self.base, shared), covariance=self.trend.covariance)
+        # It absorbs no updates, so they wait even where the rest would take them at once.
+        vars(self).update(most_pending=self.base.most_pending or Predictor.most_pending)
 
     @cached_property
     @torch.inference_mode(False)
@@ -199,7 +210,7 @@ class TrendPredictor(Predictor):
         """A user's columns may cancel, as powers of a year do, which magnifies their rounding."""
         if getattr(self.trend.raw.flat, "function", None) is None:
             return self
-        data, (mean, root) = self.trend.rest.sites, self.coefficients()
+        data, (mean, root) = self.trend.rest.sites, self._raw_coefficients()
         points = data.some_points
         sizes = _ROUNDING * self.trend.raw(points).abs() @ (mean.abs() + root.norm(dim=1))
         prior = self.covariance.diagonal(points)
@@ -257,7 +268,65 @@ class TrendPredictor(Predictor):
         )
         return self.base.cross(x1, own1, x2, own2) + root1 @ root2.mT
 
+    def query_errors(self, x: Tensor) -> Tensor:
+        return self.base.query_errors(x) / BASE_SHARE
+
+    def moved_to(self, region: Region) -> None:
+        return None  # The rounding of its columns depends on the region.
+
+    def tasks(self, x: Tensor, count: int) -> list[Tensor]:
+        return self.base.tasks(x, count)
+
+    @property
+    def tiles_built(self) -> int:
+        return self.base.tiles_built
+
+    def paths(self, draws: Draws) -> Paths | None:
+        """Draws of the rest of the kernel, plus independent ones of the coefficients."""
+        if draws.pending:
+            return None
+        rest = self.base.paths(draws._replace(data=lambda: self.trend.rest))
+        weights = draws.random.normal(len(self.trend.start), draws.size)
+        return rest and partial(self._path_values, rest, weights)
+
+    def _path_values(self, rest: Paths, weights: Tensor, x: Tensor) -> Tensor:
+        shift, root = self.linear_part(x)
+        return rest(x) + shift[:, None] + root @ weights
+
+    def precisions(self, workspace: Workspace, tol: float) -> tuple[Tensor, Tensor]:
+        """The coefficients are estimated again without each row."""
+        rest, columns, prior = self.trend.rest, self.trend.rest.companions, self.trend.prior
+        assert columns is not None
+        if has_process := self.trend.has_process:
+            precisions, _ = self.base.precisions(rest, (1 - _USUAL_LEVERAGE) * tol)
+            solved = self.base.solves_for(rest, tol / 2).solved(tol / 2).weights
+        else:
+            precisions = 1 / rest.sites.noise
+            solved = torch.column_stack([columns, rest.sites.y]) * precisions[:, None]
+        products = columns.T @ solved + prior[:, :-1].T @ prior
+        factor = cholesky((products[:, :-1] + products[:, :-1].T) / 2)
+        explained = solve_lower(factor, solved[:, :-1].T).square().sum(0)
+        if has_process and len(rows := (explained > _USUAL_LEVERAGE * precisions).nonzero()[:, 0]):
+            solves = self.base.solves_for(rest, 1e-4 * tol, len(rows))
+            precisions[rows] = precisions_by_solves(solves, rows, 1e-4 * tol)
+        if (least := float((1 - explained / precisions).min())) < 1e-9:
+            point = rest.sites.x[(explained / precisions).argmax()].tolist()
+            raise ToleranceError(
+                f"Without the observation at {point} from the data's centre, the others do not "
+                f"determine the trend (they keep {max(least, 0):.1g} of its precision). "
+                "Give the trend fewer columns."
+            )
+        beta = solve_factored(factor, products[:, -1:])[:, 0]
+        return precisions - explained, solved[:, -1] - solved[:, :-1] @ beta
+
     def coefficients(self) -> tuple[Tensor, Tensor]:
+        mean, root = self._raw_coefficients()
+        return mean, root @ root.T
+
+    def covariance_with_coefficients(self, x: Tensor) -> Tensor:
+        return self.linear_part(x)[1] @ self._raw_coefficients()[1].T
+
+    def _raw_coefficients(self) -> tuple[Tensor, Tensor]:
         """Of the raw features: their mean, and a root that goes with that of `linear_part`."""
         factor, beta = self._regression
         root = solve_upper(self.trend.factor, solve_upper(factor, torch.ones_like(beta).diag()))

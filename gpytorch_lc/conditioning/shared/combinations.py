@@ -19,6 +19,7 @@ from ...numerics.runtime.progress import progress
 from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.solver import Solver, build_solver
 from .accuracy import floored_sd, sd_errors, worst
+from .solves import Solves
 from .witnesses import Witnesses
 from .workspace import Workspace
 
@@ -43,13 +44,6 @@ class Probes:
     def start(workspace: Workspace, x: Tensor, witnesses: Witnesses, exact: Tensor) -> "Probes":
         prior = workspace.sites.covariance.diagonal(x)
         return Probes(x, witnesses, prior, prior, exact)
-
-    def with_sites(self, workspace: Workspace, rows: Tensor) -> "Probes":
-        """Fresh probes at these sites as well, whose exact means come at no cost."""
-        sites, witnesses = workspace.sites, self.witnesses
-        exact = witnesses.data[rows] - sites.noise[rows, None] * witnesses.weights[rows]
-        points = torch.cat([self.x, sites.x[rows]])
-        return Probes.start(workspace, points, witnesses, torch.cat([self.differences, exact]))
 
     def given(self, root: Tensor, data: Tensor) -> "Probes":
         """After r more orthonormal combinations: ψ at the probes (r, m), their values (r, s)."""
@@ -79,6 +73,7 @@ class Combinations:
 
 def find_combinations(
     workspace: Workspace,
+    solves: Solves,
     targets: Tensor,
     probes: Probes,
     neighbourhood: Callable[[int], Tensor],
@@ -87,7 +82,6 @@ def find_combinations(
     near: Tensor,
     factor: Tensor,
     first_support: int,
-    columns: int,
     first_block: int = _LEAST_BLOCK,
 ) -> Combinations:
     """Combinations that bring the probes' sd error to `tol`, or the best that could be found.
@@ -96,29 +90,27 @@ def find_combinations(
     them stop helping.
 
     Args:
+        solves: With all of the data, for when no neighbourhood will do.
         targets: The points whose kriging weights Q should span.
         probes: As predicted from the near points.
         neighbourhood: Gives the indices of about so many sites that matter most.
         near: The sites already conditioned on, and `factor` their Cholesky factor.
-        columns: About how many solves the whole job will ask for, this one included.
         first_block: The combinations to solve for at once, before the first check.
     """
     sites, size = workspace.sites, first_support
     everything = torch.arange(len(sites), device=near.device)
     while True:
-        whole = 2 * size >= len(sites) or workspace.prefers_dense(columns)
+        whole = 2 * size >= len(sites) or solves.is_exact
         wide = everything if whole else neighbourhood(size)
         support = torch.cat([near, wide[~torch.isin(wide, near)]])
         if whole:
-            # An error in Σ reaches the variance only in proportion to what Q explains.
-            shared = workspace.solver(10 * tol, columns)
-            solver: Solver | _Reordered = _Reordered(shared, support)
+            solver: Solver | _Reordered = _Reordered(solves.solver, support)
         else:
             solver = build_solver(
                 sites.covariance,
                 sites.x[support],
                 sites.noise[support],
-                product_tol=workspace.product_tol(tol),
+                product_tol=sites.product_tol(tol),
                 columns=24,
                 memory=workspace.memory,
             )
@@ -161,7 +153,7 @@ def _grow(
         matrix = covariance.matrix(points, x)
         at_points, at_support = matrix.matmul, matrix[: len(targets)].T.matmul
     else:
-        options = {"tol": workspace.product_tol(tol), "columns": 24, "calls": 4}
+        options = {"tol": sites.product_tol(tol), "columns": 24, "calls": 4}
         at_points = plan_product(covariance, points, x, **options)  # type: ignore[arg-type,assignment]
         at_support = plan_product(covariance, x, targets, **options)  # type: ignore[arg-type,assignment]
     near_cross = covariance.matrix(x[:count], targets)
@@ -171,7 +163,7 @@ def _grow(
     weights = images = x.new_zeros(len(x), 0)
     roots = x.new_zeros(len(targets), 0)
     error, stalls = worst(probes.errors), 0
-    most = min(MOST_COMBINATIONS, int(workspace.budget / (48 * len(x))))
+    most = min(MOST_COMBINATIONS, int(workspace.costs.budget / (48 * len(x))))
     with progress("Combinations") as bar:
         while error > tol and stalls < (3 if patient else 1) and weights.shape[1] < most:
             sketch = random.normal(len(targets), 2 * block) / floored_sd(variance, prior)[:, None]

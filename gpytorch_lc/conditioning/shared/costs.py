@@ -1,7 +1,10 @@
-"""The sizes and speeds by which routes are chosen. They affect time and memory, never accuracy.
+"""The cost model by which routes, rungs and sizes are chosen. It never affects accuracy.
 
 `python -m benchmarks.speeds` measures the speeds; docs/benchmarks.md describes the computer.
 """
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,9 +12,10 @@ from ...numerics.runtime.speeds import (
     COMPILED_ENTRY_SECONDS,
     COMPILED_FLOP_SECONDS,
     SECONDS_PER_FLOP,
+    dense_seconds,
 )
 
-# Sites up to which a dense factor costs less than planning any other solver.
+# Sites up to which a dense factor costs less than trying any route that needs a search.
 ALWAYS_DENSE = 3000
 # Sites past which no dense factor is made: it would take 7 GB and minutes.
 LARGEST_DENSE = 30_000
@@ -38,10 +42,11 @@ LARGEST_SKELETON = 8000
 FEW_SKELETON, FEW_SKELETON_ROOTS = 1000, 400
 # Numbers in the state of stations, at which their filter costs what the set-up of tiles would.
 LARGEST_STATION_STATE = 1600
-# The solves of a typical trust region.
-REGION_COLUMNS = 500
 # Sites of a tile, at which selecting them takes seconds.
 LARGEST_TILE = 4096
+# Bytes for each squared size: of a selection, with its factors and three candidates for each site;
+# of features, with their Gram matrix, its factor and its inverse; and of a skeleton.
+_SELECTION_BYTES, _FEATURE_BYTES, _SKELETON_BYTES = 80, 32, 80
 # The near sites that one selected site stands for, in many dimensions: 2.2 on UCI protein.
 SELECTION_GAIN = 2.5
 # Neighbours in a trial of screening, at which twelve trials take a tenth of a second.
@@ -52,7 +57,7 @@ MANY_NEAR = 400
 POOLED_UNITS = 1200
 # The solves that the set-up of tiles is worth: one for the mean, and the witnesses' product.
 TILE_COLUMNS = 2
-# The share of a dense factor's time that tiles may take in their worst case.
+# The share of a dense factor's time that a route with quicker queries may take in its worst case.
 SPARE_SHARE = 1.2
 # How many times longer a tile takes in torch than in compiled loops.
 UNCOMPILED_SLOWNESS = 5
@@ -60,8 +65,8 @@ UNCOMPILED_SLOWNESS = 5
 # double the cost of an entry.
 CALL_ENTRIES, COLUMNS_PER_ENTRY = 500_000, 30
 
-# Seconds for each n³ of a dense factor, kernel entries included, and for each n² of a query by it.
-DENSE_SECONDS, DENSE_QUERY_SECONDS = 6e-12, 1.7e-11
+# Seconds for each n² of a query by a dense factor.
+DENSE_QUERY_SECONDS = 1.7e-11
 # Seconds to plan an iterative solver, and for each site and column that it solves, in 2-D.
 PLANNING_SECONDS, SOLVE_SECONDS = 0.1, 6e-6
 # How many times slower those solves are by the kernel's dimension, and above 3 their products.
@@ -78,12 +83,76 @@ STATION_SECONDS, STATION_FLOPS = 1.5e-5, 20
 TILE_SEARCH_SECONDS, SELECTION_SECONDS = 2e-5, 6e-11
 
 
-def dense_seconds(count: int) -> float:
-    return DENSE_SECONDS * count**3
+@dataclass(frozen=True)
+class Forced:
+    """The choices that a test makes in place of the cost model.
+
+    Attributes:
+        routes: If any, only the routes whose names hold one of these are tried, whatever they
+            cost. The direct route stays as the last resort.
+        rungs: If any, the only rungs that tiles climb before they take all of the data.
+        dense: Whether a dense factor may be made.
+        largest: The most features, skeleton points, states or sites of a tile to try.
+    """
+
+    routes: tuple[str, ...] = ()
+    rungs: tuple[str, ...] = ()
+    dense: bool = True
+    largest: float = math.inf
 
 
-def dense_query_seconds(count: int) -> float:
-    return DENSE_QUERY_SECONDS * count**2
+@dataclass(frozen=True)
+class CostModel:
+    """What fits in `budget` bytes, and what is worth its time, for `count` sites."""
+
+    budget: float
+    forced: Forced = Forced()
+
+    def at_most(self, *sizes: float) -> int:
+        return int(min(*sizes, self.forced.largest))
+
+    def is_small(self, count: int) -> bool:
+        """Whether a dense factor is so quick that nothing else is worth a search."""
+        return count <= ALWAYS_DENSE and not self.forced.routes
+
+    def dense_fits(self, count: float) -> bool:
+        return self.forced.dense and count <= LARGEST_DENSE and 9 * count**2 <= self.budget
+
+    def solve_seconds(self, count: int, dim: int, columns: int) -> float:
+        """A forecast for building a solver and solving so many columns."""
+        dense = dense_seconds(count) if self.dense_fits(count) else math.inf
+        return min(dense, iterative_seconds(count, dim, columns))
+
+    def most_features(self, count: float = math.inf) -> int:
+        """The separable features that are worth trying."""
+        pays = count * (FEATURES_PER_SITE if self.dense_fits(count) else 1)
+        pays = math.inf if self.forced.routes else max(FEW_FEATURES, pays)
+        return self.at_most(MOST_FEATURES, math.sqrt(self.budget / _FEATURE_BYTES), pays)
+
+    def most_nystrom_features(self, count: int) -> int:
+        return min(MOST_NYSTROM_FEATURES, self.most_features(), max(500, count // 4))
+
+    def most_skeleton_points(self, count: int) -> int:
+        fits = math.sqrt(self.budget / _SKELETON_BYTES)
+        return self.at_most(LARGEST_SKELETON, fits, max(FEW_SKELETON, count // 2))
+
+    def skeleton_pays(self, count: int, roots: int) -> bool:
+        """A query by the skeleton costs roots², and one by the dense factor half of n²."""
+        return bool(self.forced.routes) or roots <= max(FEW_SKELETON_ROOTS, count / 3)
+
+    def most_tile_units(self, count: int, dim: int, pooled: bool = False) -> int:
+        """The most numbers that a tile may condition on, before all of the data are cheaper."""
+        most = min(LARGEST_TILE, math.sqrt(self.budget / _SELECTION_BYTES))
+        if self.dense_fits(count):
+            # Unless many queries share a tile, its k³ must compare with a query's n².
+            unshared = count / 2 if pooled else 2 * count ** (2 / 3)
+            most = min(most, count / 3 if dim <= 2 else unshared)
+        return max(self.at_most(most), 64)
+
+
+def dense_job_seconds(count: int, queries: float) -> float:
+    """What another route may take for its set-up and so many queries, to be worth taking."""
+    return SPARE_SHARE * dense_seconds(count) + queries * DENSE_QUERY_SECONDS * count**2
 
 
 def iterative_seconds(count: int, dim: int, columns: int) -> float:
@@ -98,6 +167,10 @@ def tile_seconds(sites: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Of a tile that reduces its sites to so many numbers."""
     entries, flops = sites**2 / 2, units**3 / 3
     return TILE_SEARCH_SECONDS + COMPILED_ENTRY_SECONDS * entries + COMPILED_FLOP_SECONDS * flops
+
+
+def selection_seconds(sites: int) -> float:
+    return SELECTION_SECONDS * sites**3
 
 
 def filter_seconds(count: int, size: int) -> float:

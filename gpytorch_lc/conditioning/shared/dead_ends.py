@@ -1,9 +1,7 @@
 """Say before the work starts that the tolerance will be slow to meet, and what to do instead."""
 
 import math
-import warnings
 
-from ...errors import PerformanceWarning
 from ...numerics.priors.compiled_kernel import is_compilable
 from . import costs
 from .workspace import Workspace
@@ -32,4 +30,4 @@ def warn_if_slow(workspace: Workspace, setup: float, query: float = 0.0) -> None
         f"Pass rank={rank} instead for quick queries after about "
         f"{costs.features_seconds(count, rank):,.0f} s; its errors are reported, not enforced."
     )
-    workspace.once(("warned",), lambda: warnings.warn(message, PerformanceWarning, stacklevel=2))
+    workspace.warn_once("slow", message)

@@ -1,5 +1,6 @@
 """The zero-mean problem that every route solves."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,11 +12,12 @@ from torch import Tensor
 
 from ...numerics.priors.covariance import Covariance
 from ...numerics.runtime.randomness import Random
-from ...regions import Box, around, bounding_box
+from ...regions import SLACK, Box, Region, around, bounding_box
 from .accuracy import SD_FLOOR, worst
 
 # A few roundings of an entry, as for a dense factor, where the sd is a little below the noise's.
 _ENTRY_ROUNDING = 6e-16
+TIGHTEST_PRODUCT = 1e-13
 
 
 class Observations(NamedTuple):
@@ -51,6 +53,14 @@ class Problem:
         """Wherever the data are, with a margin."""
         return around(*bounding_box(self.x))
 
+    def has_extent(self, region: Region) -> bool:
+        """Whether the region is the default one, to rounding."""
+        if not isinstance(region, Box):
+            return False
+        lower, upper = self.extent.lower, self.extent.upper
+        gaps = (region.lower - lower).abs() + (region.upper - upper).abs()
+        return bool((gaps <= SLACK * (upper - lower)).all())
+
     @cached_property
     def some_points(self) -> Tensor:
         return self.x[Random(device=self.x.device).integers(len(self), 128)]
@@ -64,13 +74,37 @@ class Problem:
         """Σ prior variance / noise: how far the data can shrink a variance."""
         return max(1.0, self.prior_variance * float(self.noise.reciprocal().sum()))
 
+    @property
+    def noise_sd(self) -> Tensor:
+        """(n,), with the floor below which errors are measured against the prior."""
+        return self.noise.clamp_min(SD_FLOOR**2 * self.prior_variance).sqrt()
+
+    @cached_property
+    def _mean_precision(self) -> float:
+        return float(self.noise_sd.square().reciprocal().mean())
+
+    def wanted_product_tol(self, tol: float) -> float:
+        """Relative errors in K reach the mean amplified by about √n · prior variance / noise.
+
+        The noise is the harmonic mean, because the most precise points set the smallest sd.
+        """
+        return 0.1 * tol / (self._mean_precision * self.prior_variance * math.sqrt(len(self)))
+
+    def product_tol(self, tol: float) -> float:
+        """That as a power of ten that fast products can reach."""
+        wanted = max(TIGHTEST_PRODUCT, self.wanted_product_tol(tol))
+        return min(1e-8, max(TIGHTEST_PRODUCT, 10.0 ** math.floor(math.log10(wanted))))
+
+    def field_accuracies(self, tol: float) -> tuple[float, ...]:
+        """The ones to try in turn for a mean's field. The last leaves only direct sums."""
+        return self.product_tol(tol), 1e-3 * self.product_tol(tol), 1e-17
+
     def rounding_of(self, weights: Tensor) -> float:
         """The error in sds that rounded kernel entries leave beside the largest (n, c) weights.
 
         No residual shows it, and random probes miss it: it is local, as around readings that clash.
         """
-        noise_sd = self.noise.clamp_min(SD_FLOOR**2 * self.prior_variance).sqrt()
-        return _ENTRY_ROUNDING * self.prior_variance * worst(weights.abs().amax(1) / noise_sd)
+        return _ENTRY_ROUNDING * self.prior_variance * worst(weights.abs().amax(1) / self.noise_sd)
 
     def joined(self, more: Observations) -> "Problem":
         return replace(self, **Observations(self.x, self.y, self.noise).joined(more)._asdict())

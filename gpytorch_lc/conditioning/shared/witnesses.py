@@ -22,6 +22,11 @@ _USUAL, _FOR_MANY_SITES, _FOR_MANY_DIMENSIONS = 24, 16, 64
 _MANY_SITES = 200_000
 
 
+def witness_count(sites: int, hard: bool = False) -> int:
+    """`hard` says that each query will need very many sites."""
+    return _FOR_MANY_SITES if sites > _MANY_SITES else _FOR_MANY_DIMENSIONS if hard else _USUAL
+
+
 class Witnesses(NamedTuple):
     data: Tensor  # (n, s)
     weights: Tensor  # Σ⁻¹ data
@@ -29,11 +34,7 @@ class Witnesses(NamedTuple):
     risk: float = PROBE_RISK
 
     @staticmethod
-    def draw(solver: Solver, x: Tensor, hard: bool) -> "Witnesses":
-        """`hard` says that each query will need very many sites."""
-        count = (
-            _FOR_MANY_SITES if len(x) > _MANY_SITES else _FOR_MANY_DIMENSIONS if hard else _USUAL
-        )
+    def draw(solver: Solver, x: Tensor, count: int) -> "Witnesses":
         weights, shortfall = solver.rough_samples(count, Random(1, x.device))
         return Witnesses(solver.matmul_once(weights).contiguous(), weights, shortfall)
 

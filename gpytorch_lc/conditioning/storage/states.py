@@ -1,8 +1,7 @@
-"""Regions and predictors as tensors and plain values."""
+"""Regions as tensors and plain values, and predictors from their own `state`."""
 
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -43,37 +42,6 @@ def region_from(state: State) -> Region:
     return cls(**{key: value for key, value in state.items() if key != "type"})
 
 
-def _fields(source: Any, names: str) -> State:
-    return {name: getattr(source, name) for name in names.split()}
-
-
-def predictor_state(predictor: Predictor) -> State | None:
-    """None for the routes that keep the data, and are built again on loading."""
-    if isinstance(predictor, SmoothPredictor):
-        separable = isinstance(predictor.basis, SeparableBasis)
-        names = "frame functions index energies" if separable else "points factor"
-        return {
-            "type": "separable" if separable else "nystrom",
-            "basis": _fields(predictor.basis, names + " lower upper"),
-            "regression": _fields(predictor.regression, "factor whitened"),
-            "rest": _fields(predictor, "probes tol gram_precision precision"),
-        }
-    if isinstance(predictor, InducingPredictor):
-        rest = _fields(predictor, "points factor precision shift")
-        return {"type": "inducing", "errors": predictor.errors, "rest": rest}
-    if isinstance(predictor, SkeletonPredictor):
-        rest = _fields(predictor, "points mean_weights root_weights constant_time")
-        return {"type": "skeleton", "errors": predictor.errors, "rest": rest}
-    if isinstance(predictor, TabulatedPredictor):
-        return {
-            "type": "tables",
-            "errors": predictor.errors,
-            "tables": {name: _table_state(getattr(predictor, name)) for name in ("means", "roots")},
-            "rest": _fields(predictor, "columns rank"),
-        }
-    return None
-
-
 def predictor_from(state: State, covariance: Covariance, region: Region) -> Predictor:
     kind, rest = state["type"], state["rest"]
     if kind == "inducing":
@@ -108,8 +76,7 @@ def prior_checks(
         mapped = partial(guarded_call, covariance.mapping)
         return where_defined(lambda x: (mean(x), mapped(x)), region._sample(_CHECKS, random))
     points = region._sample(_CHECKS, random) + origin
-    if data is None and isinstance(predictor, SmoothPredictor):
-        data = predictor.probes.flip(0)  # They end with observed points.
+    data = predictor.observed_points() if data is None else data
 
     def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
         return mean(x), covariance(x, x)
@@ -118,18 +85,6 @@ def prior_checks(
         evaluate(points)
         return points
     return where_defined(evaluate, points if data is None else data[:_CHECKS] + origin)
-
-
-def _table_state(table: PiecewiseTable) -> State:
-    return {
-        "lower": table.root.lower.tolist(),
-        "upper": table.root.upper.tolist(),
-        "cuts": table.root.cuts(),
-        "leaves": {
-            str(path): _fields(leaf, "lower upper coefficients")
-            for path, leaf in table.tables.items()
-        },
-    }
 
 
 def _table_from(state: State) -> PiecewiseTable:

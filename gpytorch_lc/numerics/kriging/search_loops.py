@@ -165,6 +165,19 @@ def nearest_position(tree: Tree, point: Array) -> int:
     return where
 
 
+def nearest_to_each(tree: Tree, points: Array) -> Array:
+    """The row of the site nearest to each of (m, d) points."""
+    found = np.empty(len(points), np.int64)
+    _fill_nearest(tree, np.ascontiguousarray(points), found)
+    return found
+
+
+@lean
+def _fill_nearest(tree: Tree, points: Array, found: Array) -> None:
+    for i in range(len(points)):
+        found[i] = tree.rows[nearest_position(tree, points[i])]
+
+
 @inner
 def _to_node(boxes: Array, node: int, point: Array) -> float:
     total = 0.0

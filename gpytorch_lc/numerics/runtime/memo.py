@@ -1,14 +1,16 @@
 """A cache that several threads may share, and that pickles as empty."""
 
+import functools
 import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Memo:
@@ -21,9 +23,6 @@ class Memo:
 
     def __reduce__(self) -> tuple[type, tuple[float]]:
         return Memo, (self.capacity,)
-
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self._entries
 
     def __iter__(self) -> Iterator[Any]:
         with self.lock:
@@ -44,10 +43,6 @@ class Memo:
             while self.used > self.capacity and len(self._entries) > 1:
                 self.used -= self._entries.popitem(last=False)[1][1]
 
-    def discard(self, key: Hashable) -> None:
-        with self.lock:
-            self.used -= self._entries.pop(key, (None, 0))[1]
-
     def get(self, key: Hashable, make: Callable[[], T], size: float = 0) -> T:
         with self.lock:
             if key not in self._entries:
@@ -56,3 +51,19 @@ class Memo:
                 with torch.inference_mode(False), torch.set_grad_enabled(grad):
                     self.put(key, make(), size)
             return self.peek(key)
+
+
+def remembered(function: F) -> F:
+    """Keep a function's results in the `memo` of its first argument, by all of the others.
+
+    Only the function can reach its entries, so nothing can ask what has been computed so far.
+    Tensors count by their values, and should be small.
+    """
+    name = function.__module__, function.__qualname__
+
+    @functools.wraps(function)
+    def recall(owner: Any, *args: Any) -> Any:
+        values = (tuple(a.flatten().tolist()) if isinstance(a, torch.Tensor) else a for a in args)
+        return owner.memo.get((name, *values), lambda: function(owner, *args))
+
+    return cast(F, recall)

@@ -34,7 +34,8 @@ _TIGHTEST_PRODUCT = 1e-14
 _CHECKED_ROWS = 32
 _USUAL_ITERATIONS = 15
 _WORK_ARRAYS = 20  # Of the size of the right-hand side, at the peak of an iteration.
-_ALWAYS_DENSE_SECONDS = 0.2
+# A dense factor cannot stall, so it is taken if it is this quick, or at most so many times slower.
+_ALWAYS_DENSE_SECONDS, _NEAR_TIE = 0.2, 1.5
 # A solve's Ritz values are trusted once its relative residual is below this over √n. It has then
 # reduced the part along every eigenvector, the extreme ones included.
 _SPECTRUM_SEEN = 0.1
@@ -354,12 +355,40 @@ def build_solver(
     """
     if preconditioner not in PRECONDITIONERS:
         raise ValueError(f"preconditioner is {preconditioner!r}; pass one of {PRECONDITIONERS}.")
-    x, noise, count = x.detach(), noise.detach(), len(x)
-    dense, room = math.inf, memory_budget(memory, x.device)
-    if direct and backend == preconditioner == "auto" and 8 * count**2 <= 0.7 * room:
-        dense = dense_seconds(count) + columns * _substitution_seconds(count)
-    if dense < _ALWAYS_DENSE_SECONDS:
-        return CholeskySolver(covariance, x, noise)
+    x, noise = x.detach(), noise.detach()
+    fits = 8 * len(x) ** 2 <= 0.7 * memory_budget(memory, x.device)
+    direct = direct and fits and backend == preconditioner == "auto"
+    options = product_tol, columns, memory, direct, backend, preconditioner
+    return iterative_solver(covariance, x, noise, *options) or CholeskySolver(covariance, x, noise)
+
+
+def prefers_dense(count: int, columns: int, iterative: float) -> bool:
+    """Whether a dense factor should make solves that would take so many seconds by iterating."""
+    dense = _dense_solve_seconds(count, columns)
+    return dense < max(_ALWAYS_DENSE_SECONDS, _NEAR_TIE * iterative)
+
+
+def _dense_solve_seconds(count: int, columns: int) -> float:
+    return dense_seconds(count) + columns * _substitution_seconds(count)
+
+
+@torch.no_grad()
+def iterative_solver(
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    product_tol: float,
+    columns: int,
+    memory: float | None,
+    may_decline: bool,
+    backend: str = "auto",
+    preconditioner: str = "auto",
+) -> IterativeSolver | None:
+    """As `build_solver`. If it `may_decline`, None says that a dense factor is quicker."""
+    count, room = len(x), memory_budget(memory, x.device)
+    if may_decline and prefers_dense(count, columns, 0.0):
+        return None
+    dense = _dense_solve_seconds(count, columns) if may_decline else math.inf
 
     planner = partial(plan_product, covariance, x, backend=backend, memory=memory)
     batch = min(columns, plans.USUAL_BATCH)
@@ -371,8 +400,8 @@ def build_solver(
     plan = plans.cheapest_plan(
         covariance, x, noise, each, columns, preconditioner, room, exact_below, dense
     )
-    if dense < 1.5 * plan.seconds:  # Near a tie, take the method that cannot stall.
-        return CholeskySolver(covariance, x, noise)
+    if may_decline and prefers_dense(count, columns, plan.seconds):
+        return None
 
     remedy = "Use fewer points, or raise the budget."
     what = f"The {plan.preconditioner} preconditioner"

@@ -7,10 +7,9 @@ import scipy.stats
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.result import leaving_out
+from gpytorch_lc.conditioning.shared import predictor
 from tests.helpers import composed, oracle
-from tests.helpers.problems import make_case, make_kernel, normal, targets, uniform
-from tests.helpers.routes import EVERY_ROUTE, layout
+from tests.helpers.problems import ROUTES, layout, make_case, make_kernel, normal, targets, uniform
 
 
 def assert_leaves_out(post, exact, tol=1e-3):
@@ -32,7 +31,7 @@ def test_the_reference_is_a_refit_without_the_row():
 
 
 @pytest.mark.parametrize("trend", [None, "linear"])
-@pytest.mark.parametrize("route", EVERY_ROUTE)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.slow
 def test_every_route_with_repeats_and_updates(route, trend):
     case = layout(route)
@@ -58,14 +57,14 @@ def test_every_route_with_repeats_and_updates(route, trend):
         (0.8, 0.05, 0.01, 2),
     ],
 )
-@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.force("tiles", dense=False)
 @pytest.mark.slow
 def test_tiles_need_few_solves(nu, lengthscale, noise, dim, monkeypatch):
-    solved, by_solves = [], leaving_out._by_solves
+    solved, by_solves = [], predictor.precisions_by_solves
     monkeypatch.setattr(
-        leaving_out,
-        "_by_solves",
-        lambda w, rows, tol: solved.extend(rows) or by_solves(w, rows, tol),
+        predictor,
+        "precisions_by_solves",
+        lambda solves, rows, tol: solved.extend(rows) or by_solves(solves, rows, tol),
     )
     x = uniform(3200, dim)
     y = oracle.DensePosterior(oracle.matern(nu, lengthscale), x, x[:, 0], noise).factor @ normal(

@@ -2,17 +2,16 @@
 
 import math
 import pickle
-from functools import partial
 
 import gpytorch
 import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import workspace
-from gpytorch_lc.conditioning.shared.workspace import Workspace
+from gpytorch_lc.conditioning.shared.solves import Solves
 from gpytorch_lc.numerics.priors import random_features
 from tests.helpers import oracle
+from tests.helpers.forcing import forcing
 from tests.helpers.problems import make_case, make_kernel, normal, targets, uniform, with_hole
 
 COUNT = 1000
@@ -126,11 +125,10 @@ def test_paths_are_functions(nu, monkeypatch):
 def test_a_large_map_by_iterative_solves_and_fast_products(monkeypatch):
     model, cells = make_case(uniform(1500, 2), 1.5, 0.2, 1e-2)[0], uniform(25_000, 2, seed=2)
     dense = lc.condition(model).sample_paths(2, seed=0)(cells[:200])
-    monkeypatch.setattr(Workspace, "dense_fits", False)
-    monkeypatch.setattr(workspace, "build_solver", partial(workspace.build_solver, direct=False))
-    paths, calls, field = lc.condition(model).sample_paths(2, seed=0), [], Workspace.field
-    assert paths._draws.workspace.solver(1e-3, 2).method != "cholesky"
-    monkeypatch.setattr(Workspace, "field", lambda *args: calls.append(1) or field(*args))
+    with forcing(dense=False):
+        paths, calls, sums = lc.condition(model).sample_paths(2, seed=0), [], Solves.sums
+    assert paths._draws.solves.solver.method != "cholesky"
+    monkeypatch.setattr(Solves, "sums", lambda *args: calls.append(1) or sums(*args))
     assert (paths(cells)[:, :200] - dense).abs().max() < 2e-5  # The sd is above 0.02.
     assert calls
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.result import posterior
+from gpytorch_lc.conditioning.result import posterior, update_policy
 from tests.helpers.problems import (
     ROUTES,
     assert_joint_meets,
@@ -24,7 +24,8 @@ from tests.helpers.problems import (
 def builds(monkeypatch):
     """Counts the times that a predictor is built from the data."""
     calls, original = [], posterior.choose_route
-    monkeypatch.setattr(posterior, "choose_route", lambda *a: calls.append(1) or original(*a))
+    for module in (posterior, update_policy):
+        monkeypatch.setattr(module, "choose_route", lambda *a: calls.append(1) or original(*a))
     return calls
 
 
@@ -96,8 +97,7 @@ def test_an_update_outside_the_region(route):
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_moving_the_region_reuses_the_work_on_the_data(route, monkeypatch):
-    model, exact, region, points = route_case(route)
-    post = lc.condition(model, region)
+    (post, exact, points), region = condition_on_route(route), route_case(route)[2]
     monkeypatch.setattr("gpytorch_lc.numerics.solvers.solver.kernel_cholesky", None)
     monkeypatch.setattr("gpytorch_lc.numerics.smooth.GridStatistics.collect", None)
     moved = post.with_region(lc.Box(region.lower / 2 + 0.26, region.upper / 2 + 0.26))

@@ -18,7 +18,7 @@ from tests.helpers.problems import (
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_state_space")
+@pytest.mark.force("region")
 def test_matern_on_a_box_inside_a_hole(dim, nu, tol):
     model, exact = make_case(with_hole(800, dim, 0.25), nu, 0.3, 0.02)
     post = lc.condition(model, lc.Box([0.38] * dim, [0.62] * dim), tol=tol)

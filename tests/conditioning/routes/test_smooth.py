@@ -5,7 +5,6 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import costs
 from tests.helpers import oracle
 from tests.helpers.problems import (
     assert_joint_meets,
@@ -25,8 +24,8 @@ RBF = math.inf
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-8])
 @pytest.mark.parametrize(("dim", "lengthscale"), [(1, 0.03), (2, [0.15, 0.3]), (3, 0.5)])
 @pytest.mark.slow
-def test_rbf_meets_the_tolerance_anywhere(dim, lengthscale, tol, monkeypatch):
-    monkeypatch.setattr(costs, "FEW_FEATURES", 2500)  # In 3-D a dense factor would be quicker.
+@pytest.mark.force("smooth")  # In 3-D a dense factor would be quicker.
+def test_rbf_meets_the_tolerance_anywhere(dim, lengthscale, tol):
     x = with_hole(1500, dim, 0.1)
     model, exact = make_case(x, RBF, lengthscale, 0.05, variance=2.0)
     post = lc.condition(model, tol=tol)

@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.shared import costs
 from gpytorch_lc.numerics.runtime.randomness import Random
 from gpytorch_lc.numerics.statespace import blocks
 from tests.helpers import oracle
@@ -33,10 +32,11 @@ KERNELS = {
 }
 
 
+pytestmark = pytest.mark.force("stations")
+
+
 @pytest.fixture(autouse=True)
-def as_if_large(monkeypatch):
-    monkeypatch.setattr(costs, "ALWAYS_DENSE", 0)
-    monkeypatch.setattr(costs, "DENSE_SECONDS", 1e-8)
+def several_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "_LEAST_BLOCK", 40)
 
 
@@ -77,13 +77,14 @@ def test_gradients_at_a_station():
     assert_joint_meets(post, exact, points[40:50], 1e-6, gradient_tol=1e-5)
 
 
+@pytest.mark.force()
 def test_the_route_is_taken_unasked_at_its_true_sizes(monkeypatch):
     monkeypatch.undo()
     assert_meets(*conditioned(x=at_stations(3400, 40, 400)), 1e-8)
 
 
-def test_scattered_points_are_passed_over(monkeypatch):
-    monkeypatch.setattr(costs, "LARGEST_STATION_STATE", 100)
+@pytest.mark.force("stations", largest=100)
+def test_scattered_points_are_passed_over():
     # The first rows alone would pass for stations.
     x = torch.cat([at_stations(300, 10), uniform(150, 3, seed=7)])
     model, exact = KERNELS["1/2"]().case(x, 0.01)
@@ -152,7 +153,8 @@ def test_a_flat_trend():
 def test_the_smoother_serves_every_solve():
     x = at_stations(150, 6)
     post, exact, points = conditioned("sum", x)
-    solver, matrix = post._posterior.workspace.solver(1e-3), exact.factor @ exact.factor.T
+    solver = post._posterior.base.solves_for(post._posterior.workspace, 1e-3).solver
+    matrix = exact.factor @ exact.factor.T
     assert solver.method == "kalman"
     columns = normal(150, 3)
     assert torch.allclose(solver.matmul(columns), matrix @ columns, atol=1e-11)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,10 +13,10 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.routes.tiles import bandwidth, compiled, ladder, tiling
-from gpytorch_lc.conditioning.shared import costs
+from gpytorch_lc.conditioning.routes.tiles import bandwidth, compiled, tiling
 from gpytorch_lc.numerics.products import field
 from tests.helpers import oracle
+from tests.helpers.forcing import forcing, rungs_passed
 from tests.helpers.problems import (
     assert_joint_meets,
     assert_meets,
@@ -36,16 +37,16 @@ def hard_points(x, post):
     close = x[(x - 0.5).abs().amax(1) < HOLE + 0.03]
     among = in_box(0.45, 0.7, 200, x.shape[1])
     edge = among[:40].clone()
-    rungs = post._posterior.base.ladder
-    places = rungs.places(post._centred(edge))
-    order, starts, boxes = rungs.locate(places)
+    workspace = post._posterior.workspace
+    places = workspace.places(post._centred(edge))
+    order, starts, boxes = post._posterior.base.ladder.locate(post._centred(edge))
     for box, rows in zip(
         boxes, torch.from_numpy(order).tensor_split(starts[1:-1].tolist()), strict=True
     ):
         gaps = (
             torch.from_numpy(box[0, 1] - places[rows.numpy(), 0]) + 1e-9 * (-1.0) ** rows.double()
         )
-        edge[rows] += gaps[:, None] * rungs.workspace.metric_inverse[0]
+        edge[rows] += gaps[:, None] * workspace.metric_inverse[0]
     return torch.cat([close[(close > 0.45).all(1)][:60], among, edge])
 
 
@@ -60,10 +61,9 @@ def large_case(nu, noise):
 @pytest.mark.parametrize(
     ("nu", "noise"), [(0.5, 1e-6), (1.5, "varied"), (2.5, 1e-6), (2.5, 1.0)], scope="module"
 )
-@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.force("tiles", rungs=("near", "pooled", "selected", "combined"))
 @pytest.mark.slow
-def test_ten_thousand_points(nu, noise, tol, monkeypatch):
-    monkeypatch.setattr(costs, "DENSE_BEFORE_COMBINATIONS", 0)
+def test_ten_thousand_points(nu, noise, tol):
     x, model, exact = large_case(nu, noise)
     post = lc.condition(model, tol=tol)
     points = hard_points(x, post)
@@ -75,7 +75,7 @@ def test_ten_thousand_points(nu, noise, tol, monkeypatch):
 
 
 @pytest.mark.parametrize(("dim", "nu"), [(1, 1.5), (3, 0.5), (2, 0.75)])
-@pytest.mark.usefixtures("tiles_at_any_size", "no_state_space")
+@pytest.mark.force("tiles")
 @pytest.mark.slow
 def test_other_dimensions_and_smoothness(dim, nu):
     x = with_hole(4200, dim, 0.05)
@@ -119,74 +119,47 @@ def test_nonstationary_kernel():
     assert post.report.route == "tiles" and post.report.tiles > 3
 
 
-@pytest.fixture
-def rungs(monkeypatch):
-    """The kinds of rung on which queries have passed."""
-    kinds = set()
-
-    def watch(name, kind):
-        climb = getattr(ladder.Ladder, name)
-
-        def watched(self, call, *arguments):
-            waiting = len(call.pending)
-            climb(self, call, *arguments)
-            if len(call.pending) < waiting:
-                kinds.add(kind(*arguments))
-
-        monkeypatch.setattr(ladder.Ladder, name, watched)
-
-    watch(
-        "_compiled_rung",
-        lambda _, rung, selects: "selected" if selects else "pooled" if rung.reach else "near",
-    )
-    watch("_wide_rung", lambda *_: "wide")
-    watch("_last_rung", lambda: "all")
-    return kinds
-
-
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
 @pytest.mark.parametrize("grid", [False, True])
 @pytest.mark.slow
-def test_a_hole_is_served_by_selection_with_no_dense_factor(
-    grid, tol, rungs, no_dense_factor, monkeypatch
-):
+@pytest.mark.force(dense=False)
+def test_a_hole_is_served_by_selection_with_no_dense_factor(grid, tol, monkeypatch):
     monkeypatch.setattr(field, "_QUERIES_PER_SOURCE", 1e3 if grid else 0)
     x = with_hole(5000, 2, 0.2)
     model, exact = make_case(x, 0.5, 0.3, 1e-4)
     post, points = lc.condition(model, tol=tol), in_box(0.25, 0.55, 100, 2)
     assert_meets(post, exact, points, tol)
     assert_joint_meets(post, exact, points[::10], tol, gradient_tol=max(100 * tol, 1e-3))
+    rungs = rungs_passed(post)
     assert "selected" in rungs and "all" not in rungs and post.report.constant_time
     assert (post._posterior.base.field.terms[0].split is not None) == grid
 
 
-@pytest.mark.parametrize("last", ["wide", "all"])
+@pytest.mark.parametrize("last", ["combined", "all"])
 @pytest.mark.slow
-def test_a_query_that_no_tile_serves_climbs_on(last, rungs, no_dense_factor, monkeypatch):
-    monkeypatch.setattr(ladder, "_SELECTED", ((200, 32),))
-    monkeypatch.setattr(ladder, "_COMBINING_NEAR", 64)
-    if last == "all":
-        monkeypatch.setattr(ladder.Ladder, "_wide_rung", lambda *_: None)
+def test_a_query_that_no_tile_serves_climbs_on(last):
     model, exact = make_case(with_hole(4000, 2, 0.2), 1.5, 0.3, 0.01)
-    post, points = lc.condition(model), in_box(0.47, 0.49, 12, 2)
+    with forcing("tiles", rungs=("near", "pooled", last), dense=False, largest=256):
+        post, points = lc.condition(model), in_box(0.47, 0.49, 12, 2)
     assert_meets(post, exact, points, 1e-3)
     assert_joint_meets(
         post, exact, torch.cat([points[:4], points[:2] - 0.4]), 1e-3, gradient_tol=0.1
     )
-    assert last in rungs and post.report.constant_time == (last == "wide")
+    assert last in rungs_passed(post) and post.report.constant_time == (last == "combined")
 
 
 @pytest.mark.parametrize("dim", [4, 9])
 @pytest.mark.slow
-@pytest.mark.usefixtures("tiles_at_any_size")
-def test_tracks_in_many_columns_screen(dim, rungs):
+@pytest.mark.force("tiles")
+def test_tracks_in_many_columns_screen(dim):
     steps = 0.02 * normal(40, 150, dim).cumsum(1) + 3 * uniform(40, 1, dim)
     x, points = steps.flatten(0, 1), steps[:, ::30].flatten(0, 1) + 0.01
     model, exact = make_case(x, 1.5, 0.2, 0.01)
     post = lc.condition(model)
     assert_meets(post, exact, points, 1e-3)
     assert_joint_meets(post, exact, points[:12], 1e-3, gradient_tol=0.1)
-    assert post.report.route == "tiles" and post.report.rank < len(x) / 8 and "all" not in rungs
+    assert post.report.route == "tiles" and post.report.rank < len(x) / 8
+    assert "all" not in rungs_passed(post)
     with pytest.warns(lc.PerformanceWarning, match="outside the region"):
         assert_meets(post, exact, x[:3] + 5, 1e-3)
 
@@ -200,8 +173,8 @@ def test_a_dense_factor_is_taken_where_near_points_do_not_screen(dim, nu, length
     assert post.report.route == "direct" and "dense factor is quicker" in post.report.reasons[-2]
 
 
-@pytest.mark.usefixtures("tiles_at_any_size")
-def test_an_unrecognised_kernel_is_evaluated_only_at_data_and_queries(rungs):
+@pytest.mark.force("tiles")
+def test_an_unrecognised_kernel_is_evaluated_only_at_data_and_queries():
     class Watched(gpytorch.kernels.MaternKernel):
         def forward(self, x1, x2, **options):
             assert bool(((x1 >= 0) & (x1 <= 1)).all() and ((x2 >= 0) & (x2 <= 1)).all())
@@ -214,7 +187,7 @@ def test_an_unrecognised_kernel_is_evaluated_only_at_data_and_queries(rungs):
     exact = oracle.DensePosterior(oracle.matern(1.5, 0.05), x, y, 0.01)
     assert_meets(post, exact, in_box(0, 1, 60, 2), 1e-3)
     assert_joint_meets(post, exact, in_box(0.2, 0.5, 8, 2), 1e-3, gradient_tol=0.1)
-    assert post.report.route == "tiles" and rungs == {"wide"}
+    assert post.report.route == "tiles" and rungs_passed(post) == {"uncompiled"}
 
 
 @pytest.mark.parametrize("grid", [False, True])
@@ -237,7 +210,7 @@ def test_narrow_patches_of_another_amplitude(grid, monkeypatch):
     assert post.report.route == "tiles"
 
 
-@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.force("tiles")
 @pytest.mark.slow
 def test_beside_the_faces_of_tiles_in_three_dimensions():
     x = uniform(3600, 3)
@@ -266,9 +239,9 @@ def crowded(layout):
         ("cube", 2.5, 3.0),
     ],
 )
-@pytest.mark.usefixtures("tiles_at_any_size", "no_state_space")
+@pytest.mark.force("tiles")
 @pytest.mark.slow
-def test_dense_noisy_data_are_pooled(layout, nu, lengthscale, rungs):
+def test_dense_noisy_data_are_pooled(layout, nu, lengthscale):
     x, noise = crowded(layout)
     model, exact = make_case(x, nu, lengthscale, noise)
     post = lc.condition(model)
@@ -276,28 +249,29 @@ def test_dense_noisy_data_are_pooled(layout, nu, lengthscale, rungs):
     assert_meets(post, exact, points, 1e-3)
     assert_joint_meets(post, exact, points[::20], 1e-3, gradient_tol=0.1)
     assert post.report.route == "tiles" and post.report.constant_time
-    assert "pooled" in rungs
+    assert "pooled" in rungs_passed(post)
 
 
 @pytest.mark.slow
-def test_pooled_tiles_of_a_map_share_their_cells(rungs, no_dense_factor, monkeypatch):
+@pytest.mark.force(dense=False)
+def test_pooled_tiles_of_a_map_share_their_cells(monkeypatch):
     monkeypatch.setattr(compiled, "_FEW_TILES", 10)
     model, exact = make_case(uniform(6000, 2), 1.5, 0.3, 0.1)
     post, points = lc.condition(model), uniform(1500, 2, seed=2)
     assert_meets(post, exact, points, 1e-3)
-    assert rungs == {"pooled"} and post.report.tiles > 10
+    assert rungs_passed(post) == {"pooled"} and post.report.tiles > 10
     assert torch.allclose(
         post.predict(points[:5])[1], post.predict(points)[1][:5], rtol=1e-7, atol=0
     )
 
 
-@pytest.mark.usefixtures("tiles_at_any_size", "no_state_space")
+@pytest.mark.force("tiles")
 @pytest.mark.slow
-def test_a_query_takes_other_sites_if_pooling_misses(rungs, monkeypatch):
+def test_a_query_takes_other_sites_if_pooling_misses(monkeypatch):
     monkeypatch.setitem(bandwidth._WIDEST, 1, 50.0)
     model, exact = make_case(uniform(4500, 1), 1.5, 0.1, 0.3)
-    assert_meets(lc.condition(model), exact, in_box(0.3, 0.4, 50, 1), 1e-3)
-    assert "selected" in rungs
+    assert_meets(post := lc.condition(model), exact, in_box(0.3, 0.4, 50, 1), 1e-3)
+    assert "selected" in rungs_passed(post)
 
 
 @pytest.fixture(scope="module")
@@ -313,7 +287,7 @@ def test_tiles_are_built_on_demand_and_fit_the_budget(small_case):
     points = uniform(400, 2, seed=2)
     for part in points.split(40):
         assert_meets(post, exact, part, 1e-3)
-    cache, built = post._posterior.base.ladder.cache, post.report.tiles
+    cache, built = post._posterior.base.ladder.ground.cache, post.report.tiles
     assert cache.used <= 1e7 and len(list(cache)) < built
     assert_meets(post, exact, points[-1:], 1e-3)
     assert post.report.tiles == built
@@ -398,20 +372,22 @@ def test_few_points_on_tracks_take_a_dense_factor(dim, nu, lengthscale):
     assert post.report.route == "direct" and "wide gaps" in post.report.reasons[-2]
 
 
-@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.force("tiles", dense=False)
 @pytest.mark.slow
-def test_a_freed_solver_is_built_again(monkeypatch):
-    monkeypatch.setattr(costs, "SOLVER_KEPT", 0)
+def test_a_freed_solver_is_built_again():
     model, exact = make_case(uniform(3300, 2), 1.5, 0.05, 0.01)
     post, points = lc.condition(model), in_box(0.3, 0.6, 20, 2)
-    assert not any(key[0] == "solver" for key in post._posterior.workspace._memo)
+    solves = post._posterior.base.solves
+    freed = weakref.ref(solves.solver)
+    solves.lazy.release()
+    assert freed() is None
     assert_meets(post, exact, points, 1e-3)
     mean, variance = exact.predict(points)
     draws = post.sample_paths(64, seed=0)(points)
     assert ((draws.mean(0) - mean).abs() < 0.6 * variance.sqrt()).all()
 
 
-@pytest.mark.usefixtures("tiles_at_any_size")
+@pytest.mark.force("tiles")
 @pytest.mark.slow
 def test_a_field_that_fails_every_check_is_summed_directly(monkeypatch):
     monkeypatch.setattr(tiling, "_FIELD_SHARE", -1.0)

@@ -10,14 +10,16 @@ import torch
 import gpytorch_lc as lc
 from tests.helpers import oracle
 from tests.helpers.problems import (
+    EVERYWHERE,
+    ROUTES,
     assert_joint_meets,
     assert_meets,
+    layout,
     make_kernel,
     normal,
     targets,
     uniform,
 )
-from tests.helpers.routes import EVERY_ROUTE, layout
 
 
 def constant(x):
@@ -48,7 +50,7 @@ def assert_coefficients(post, exact):
 
 
 @pytest.mark.parametrize("trend", TRENDS)
-@pytest.mark.parametrize("route", EVERY_ROUTE)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.slow
 def test_every_route_predicts_updates_and_saves(route, trend, tmp_path):
     model, exact = kriging(case := layout(route), trend)
@@ -56,7 +58,7 @@ def test_every_route_predicts_updates_and_saves(route, trend, tmp_path):
     assert_meets(post, exact, case.points, 1e-3)
     assert_joint_meets(post, exact, case.points[:12], 1e-3)
     assert_coefficients(post, exact)
-    with pytest.warns(lc.PerformanceWarning) if route != "state-space" else torch.no_grad():
+    with pytest.warns(lc.PerformanceWarning) if route not in EVERYWHERE else torch.no_grad():
         assert_meets(post, exact, 1.3 + case.points[:4], 1e-3)
     new = case.points[:3], exact.predict(case.points[:3])[0] + 0.1
     post, exact = post.update(*new), exact.with_more(*new, 0.01)
@@ -67,7 +69,7 @@ def test_every_route_predicts_updates_and_saves(route, trend, tmp_path):
         assert_coefficients(each, exact)
 
 
-@pytest.mark.usefixtures("no_dense_factor")
+@pytest.mark.force(dense=False)
 @pytest.mark.slow
 def test_iterative_solves():
     model, exact = kriging(case := layout("tiles"), "linear")
@@ -75,12 +77,14 @@ def test_iterative_solves():
     assert_coefficients(post, exact)
 
 
-@pytest.mark.parametrize("route", EVERY_ROUTE)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.slow
 def test_paths_hold_the_coefficients_uncertainty(route):
     model, exact = kriging(case := layout(route), "linear")
     points = (
-        case.points[:8] if route == "smooth" else torch.cat([case.points, 4 + case.points])[::12]
+        case.points[:8]
+        if case.route == "smooth"
+        else torch.cat([case.points, 4 + case.points])[::12]
     )
     mean, variance = exact.predict(points)
     scores = (case.condition(model).sample_paths(512, seed=0)(points) - mean) / variance.sqrt()

@@ -13,6 +13,7 @@ from tests.helpers.problems import (
     ROUTES,
     assert_meets,
     condition_on_route,
+    layout,
     make_kernel,
     targets,
     uniform,
@@ -31,10 +32,11 @@ def assert_same(first, second, points):
 def test_a_saved_posterior_loads_whole(route, tmp_path):
     post, exact, points = condition_on_route(route)
     new, y = points[:2], exact.predict(points[:2])[0] + 0.1
-    post = post.update(new[:1], y[:1])
+    post, oldest_format = post.update(new[:1], y[:1]), 3 if route == "stations" else 1
     post.save(tmp_path / "post.pt")
-    assert torch.load(tmp_path / "post.pt", weights_only=True)["format"] == 1
-    loaded = lc.load(tmp_path / "post.pt")
+    assert torch.load(tmp_path / "post.pt", weights_only=True)["format"] == oldest_format
+    with layout(route).forcing():
+        loaded = lc.load(tmp_path / "post.pt")
     assert_same(post, loaded, points)
     assert (loaded.report.route, loaded.report.constant_time) == (
         post.report.route,

@@ -12,7 +12,6 @@ from ....numerics.dense.pivoted import pivoted_steps
 from ....numerics.runtime.randomness import Random
 from ....regions import Region
 from ...shared.accuracy import Errors, relative_errors
-from ...shared.predictor import Predictor
 from ...shared.workspace import Workspace
 from ..smooth.building import may_be_smooth
 from .skeleton import SkeletonPredictor
@@ -36,13 +35,13 @@ def on_skeleton(
     evaluate: Callable[[Tensor], Tensor],
     measured: Measured,
     allowed: Errors,
-) -> Predictor | None:
+) -> SkeletonPredictor | None:
     """Kernel interpolation of the mean and ψ, on a skeleton that grows while it may yet succeed."""
     sites = workspace.sites
-    covariance, by_memory = sites.covariance, math.sqrt(workspace.budget / 80)
+    covariance = sites.covariance
     if not may_be_smooth(covariance) and bool(region.contains(sites.x).any()):
         return None
-    limit = int(min(_LARGEST_SKELETON, by_memory, max(1000, len(sites) // 2)))
+    limit = min(_LARGEST_SKELETON, workspace.costs.most_skeleton_points(len(sites)))
     candidates = region._sample(3 * limit, Random(15, sites.x.device))
     smallest, next_check, previous = 4e-15 * sites.prior_variance, limit / 16, math.inf
     known = measured.values[:0]

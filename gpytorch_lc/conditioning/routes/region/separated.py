@@ -8,7 +8,8 @@ k(x, x') − ψ(x) · ψ(x').
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,15 +24,16 @@ from ....numerics.priors.covariance import Covariance
 from ....numerics.priors.metric import unshifting_columns
 from ....numerics.runtime.memory import memory_budget
 from ....numerics.runtime.randomness import Random
-from ....numerics.solvers.solver import CholeskySolver
 from ....regions import Box, Region, projected_bounds
 from ...shared.accuracy import Errors, floored_sd, relative_errors
 from ...shared.combinations import Combinations, Probes, find_combinations
-from ...shared.neighbours import Neighbours
-from ...shared.predictor import Predictor, pointwise
-from ...shared.route import Unsuitable
-from ...shared.self_checking import SelfChecking, stepping_aside
+from ...shared.neighbours import nearest_rows, thinned
+from ...shared.predictor import Predictor, fields_of, pointwise
+from ...shared.route import Forecast, Unsuitable, stepping_aside
+from ...shared.self_checking import SelfChecking
+from ...shared.solves import Solves
 from ...shared.user_code import has_user_code, require_semidefinite, usable_points
+from ...shared.witnesses import witness_count
 from ...shared.workspace import Workspace
 from .sentinels import Sentinels, implied_errors
 
@@ -42,7 +44,8 @@ _MOST_NODES = 2**20
 # A user's kernel may never converge, and each node costs a sum over the data. So all of its
 # refinements together get this many nodes for each site, or at least the second number.
 _OWN_NODES_PER_SITE, _LEAST_OWN_NODES = 200, 2**16
-_USUAL_COLUMNS = 60  # solved for at the default tolerance
+# Columns to solve for, for each digit of the tolerance.
+_COLUMNS_PER_DIGIT = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,7 @@ class TabulatedPredictor(Predictor):
     roots: PiecewiseTable
     rank: int
     errors: Errors
+    solves: Solves | None = field(default=None, kw_only=True)
 
     route = "region"
 
@@ -63,6 +67,23 @@ class TabulatedPredictor(Predictor):
 
     def embed(self, x: Tensor) -> Tensor:
         return pointwise(lambda part: self.roots(part[:, self.columns]), x)
+
+    def state(self) -> dict[str, Any]:
+        tables = {"means": _table_state(self.means), "roots": _table_state(self.roots)}
+        rest = fields_of(self, "columns rank")
+        return {"type": "tables", "errors": self.errors, "tables": tables, "rest": rest}
+
+
+def _table_state(table: PiecewiseTable) -> dict[str, Any]:
+    return {
+        "lower": table.root.lower.tolist(),
+        "upper": table.root.upper.tolist(),
+        "cuts": table.root.cuts(),
+        "leaves": {
+            str(path): fields_of(leaf, "lower upper coefficients")
+            for path, leaf in table.tables.items()
+        },
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,12 +232,16 @@ def tabulate(
     return CheckedTabulatedPredictor(*parts, sentinels, PiecewiseTable(cover.root, watched))
 
 
-def forecast_separated(workspace: Workspace, region: Region) -> float:
+def _columns(tol: float) -> int:
+    return round(_COLUMNS_PER_DIGIT * math.log10(1 / tol))
+
+
+def forecast_separated(workspace: Workspace, region: Region, tol: float) -> Forecast:
     if not workspace.is_spatial:
         raise Unsuitable("the kernel has more than 3 dimensions")
     if bool(region.contains(workspace.problem.x).any()):
         raise Unsuitable("the region holds data")
-    return workspace.solve_seconds(_USUAL_COLUMNS)
+    return Forecast(workspace.solve_seconds(max(1, _columns(tol))))
 
 
 @stepping_aside
@@ -231,22 +256,23 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         nodes = torch.cat([targets, checks])
         if len(usable_points(sites.covariance, nodes, sites.some_points[:8])) < len(nodes):
             raise Unsuitable("the kernel is not a covariance on all of the region")
-        neighbours = Neighbours.of(workspace)
-        nearest = neighbours.tree.query(neighbours.coordinates(targets))[1]
+        nearest = nearest_rows(workspace, workspace.places(targets))
         sentinels = Sentinels.around(workspace, torch.from_numpy(nearest).to(targets.device))
-    columns = round(20 * math.log10(1 / tol))
-    dense = isinstance(workspace.solver(tol, columns), CholeskySolver)
+    solves = workspace.solves(tol, _columns(tol))
+    dense = solves.is_exact
     try:
-        weights, witnesses = workspace.weights(tol), workspace.witnesses(tol)
+        solves = solves.checked()
     except ToleranceError:
         if dense:  # The bound on the weights is for any point, and the direct route's is sharper.
             return None
         raise
-    exact = workspace.field(checks, witnesses.weights, tol)
+    weights, witnesses = solves.solved(), solves.witnesses(witness_count(len(sites)))
+    exact = solves.sums(checks, witnesses.weights)
     # Where solves are cheap, spare accuracy lets `update` go far without a rebuild.
     aim = max(tol / 100, min(tol, 1e-7)) if dense else tol
     found = find_combinations(
         workspace,
+        solves,
         targets,
         Probes.start(workspace, checks, witnesses, exact),
         lambda count: _surroundings(workspace, region, targets, count),
@@ -254,15 +280,14 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         near=torch.empty(0, dtype=torch.long, device=targets.device),
         factor=targets.new_empty(0, 0),
         first_support=max(6000, len(sites) // 25),
-        columns=columns,
     )
     if found.error > tol / 2:
         return None
-    found = _fewest(workspace, found, torch.cat([targets, checks]), aim / 8, tol)
+    found = _fewest(solves, found, torch.cat([targets, checks]), aim / 8)
 
     def evaluate(points: Tensor) -> Tensor:
-        mean = workspace.field(points, weights.alpha[:, None], tol)
-        return torch.cat([mean, workspace.field(points, found.weights, tol, found.support)], dim=1)
+        mean = solves.sums(points, weights.alpha[:, None])
+        return torch.cat([mean, solves.sums(points, found.weights, found.support)], dim=1)
 
     limits = workspace.memory, sentinels, effort
     predictor = tabulate(cover, sites.covariance, evaluate, aim / 8, *limits)
@@ -271,15 +296,13 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
     if predictor is None:
         return None
     errors = predictor.errors.plus(Errors(weights.error, found.error))
-    return replace(predictor, errors=errors)
+    return replace(predictor, errors=errors, solves=solves)
 
 
-def _fewest(
-    workspace: Workspace, found: Combinations, points: Tensor, loss: float, tol: float
-) -> Combinations:
+def _fewest(solves: Solves, found: Combinations, points: Tensor, loss: float) -> Combinations:
     """The leading rotations of Q that give up at most `loss` in the sd at the points."""
-    roots = workspace.field(points, found.weights, tol, found.support)
-    prior = workspace.sites.covariance.diagonal(points)
+    roots = solves.sums(points, found.weights, found.support)
+    prior = solves.sites.covariance.diagonal(points)
     scaled = roots / floored_sd(prior - roots.square().sum(1), prior)[:, None]
     rotation = torch.linalg.svd(scaled, full_matrices=False).Vh.T
     losses = (scaled @ rotation).square().flip(1).cumsum(1).amax(0) / 2
@@ -292,10 +315,9 @@ def _fewest(
 
 def _surroundings(workspace: Workspace, region: Region, targets: Tensor, count: int) -> Tensor:
     """The sites nearest the region, and a sample of the others that thins with distance."""
-    neighbours = Neighbours.of(workspace)
-    nodes = neighbours.coordinates(targets[:400])
-    gaps = KDTree(nodes).query(neighbours.tree.data, workers=torch.get_num_threads())[0]
+    nodes, sites = workspace.places(targets[:400]), workspace.places(workspace.sites.x)
+    gaps = KDTree(nodes).query(sites, workers=torch.get_num_threads())[0]
     nearest = np.argpartition(gaps, 3 * count // 4)[: 3 * count // 4]
     center = nodes.mean(0)
-    thinned = neighbours.thinned(center, np.linalg.norm(nodes - center, axis=1).max(), count // 4)
-    return torch.from_numpy(np.union1d(nearest, thinned)).to(targets.device)
+    others = thinned(workspace, center, np.linalg.norm(nodes - center, axis=1).max(), count // 4)
+    return torch.from_numpy(np.union1d(nearest, others)).to(targets.device)

@@ -6,8 +6,8 @@ so their values at Z fix them. Z grows until they match the dense posterior at p
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,9 +20,9 @@ from ....numerics.products.direct_sums import DirectProduct
 from ....numerics.runtime.memory import row_blocks
 from ....numerics.runtime.progress import progress
 from ....numerics.runtime.randomness import Random
+from ....numerics.runtime.speeds import dense_seconds
 from ....numerics.smooth.separable import leading_energies
 from ....regions import Box, Region
-from ...shared import costs
 from ...shared.accuracy import (
     VARIANCE_ROUNDING,
     Errors,
@@ -31,10 +31,10 @@ from ...shared.accuracy import (
     sd_errors,
     worst,
 )
-from ...shared.dead_ends import warn_if_slow
-from ...shared.predictor import Predictor, pointwise
-from ...shared.route import Unsuitable
-from ...shared.self_checking import SelfChecking, stepping_aside
+from ...shared.predictor import Predictor, fields_of, pointwise
+from ...shared.route import Forecast, Unsuitable, stepping_aside
+from ...shared.self_checking import SelfChecking
+from ...shared.solves import Solves
 from ...shared.user_code import has_user_code, require_semidefinite
 from ...shared.workspace import Workspace
 from ..direct import DensePredictor, build_dense
@@ -61,6 +61,7 @@ class SkeletonPredictor(Predictor):
     root_weights: Tensor
     errors: Errors
     constant_time: bool = True
+    solves: Solves | None = field(default=None, kw_only=True)
 
     route = "region"
 
@@ -88,6 +89,10 @@ class SkeletonPredictor(Predictor):
 
         mean, explained = pointwise(both, x, len(self.points)).unbind(-1)
         return mean, self.covariance.diagonal(x) - explained
+
+    def state(self) -> dict[str, Any]:
+        rest = fields_of(self, "points mean_weights root_weights constant_time")
+        return {"type": "skeleton", "errors": self.errors, "rest": rest}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -178,37 +183,35 @@ class Size(NamedTuple):
 def require_small_region(workspace: Workspace, region: Region) -> None:
     if workspace.is_spatial:
         raise Unsuitable("tables and tiles serve up to 3 dimensions better")
-    if region is workspace.problem.extent:
+    if workspace.problem.has_extent(region):
         raise Unsuitable("it pays on a chosen region, and this one holds all of the data")
 
 
-def forecast_skeleton(workspace: Workspace, region: Region) -> float:
+def forecast_skeleton(workspace: Workspace, region: Region, tol: float) -> Forecast:
     require_small_region(workspace, region)
     if not workspace.dense_fits:
         raise Unsuitable("it starts from a dense factor, which does not fit")
-    return 2 * costs.dense_seconds(len(workspace.sites))
+    _paying_size(workspace, region, tol, workspace.sites.prior_variance)
+    return Forecast(2 * dense_seconds(len(workspace.sites)))
+
+
+def _paying_size(workspace: Workspace, region: Region, tol: float, variance: float) -> Size:
+    sites, model = workspace.sites, workspace.costs
+    most = model.most_skeleton_points(len(sites))
+    size = forecast_size(sites.covariance, variance, region, tol, most)
+    if size.limit == 0:
+        raise Unsuitable("the region spans too many lengthscales")
+    if size.backed and not model.skeleton_pays(len(sites), size.roots):
+        raise Unsuitable(f"it would need {size.roots} points, which saves less than it costs")
+    return size
 
 
 @stepping_aside
 def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if no skeleton that is worth its cost meets `tol`."""
-    covariance, count, goal = workspace.sites.covariance, len(workspace.sites), tol / _MARGIN
-    by_memory = int(math.sqrt(workspace.budget / 80))
-    most = min(costs.LARGEST_SKELETON, by_memory, max(costs.FEW_SKELETON, count // 2))
-
-    def paying(variance: float) -> Size:
-        size = forecast_size(covariance, variance, region, tol, most)
-        if size.limit == 0:
-            raise Unsuitable("the region spans too many lengthscales")
-        # A query by the skeleton costs roots², and one by the dense factor half of n².
-        if size.backed and size.roots > max(costs.FEW_SKELETON_ROOTS, count / 3):
-            raise Unsuitable(f"it would need {size.roots} points, which saves less than it costs")
-        return size
-
-    paying(workspace.sites.prior_variance)
-    warn_if_slow(workspace, forecast_skeleton(workspace, region))
+    covariance, goal = workspace.sites.covariance, tol / _MARGIN
     dense, random = build_dense(workspace, region, tol), Random(9, region.lower.device)
-    limit, _, forecast = paying(dense.typical_variance)
+    limit, _, forecast = _paying_size(workspace, region, tol, dense.typical_variance)
     trial, candidates = (
         _Trial(dense, _probes(dense, region, _PROBES, random)),
         region._sample(3 * limit, random),
@@ -240,7 +243,9 @@ def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predicto
                 errors = _measure(predictor, dense, _hardest(predictor, dense, factor, fresh))
                 at_probes = Errors(means[-1][1] * mean_passes, float(root_errors[needed - 1]))
                 if errors.worst <= 0.6 * tol:
-                    predictor = replace(predictor, errors=errors.maximum(at_probes))
+                    predictor = replace(
+                        predictor, errors=errors.maximum(at_probes), solves=dense.solves
+                    )
                     own = has_user_code(covariance)
                     return _self_checking(predictor, factor, fresh) if own else predictor
                 goal *= goal / errors.worst

@@ -4,6 +4,7 @@ Iterative solves find the combinations Qᵀy that predict the region, as they do
 data. The mean and ψ are then interpolated on a skeleton, if one of a fair size will do.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -12,15 +13,15 @@ from torch import Tensor
 from ....numerics.dense.cholesky import kernel_cholesky, solve_lower
 from ....numerics.dense.pivoted import pivoted_cholesky
 from ....numerics.priors.kernel_blocks import kernel_block
+from ....numerics.runtime.memo import remembered
 from ....numerics.runtime.randomness import Random
 from ....regions import Region
-from ...shared import costs
 from ...shared.accuracy import Errors
 from ...shared.combinations import MOST_COMBINATIONS, Probes, find_combinations
-from ...shared.dead_ends import warn_if_slow
 from ...shared.predictor import Predictor
-from ...shared.route import Unsuitable
+from ...shared.route import Forecast, Unsuitable
 from ...shared.user_code import has_user_code
+from ...shared.witnesses import witness_count
 from ...shared.workspace import Workspace
 from .interpolating import Measured, on_skeleton
 from .skeleton import SkeletonPredictor, forecast_size, require_small_region
@@ -37,26 +38,32 @@ _LARGEST_BLOCK = 256
 _COMBINING, _INTERPOLATING = 0.3, 0.4
 
 
-def forecast_solved(workspace: Workspace, region: Region) -> float:
+def forecast_solved(workspace: Workspace, region: Region, tol: float) -> Forecast:
     require_small_region(workspace, region)
     if workspace.dense_fits:
         raise Unsuitable("a dense factor fits")
     if has_user_code(workspace.problem.covariance):
         raise Unsuitable("probes cannot vouch for this kernel")
-    return workspace.solve_seconds(costs.REGION_COLUMNS)
+    return Forecast(workspace.solve_seconds(_sizes(workspace, region, tol)[1]))
+
+
+def _sizes(workspace: Workspace, region: Region, tol: float) -> tuple[int, int]:
+    """The points of a skeleton, and the combinations, that the variance is forecast to need."""
+    variance = _central_variance(workspace, (region.lower + region.upper)[None] / 2)
+    most = workspace.costs.at_most(MOST_COMBINATIONS / _COMBINATION_SHARE)
+    size = forecast_size(workspace.sites.covariance, variance, region, tol, most).roots
+    if size == 0:
+        raise Unsuitable("the region spans too many lengthscales")
+    return size, max(1, int(_COMBINATION_SHARE * size))
 
 
 def build_solved(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if the combinations that memory allows do not meet `tol`."""
     sites, random = workspace.sites, Random(22, region.lower.device)
-    covariance, most = sites.covariance, int(MOST_COMBINATIONS / _COMBINATION_SHARE)
-    size = forecast_size(covariance, _central_variance(workspace, region), region, tol, most).roots
-    if size == 0:
-        raise Unsuitable("the region spans too many lengthscales")
-    columns = max(1, int(_COMBINATION_SHARE * size))
-    warn_if_slow(workspace, workspace.solve_seconds(columns))
-    workspace.solver(tol, columns)  # The first call decides how much a preconditioner is worth.
-    weights, witnesses = workspace.weights(tol), workspace.witnesses(tol, hard=True)
+    covariance, (size, columns) = sites.covariance, _sizes(workspace, region, tol)
+    # In powers of two, so that regions of about one size share a solver.
+    solves = workspace.solves(tol, 2 ** round(math.log2(columns)))
+    weights, witnesses = solves.solved(), solves.witnesses(witness_count(len(sites), hard=True))
     least = 4e-15 * sites.prior_variance
     candidates = region._sample(3 * size, random)
     targets = candidates[pivoted_cholesky(covariance, candidates, tol=least, max_rank=size).pivots]
@@ -66,14 +73,14 @@ def build_solved(workspace: Workspace, region: Region, tol: float) -> Predictor 
     everything = torch.arange(len(sites), device=checks.device)
     found = find_combinations(
         workspace,
+        solves,
         targets,
-        Probes.start(workspace, checks, witnesses, workspace.field(checks, witnesses.weights, tol)),
+        Probes.start(workspace, checks, witnesses, solves.sums(checks, witnesses.weights)),
         lambda _: everything,
         _COMBINING * tol,
         near=everything[:0],
         factor=checks.new_empty(0, 0),
         first_support=len(sites),
-        columns=columns,
         first_block=min(len(targets), columns, _LARGEST_BLOCK),
     )
     if found.error > _COMBINING * tol:
@@ -84,18 +91,20 @@ def build_solved(workspace: Workspace, region: Region, tol: float) -> Predictor 
     )
 
     def evaluate(points: Tensor) -> Tensor:
-        return workspace.field(points, both, tol)
+        return solves.sums(points, both)
 
     values, prior = evaluate(checks), covariance.diagonal(checks)
     measured = Measured(errors, checks, values, prior - values[:, 1:].square().sum(1), prior)
     allowed = Errors(_INTERPOLATING * tol, _INTERPOLATING * tol)
     if (predictor := on_skeleton(workspace, region, evaluate, measured, allowed)) is None:
-        return SkeletonPredictor(covariance, sites.x, weights.alpha, found.weights, errors, False)
-    return replace(predictor, errors=predictor.errors.plus(errors))  # type: ignore[type-var]
+        sums = sites.x, weights.alpha, found.weights
+        predictor = SkeletonPredictor(covariance, *sums, Errors(0.0, 0.0), False)
+    return replace(predictor, errors=predictor.errors.plus(errors), solves=solves)
 
 
-def _central_variance(workspace: Workspace, region: Region) -> float:
-    sites, centre = workspace.sites, (region.lower + region.upper)[None] / 2
+@remembered
+def _central_variance(workspace: Workspace, centre: Tensor) -> float:
+    sites = workspace.sites
     cross = kernel_block(sites.covariance, centre, sites.x)[0]
     near = cross.topk(min(_NEAREST, len(sites))).indices
     noise = sites.noise[near].clamp_min(1e-10 * sites.prior_variance)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from ....numerics.dense.pivoted import pivoted_steps
 from ....numerics.priors.covariance import Covariance, Stationary
 from ....numerics.priors.metric import smoothness
+from ....numerics.runtime.memo import remembered
 from ....numerics.runtime.memory import row_blocks
 from ....numerics.runtime.progress import progress
 from ....numerics.runtime.randomness import Random
@@ -21,8 +23,7 @@ from ....regions import Box, Region, bounding_box, hull, projected_bounds
 from ...shared import costs
 from ...shared.predictor import pointwise
 from ...shared.problem import Problem
-from ...shared.route import Unsuitable
-from ...shared.self_checking import stepping_aside
+from ...shared.route import Forecast, Unsuitable, stepping_aside
 from ...shared.user_code import Undefined, has_user_code, require_semidefinite
 from ...shared.workspace import Workspace
 from .features import CHECK_BAND, CHECK_FEATURES, Basis, SmoothPredictor, choose_probes
@@ -34,11 +35,6 @@ _SMALLEST_PIVOT = 4e-15
 _MOST_PASSES = 3
 # Numbers for each point, as a hand-written kernel may build a whole block to give its diagonal.
 _DIAGONAL_ROOM = 2048
-
-
-def feature_limit(budget: float) -> int:
-    """The Gram matrix, its factor and its inverse must fit."""
-    return min(costs.MOST_FEATURES, int(math.sqrt(budget / 32)))
 
 
 def _first_cutoff(signal_to_noise: float, tol: float) -> float:
@@ -104,11 +100,11 @@ def _require_noise(problem: Problem) -> None:
         raise Unsuitable("some observations have no noise")
 
 
-def forecast_separable(workspace: Workspace, region: Region) -> float:
+def forecast_separable(workspace: Workspace, region: Region, tol: float) -> Forecast:
     if not workspace.is_spatial or separable_frame(workspace.problem.covariance) is None:
         raise Unsuitable("the kernel is not a sum of RBF kernels on 1 to 3 common axes")
     _require_noise(workspace.problem)
-    return costs.separable_seconds(len(workspace.problem))
+    return Forecast(costs.separable_seconds(len(workspace.problem)), linear=True)
 
 
 def build_separable(workspace: Workspace, region: Region, tol: float) -> SmoothPredictor | None:
@@ -119,37 +115,28 @@ def build_separable(workspace: Workspace, region: Region, tol: float) -> SmoothP
         return None
     lower, upper = projected_bounds(hull(problem.extent, region), frame)
     sizes = grid_sizes(problem.covariance, frame, lower, upper)
-    if sizes is None or 600 * math.prod(sizes) > workspace.budget:
+    if sizes is None or 600 * math.prod(sizes) > workspace.costs.budget:
         return None
-
-    def statistics() -> GridStatistics:
-        return workspace.once(
-            ("statistics", *lower.tolist(), *upper.tolist()),
-            lambda: GridStatistics.collect(
-                problem.x,
-                problem.y,
-                problem.noise,
-                frame=frame,
-                lower=lower,
-                upper=upper,
-                sizes=sizes,
-            ),
-        )
-
-    small = len(problem) <= costs.LARGEST_DENSE and workspace.dense_fits
-    worthwhile = int(len(problem) * (costs.FEATURES_PER_SITE if small else 1))
     predictor = from_statistics(
         problem.covariance,
-        statistics,
+        partial(_statistics, workspace, frame, lower, upper, tuple(sizes)),
         (frame, lower, upper),
         region,
         choose_probes(region, problem.some_points),
         tol,
         signal_to_noise=problem.signal_to_noise,
-        limit=min(feature_limit(workspace.budget), max(costs.FEW_FEATURES, worthwhile)),
+        limit=workspace.costs.most_features(len(problem)),
         reread=lambda basis: _read_by_reflections(problem, basis),
     )
     return predictor if predictor is not None and predictor.errors.worst <= tol else None
+
+
+@remembered
+def _statistics(
+    workspace: Workspace, frame: Tensor, lower: Tensor, upper: Tensor, sizes: tuple[int, ...]
+) -> GridStatistics:
+    data, box = workspace.problem, {"frame": frame, "lower": lower, "upper": upper}
+    return GridStatistics.collect(data.x, data.y, data.noise, sizes=list(sizes), **box)
 
 
 def _read_by_reflections(problem: Problem, basis: Basis) -> Regression:
@@ -166,26 +153,20 @@ def may_be_smooth(covariance: Covariance) -> bool:
     return smoothness(covariance) >= 6
 
 
-def _nystrom_limit(workspace: Workspace) -> int:
-    worthwhile = max(500, len(workspace.problem) // 4)
-    return min(costs.MOST_NYSTROM_FEATURES, feature_limit(workspace.budget), worthwhile)
-
-
-def forecast_nystrom(workspace: Workspace, region: Region) -> float:
+def forecast_nystrom(workspace: Workspace, region: Region, tol: float) -> Forecast:
     problem = workspace.problem
     if not may_be_smooth(problem.covariance):
         raise Unsuitable("the kernel is rough")
     _require_noise(problem)
-    if not workspace.is_spatial and len(problem) <= costs.ALWAYS_DENSE:
-        raise Unsuitable("a dense factor of so few points is quicker")
-    return costs.features_seconds(len(problem), _nystrom_limit(workspace))
+    most = workspace.costs.most_nystrom_features(len(problem))
+    return Forecast(costs.features_seconds(len(problem), most), linear=True)
 
 
 @stepping_aside
 def build_nystrom(workspace: Workspace, region: Region, tol: float) -> SmoothPredictor | None:
     """Any kernel of low numerical rank, in any dimension, in O(n M²)."""
-    problem, limit = workspace.problem, _nystrom_limit(workspace)
-    box = hull(problem.extent, region)
+    problem = workspace.problem
+    box, limit = hull(problem.extent, region), workspace.costs.most_nystrom_features(len(problem))
     first = max(_first_cutoff(problem.signal_to_noise, tol), _SMALLEST_PIVOT)
     if isinstance(kernel := problem.covariance, Stationary):  # No kernel is smoother than the RBF.
         spread = (box.upper - box.lower) / 2 @ kernel.transform.abs()

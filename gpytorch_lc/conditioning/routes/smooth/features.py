@@ -7,24 +7,32 @@ features that are left out, and is judged by what the weakest of those that are 
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ....errors import ToleranceError
 from ....numerics.dense.cholesky import solve_lower, solve_upper
 from ....numerics.interpolation.chebyshev import Table
 from ....numerics.priors.covariance import Covariance
+from ....numerics.priors.random_features import in_blocks
 from ....numerics.runtime.memo import Memo
+from ....numerics.runtime.memory import row_blocks
 from ....numerics.runtime.randomness import Random
 from ....numerics.smooth.moments import SeparableMoments
 from ....numerics.smooth.nystrom_basis import NystromBasis
 from ....numerics.smooth.separable import SeparableBasis, half_widths, resolving_size
 from ....numerics.smooth.weight_space import Regression
-from ....regions import Box, Region, projected_bounds
-from ...shared.accuracy import Errors, floored_sd, relative_errors
-from ...shared.predictor import Predictor, pointwise
+from ....regions import Box, Region, hull, projected_bounds
+from ...shared.accuracy import VARIANCE_ROUNDING, Errors, floored_sd, relative_errors, worst
+from ...shared.column_means import ColumnMeans
+from ...shared.paths import Draws, Paths
+from ...shared.predictor import Predictor, fields_of, pointwise
 from ...shared.problem import Observations
+from ...shared.workspace import Workspace
+from .column_means import means_on_features
 
 Basis = SeparableBasis | NystromBasis
 
@@ -62,7 +70,7 @@ class SmoothPredictor(Predictor):
     precision: float
     _memo: Memo = field(default_factory=Memo, init=False)
 
-    route = "smooth"
+    route, is_low_rank, cheap_variance, most_pending = "smooth", True, True, 0
 
     def __post_init__(self) -> None:
         factor, whitened = self.regression
@@ -113,7 +121,9 @@ class SmoothPredictor(Predictor):
     def errors(self) -> Errors:  # type: ignore[override]
         return self.error_parts[0].plus(self.error_parts[1])
 
-    def absorbing(self, more: Observations) -> "SmoothPredictor | None":
+    def absorbing(
+        self, more: Observations, joined: Workspace | None, tol: float
+    ) -> "SmoothPredictor | None":
         """The predictor with more data, in O(M²) for each point, if it still meets `tol`."""
         if not bool(self.basis.covers(more.x).all() and (more.noise > 0).all()):
             return None
@@ -129,6 +139,9 @@ class SmoothPredictor(Predictor):
         )
         return grown if grown.errors.worst <= self.tol else None
 
+    def relaxed(self, tol: float) -> "SmoothPredictor":
+        return replace(self, tol=tol)
+
     def moved_to(self, region: Region) -> "SmoothPredictor | None":
         """The same features on another region, if they cover it and still meet `tol` there."""
         probes = choose_probes(region, self.probes)
@@ -140,6 +153,62 @@ class SmoothPredictor(Predictor):
             return None
         moved = replace(self, region=region, probes=probes)
         return moved if moved.errors.worst <= self.tol else None
+
+    def precisions(self, workspace: Workspace, tol: float) -> tuple[Tensor, Tensor]:
+        """p = (noise − variance)/noise², which subtracts little where many sites share the work."""
+        sites = workspace.sites
+        parts = [self.moments(sites.x[rows]) for rows in row_blocks(len(sites), 1, self.chunk)]
+        mean, variance = (torch.cat(part) for part in zip(*parts, strict=True))
+        left, alpha = (sites.noise - variance).clamp_min(1e-300), (sites.y - mean) / sites.noise
+        precisions, (of_mean, of_sd) = left / sites.noise.square(), self.errors
+        relative = (2 * of_sd * variance + VARIANCE_ROUNDING * sites.prior_variance) / left
+        residuals = (alpha.abs() * precisions.rsqrt()).clamp_min(0.5)
+        if worst(of_mean * (variance / left).sqrt() + relative * residuals) <= tol:
+            return precisions, alpha
+        return super().precisions(workspace, tol)
+
+    def column_means(self, workspace: Workspace, region: Region, tol: float) -> ColumnMeans:
+        if tol < self.tol:
+            return super().column_means(workspace, region, tol)
+        return means_on_features(workspace, self)
+
+    def paths(self, draws: Draws) -> Paths | None:
+        """g(x) · β, with β drawn from its Gaussian posterior. It needs no data."""
+        source = self.absorbing(draws.pending, None, self.tol) if draws.pending else self
+        if source is None:
+            return super().paths(draws)
+        if draws.extent is not None:
+            source = source.moved_to(hull(draws.extent, self.region)) or source
+        draws.require_room(3 * self.rank)
+        (factor, whitened), noise = source.regression, draws.random.normal(draws.size, self.rank)
+        return partial(source._path_values, solve_upper(factor, whitened[:, None] + noise.T))
+
+    def _path_values(self, weights: Tensor, x: Tensor) -> Tensor:
+        if not bool(self.region.contains(x.detach()).all()):
+            raise ValueError(
+                "x lies outside the region on which these paths were drawn. Draw them from a "
+                "posterior whose region (or bounds) covers x, such as post.with_region(...)."
+            )
+        if len(x) and (reached := worst(self.query_errors(x.detach()))) > self.tol:
+            raise ToleranceError(
+                "The kernel changes too abruptly at some of these points for the paths to "
+                f"meet tol (the error may reach {reached:.2g} sd). Draw there with "
+                "post(x).rsample()."
+            )
+        return in_blocks(lambda part: self.basis(part).T @ weights, x, *weights.shape)
+
+    def state(self) -> dict[str, Any]:
+        separable = isinstance(self.basis, SeparableBasis)
+        names = "frame functions index energies" if separable else "points factor"
+        return {
+            "type": "separable" if separable else "nystrom",
+            "basis": fields_of(self.basis, names + " lower upper"),
+            "regression": fields_of(self.regression, "factor whitened"),
+            "rest": fields_of(self, "probes tol gram_precision precision"),
+        }
+
+    def observed_points(self) -> Tensor:
+        return self.probes.flip(0)
 
     def embed(self, x: Tensor) -> Tensor:
         return pointwise(lambda part: solve_lower(self.regression.factor, self.basis(part)).T, x)

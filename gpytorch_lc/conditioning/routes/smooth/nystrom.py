@@ -12,6 +12,7 @@ from ...shared.predictor import pointwise
 from ...shared.problem import Observations
 from ...shared.self_checking import SelfChecking
 from ...shared.user_code import Undefined
+from ...shared.workspace import Workspace
 from .features import CHECK_BAND, SmoothPredictor
 
 # The share of tol that one query's own omission may use. The probes' errors come on top.
@@ -30,13 +31,15 @@ def misrepresented(left: Tensor, prior: Tensor, noise: Tensor, cutoff: float, to
 class NystromPredictor(SmoothPredictor):
     """What the features leave out keeps its prior covariance."""
 
-    def absorbing(self, more: Observations) -> SmoothPredictor | None:
+    def absorbing(
+        self, more: Observations, joined: Workspace | None, tol: float
+    ) -> SmoothPredictor | None:
         prior = self.covariance.diagonal(more.x)
         left = prior - self.basis(more.x).square().sum(0)
         weakest = float(self.basis.energies.min())
         if bool(misrepresented(left, prior, more.noise, weakest, self.tol).any()):
             return None
-        return super().absorbing(more)
+        return super().absorbing(more, joined, tol)
 
     def moved_to(self, region: Region) -> SmoothPredictor | None:
         try:

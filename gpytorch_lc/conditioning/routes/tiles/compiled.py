@@ -23,7 +23,6 @@ from ...shared.problem import Problem
 from ...shared.witnesses import Witnesses
 from ...shared.workspace import Workspace
 from .local import Group, Local
-from .screening import tree_of
 
 # A call with more tiles than this is a map, whose tiles would only flush the cache.
 _FEW_TILES = 64
@@ -104,7 +103,7 @@ class CompiledTiles:
     def __init__(self, workspace: Workspace, witnesses: Witnesses, cache: Memo) -> None:
         self.problem = problem = workspace.sites
         self.kernel, self.cache = CompiledKernel(problem.covariance, problem.x[0]), cache
-        tree, inverse = tree_of(workspace), workspace.metric_inverse
+        tree, inverse = workspace.tree, workspace.metric_inverse
         self.sites = Sites(
             self.kernel.terms,
             self.kernel.features(problem.x),

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+# Queries are answered in compact runs of this many, which bounds the room for their checks.
+RUN = 2**17
+
 
 class Local(ABC):
     """Both methods take (m, d) points, and are differentiable in them.

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ....numerics.dense.block_loops import (
     factorize,
@@ -18,13 +17,14 @@ from ....numerics.dense.block_loops import (
     to_block,
 )
 from ....numerics.geometry.kdtree_loops import Tree
-from ....numerics.kriging.search_loops import nearest_sites, site_tree
+from ....numerics.kriging.search_loops import nearest_sites
 from ....numerics.kriging.tile_loops import REDUNDANT
 from ....numerics.priors.kernel_blocks import kernel_block
-from ....numerics.priors.metric import pooling_tasks
 from ....numerics.runtime.lanes import WIDE
+from ....numerics.runtime.memo import remembered
 from ....numerics.runtime.randomness import Random
 from ....regions import Region, projected_bounds
+from ...shared import costs
 from ...shared.accuracy import SD_FLOOR
 from ...shared.workspace import Workspace
 
@@ -52,24 +52,18 @@ class Screening(NamedTuple):
     worths: np.ndarray
     variances: np.ndarray
 
+    @property
+    def need(self) -> float:
+        return float(np.median(self.needs))
 
-def places_of(workspace: Workspace, x: Tensor) -> np.ndarray:
-    """(m, d) points in the coordinates of the tree."""
-    return ((x - workspace.sites.x[0]) @ workspace.metric).cpu().numpy()
 
-
-def tree_of(workspace: Workspace) -> Tree:
-    def build() -> Tree:
-        sites = workspace.sites
-        tasks = pooling_tasks(sites.covariance, sites.x) if workspace.is_spatial else None
-        apart = None if tasks is None else tasks.cpu().numpy()
-        return site_tree(places_of(workspace, sites.x), apart)
-
-    return workspace.once(("tree",), build)
+def tile_share(dim: int) -> float:
+    """A tile's half-diagonal over its reach. Wider tiles share work, but need more sites."""
+    return min(0.5, 0.8 / dim)
 
 
 def root_box(workspace: Workspace, region: Region) -> np.ndarray:
-    """(k, 2): the box in those coordinates that is cut into tiles."""
+    """(k, 2): the box in the tree's coordinates that is cut into tiles."""
     ends = torch.stack(projected_bounds(region, workspace.metric), 1)
     return (ends - (workspace.sites.x[0] @ workspace.metric)[:, None]).cpu().contiguous().numpy()
 
@@ -79,10 +73,11 @@ def _sites_for(worth: float, dim: int, tol: float) -> float:
     return worth * _SITES_PER_WORTH[dim] * (math.log(tol / 10) / math.log(1e-4)) ** dim
 
 
+@remembered
 @torch.no_grad()
-def measure_screening(workspace: Workspace, tol: float, most: int) -> Screening:
-    """No trial takes more than `most` neighbours."""
-    tree, count = tree_of(workspace), len(workspace.sites)
+def measure_screening(workspace: Workspace, tol: float) -> Screening:
+    tree, count = workspace.tree, len(workspace.sites)
+    most = min(workspace.costs.most_tile_units(count, workspace.dim), costs.TRIAL_SITES)
     positions = (np.arange(_TRIALS) + Random(12).uniform(_TRIALS).numpy()) * count / _TRIALS
     trials = [_trial(workspace, tree, int(p), tol, min(most, count - 1)) for p in positions]
     return Screening(*map(np.array, zip(*trials, strict=True)))

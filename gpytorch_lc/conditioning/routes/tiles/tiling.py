@@ -6,35 +6,26 @@ check goes up the ladder to a larger set. Their exact means and the real one are
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....numerics.priors.compiled_kernel import is_compilable
-from ....numerics.priors.composed import factors_of
-from ....numerics.priors.covariance import Covariance, Nonstationary
-from ....numerics.priors.factors import Matern
-from ....numerics.priors.metric import is_tensor_product
 from ....numerics.products.direct_sums import DirectProduct
 from ....numerics.products.field import Field
+from ....numerics.runtime.memo import remembered
 from ....numerics.runtime.memory import row_blocks
 from ....numerics.runtime.progress import progress
 from ....numerics.runtime.randomness import Random
 from ....regions import Region, hull
 from ...shared import costs
 from ...shared.accuracy import SD_FLOOR, Errors, worst
-from ...shared.dead_ends import warn_if_slow
-from ...shared.predictor import Predictor
-from ...shared.route import Unsuitable
-from ...shared.witnesses import QUERY_RISK
+from ...shared.predictor import Predictor, corners
+from ...shared.route import Forecast
+from ...shared.solves import Solves
+from ...shared.witnesses import QUERY_RISK, witness_count
 from ...shared.workspace import Workspace
-from .sizes import RUN, dense_is_quicker, most_sites
-
-if TYPE_CHECKING:
-    from .local import Group
-    from .screening import Screening
+from .local import RUN, Group
 
 # Tiles whose kriging weights make one dense matrix, when a map meets a few updates.
 _GROUPS_AT_ONCE = 64
@@ -43,27 +34,26 @@ _FIELD_SHARE, _CHECKED_SITES = 0.4, 32
 
 
 class TiledPredictor(Predictor):
-    route = "tiles"
-    chunk = 2**22
+    route, chunk, is_local = "tiles", 2**22, True
+    # Each pending update costs a joint covariance, and tiles grow quickly as the tolerance falls.
+    most_pending, tightest = 256, 1e-3
 
-    def __init__(
-        self, workspace: Workspace, region: Region, screening: "Screening", tol: float
-    ) -> None:
+    def __init__(self, workspace: Workspace, region: Region, tol: float) -> None:
         from .ladder import Ladder
+        from .screening import measure_screening
 
-        self.workspace, self.covariance = workspace, workspace.sites.covariance
-        hard = not workspace.is_spatial and float(np.median(screening.needs)) > costs.MANY_NEAR
-        weights, witnesses = workspace.weights(tol), workspace.witnesses(tol, hard)
-        if len(workspace.sites) > costs.SOLVER_KEPT:
-            workspace.forget_solvers()
-        box = hull(workspace.problem.extent, region)
-        self.field, field_error = workspace.once(
-            ("field", tol, *box.lower.tolist(), *box.upper.tolist()),
-            lambda: _checked_field(workspace, box, screening, tol),
-        )
+        sites, screening = workspace.sites, measure_screening(workspace, tol)
+        self.workspace, self.covariance = workspace, sites.covariance
+        self.solves = solves = workspace.solves(tol).checked()
+        hard = not workspace.is_spatial and screening.need > costs.MANY_NEAR
+        witnesses = solves.witnesses(count := witness_count(len(sites), hard))
+        if len(sites) > costs.SOLVER_KEPT:
+            solves.lazy.release()
+        ends, least = corners(hull(workspace.problem.extent, region)), screening.variances.min()
+        self.field, field_error = _checked_field(solves, count, ends, least)
         witnesses = witnesses._replace(risk=QUERY_RISK)
-        self.ladder = Ladder(workspace, region, self.field, witnesses, screening, tol)
-        self.errors = Errors(weights.error + field_error, self.ladder.tol)
+        self.ladder = Ladder(workspace, region, solves, self.field, witnesses, screening)
+        self.errors = Errors(solves.solved().error + field_error, self.ladder.tol)
         points = workspace.sites.some_points
         self.variance(points[region.contains(points)][:1])  # So that the report has a rank.
 
@@ -74,6 +64,19 @@ class TiledPredictor(Predictor):
     @property
     def constant_time(self) -> bool:  # type: ignore[override]
         return self.field.constant_time and self.ladder.constant_time
+
+    @property
+    def tiles_built(self) -> int:
+        return self.ladder.built
+
+    def local_precisions(self, alpha: Tensor, tol: float) -> Tensor:
+        return self.ladder.precisions(alpha, tol)
+
+    def tasks(self, x: Tensor, count: int) -> list[Tensor]:
+        """Runs of neighbouring tiles."""
+        order, starts, _ = self.ladder.locate(x)
+        cuts = np.unique(starts[starts.searchsorted(len(x) * np.arange(1, count) / count)])
+        return list(torch.from_numpy(order).to(x.device).tensor_split(cuts.tolist()))
 
     def mean(self, x: Tensor) -> Tensor:
         return self.field.first(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
@@ -94,14 +97,9 @@ class TiledPredictor(Predictor):
         return mean.reshape(x.shape[:-1]), variance.reshape(x.shape[:-1])
 
     def _in_runs(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance, count = (
-            points.new_empty(len(points)),
-            points.new_empty(len(points)),
-            len(points),
-        )
-        order = (
-            self.ladder.locate(self.ladder.places(points))[0] if count > RUN else np.arange(count)
-        )
+        count = len(points)
+        mean, variance = points.new_empty(count), points.new_empty(count)
+        order = self.ladder.locate(points)[0] if count > RUN else np.arange(count)
         with progress("Tiles", count) as bar:
             for run in row_blocks(count, 1, RUN):
                 rows = torch.from_numpy(order[run]).to(points.device)
@@ -111,7 +109,7 @@ class TiledPredictor(Predictor):
                 bar.update(len(rows))
         return mean, variance
 
-    def _groups(self, x: Tensor) -> tuple[Tensor, list["Group"]]:
+    def _groups(self, x: Tensor) -> tuple[Tensor, list[Group]]:
         points = x.detach().reshape(-1, x.shape[-1])
         values = self.field(points)
         return values[:, 0], self.ladder.climb(points, values[:, 1:], keep=True)[1]
@@ -143,7 +141,7 @@ class TiledPredictor(Predictor):
         return torch.stack(blocks).unflatten(0, batch)
 
 
-def _lie_apart(sides: list[tuple[Tensor, list["Group"]]], count: int) -> bool:
+def _lie_apart(sides: list[tuple[Tensor, list[Group]]], count: int) -> bool:
     """Whether a batch's members gain nothing from one product over all of their sites."""
     each, together, members = 1.0, 1.0, sides[0][0].shape[:-2].numel()
     for x, groups in sides[0], sides[-1]:
@@ -156,21 +154,26 @@ def _lie_apart(sides: list[tuple[Tensor, list["Group"]]], count: int) -> bool:
     )
 
 
+@remembered
 def _checked_field(
-    workspace: Workspace, box: Region, screening: "Screening", tol: float
+    solves: Solves, witnesses: int, ends: Tensor, variance: float
 ) -> tuple[Field, float]:
-    """The field of the mean and the witnesses, and its error in sds against direct sums."""
-    sites, alpha = workspace.sites, workspace.weights(tol).alpha[:, None]
-    weights = torch.cat([alpha, workspace.witnesses(tol).weights], dim=1)
+    """The field of the mean and the witnesses, and its error in sds against direct sums.
+
+    Args:
+        ends: (2, d), the corners of the box on which it is quick.
+        variance: The least posterior variance that was seen.
+    """
+    sites, alpha, tol = solves.sites, solves.solved().alpha[:, None], solves.tol
+    weights = torch.cat([alpha, solves.witnesses(witnesses).weights], dim=1)
     rows = Random(4, alpha.device).integers(len(sites), _CHECKED_SITES)
     points = sites.x[torch.cat([rows, sites.noise.argmin()[None], alpha.abs().argmax(0)])]
     exact = DirectProduct(sites.covariance, points, sites.x, compiled=True)(alpha)
-    least = min(float(sites.noise.min()), screening.variances.min())
+    least = min(float(sites.noise.min()), variance)
     sd = math.sqrt(max(least, SD_FLOOR**2 * sites.prior_variance, 1e-300))
-    ends = torch.stack([box.lower, box.upper])
-    ends = ends + 1e-4 * torch.stack([box.lower - box.upper, box.upper - box.lower])
-    for accuracy in (workspace.product_tol(tol), 1e-3 * workspace.product_tol(tol), 1e-17):
-        field = Field(sites.covariance, sites.x, weights, ends, accuracy, workspace.memory)
+    ends = ends + 1e-4 * (ends - ends.flip(0))
+    for accuracy in sites.field_accuracies(tol):
+        field = Field(sites.covariance, sites.x, weights, ends, accuracy, solves.memory)
         # A few sites cannot show the worst error, nor the least sd.
         error = 4 * worst((field(points, first_only=True) - exact).abs()) / sd
         if error <= _FIELD_SHARE * tol:
@@ -178,47 +181,14 @@ def _checked_field(
     return field, 0.0  # Direct sums differ by rounding alone, which the weights' error includes.
 
 
-def forecast_tiles(workspace: Workspace, region: Region) -> float:
-    fewest = costs.FEWEST_FOR_TILES if _fades(workspace) else costs.FEWEST_FOR_TILES_WITHOUT_FADING
-    if len(workspace.sites) <= fewest and workspace.dense_fits:
-        raise Unsuitable("a dense factor of so few points is quicker")
-    return workspace.solve_seconds(costs.TILE_COLUMNS)
+def forecast_tiles(workspace: Workspace, region: Region, tol: float) -> Forecast:
+    from .forecast import forecast_of
+    from .screening import measure_screening
+
+    return forecast_of(workspace, region, measure_screening(workspace, tol), tol)
 
 
 def build_tiles(workspace: Workspace, region: Region, tol: float) -> Predictor | None:
     """None if a first query needs all of the data after all."""
-    from .gaps import gaps_are_costly
-    from .screening import NOISY, measure_screening
-
-    most = min(most_sites(workspace), costs.TRIAL_SITES)
-    screening = workspace.once(("screening", tol), lambda: measure_screening(workspace, tol, most))
-    need, pooled = np.median(screening.needs), (screening.worths > NOISY) & workspace.is_spatial
-    if workspace.dense_fits and dense_is_quicker(workspace, screening.needs, pooled):
-        raise Unsuitable(
-            f"a query needs about {need:.0f} near points, so a dense factor is quicker"
-        )
-    known = is_compilable(workspace.sites.covariance)  # A user's may be undefined in the gaps.
-    if workspace.dense_fits and known and gaps_are_costly(workspace, region, tol):
-        raise Unsuitable("the data leave wide gaps, in which a dense factor is quicker")
-    if not workspace.is_spatial and need > costs.SELECTION_GAIN * most_sites(workspace):
-        raise Unsuitable(f"near points do not screen: a query needs {need:.0f} or more")
-    # A query that needs more sites than a tile holds pays for the largest selection.
-    most = most_sites(workspace)
-    setup = workspace.solve_seconds(costs.TILE_COLUMNS)
-    selects = need > most / 2 and not workspace.is_spatial
-    if is_tensor_product(workspace.sites.covariance):
-        setup, selects = costs.TENSOR_PRODUCT_SLOWNESS * setup, selects or need > most
-    warn_if_slow(workspace, setup, costs.SELECTION_SECONDS * most**3 if selects else 0.0)
-    tiled = TiledPredictor(workspace, region, screening, tol)
+    tiled = TiledPredictor(workspace, region, tol)
     return None if workspace.dense_fits and not tiled.ladder.constant_time else tiled
-
-
-def _fades(workspace: Workspace) -> bool:
-    """Whether correlations are known to fade in every direction, which the trials rely on."""
-    dim = workspace.metric.shape[1]
-
-    def fades(term: Covariance) -> bool:
-        widths = [f.transform.shape[1] for f in factors_of(term) or () if isinstance(f, Matern)]
-        return isinstance(term, Nonstationary) or sum(widths) >= dim
-
-    return all(map(fades, workspace.sites.covariance.terms))

@@ -14,18 +14,20 @@ from ....numerics.runtime.randomness import Random
 from ....numerics.sparse.factor import independent_root
 from ....regions import Box
 from ...shared.combinations import Probes, find_combinations
-from ...shared.neighbours import Neighbours
+from ...shared.neighbours import thinned
 from ...shared.predictor import pointwise
 from ...shared.problem import Problem
+from ...shared.solves import Solves
 from ...shared.user_code import usable_points
 from ...shared.witnesses import Witnesses
 from ...shared.workspace import Workspace
-from ..direct import DensePredictor, IterativePredictor
+from ..direct import DirectPredictor
 from .local import Local
-from .screening import tree_of
 
 # Points of a tile whose kriging weights its combinations span, and others that check them.
 _TARGETS, _PROBES = (64, 300, 1000), 96
+# The solves that the tiles of a hole take in all.
+_COLUMNS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class WideTile(Local):
 def near_tile(workspace: Workspace, box: np.ndarray, count: int) -> WideTile:
     """The sites nearest to a box, without any that the others determine to rounding."""
     sites = workspace.sites
-    rows = torch.from_numpy(nearest_sites(tree_of(workspace), box, count)).to(sites.x.device)
+    rows = torch.from_numpy(nearest_sites(workspace.tree, box, count)).to(sites.x.device)
     matrix = kernel_block(sites.covariance, sites.x[rows], sites.x[rows])
     matrix.diagonal().add_(sites.noise[rows])
     factor, kept = independent_root(matrix, 1e-14)
@@ -88,6 +90,7 @@ def near_tile(workspace: Workspace, box: np.ndarray, count: int) -> WideTile:
 
 def combining_tile(
     workspace: Workspace,
+    solves: Solves,
     field: Field,
     witnesses: Witnesses,
     box: np.ndarray,
@@ -105,15 +108,16 @@ def combining_tile(
     targets, places = sample(_TARGETS[len(box) - 1]), sample(_PROBES)
     if not len(targets) or not len(places):
         return near
-    neighbours, center = Neighbours.of(workspace), box.mean(1)
+    center = box.mean(1)
 
     def neighbourhood(size: int) -> Tensor:
-        thinned = neighbours.thinned(center, np.ptp(box, axis=1).max() / 2, size // 4)
-        rows = np.union1d(neighbours.nearest(center, 3 * size // 4), thinned)
-        return torch.from_numpy(rows).to(sites.x.device)
+        nearest = nearest_sites(workspace.tree, np.stack([center, center], 1), 3 * size // 4)
+        others = thinned(workspace, center, np.ptp(box, axis=1).max() / 2, size // 4)
+        return torch.from_numpy(np.union1d(nearest, others)).to(sites.x.device)
 
     found = find_combinations(
         workspace,
+        solves.for_columns(_COLUMNS),
         targets,
         near.given(Probes.start(workspace, places, witnesses, field(places)[:, 1:])),
         neighbourhood,
@@ -121,7 +125,6 @@ def combining_tile(
         near=near.support,
         factor=near.factor,
         first_support=3 * count,
-        columns=400,
     )
     return WideTile(sites, found.support, near.factor, found.weights)
 
@@ -129,7 +132,7 @@ def combining_tile(
 class AllSites(Local):
     """The direct route, as the last rung."""
 
-    def __init__(self, predictor: DensePredictor | IterativePredictor) -> None:
+    def __init__(self, predictor: DirectPredictor) -> None:
         self.predictor = predictor
         self.support = torch.arange(predictor.rank, device=predictor.x.device)
 
@@ -137,7 +140,4 @@ class AllSites(Local):
         return self.predictor.covariance.diagonal(x) - self.predictor.variance(x)
 
     def weights(self, x: Tensor, units: np.ndarray) -> Tensor:
-        embedded = self.predictor.embed(x)
-        if isinstance(self.predictor, DensePredictor):
-            return solve_upper(self.predictor.factor, embedded.T).T
-        return embedded[:, : len(self.support)]
+        return self.predictor.kriging_weights(x)

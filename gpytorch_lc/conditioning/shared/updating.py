@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from ...numerics.dense.cholesky import cholesky, solve_lower, solve_upper
-from ..routes.trend import Coefficients, TrendPredictor
-from ..shared.accuracy import SD_FLOOR, Errors, worst
-from ..shared.predictor import Predictor
-from ..shared.problem import Observations
+from .accuracy import SD_FLOOR, Errors, worst
+from .predictor import Predictor
+from .problem import Observations
 
 
 class UpdatedPredictor(Predictor):
@@ -81,13 +80,10 @@ class UpdatedPredictor(Predictor):
         news2, base2 = embedded2.tensor_split([self.x.shape[-2]], dim=-1)
         return self.base.cross(x1, base1, x2, base2) - news1 @ news2.mT
 
+    def query_errors(self, x: Tensor) -> Tensor:
+        return self.amplification * self.base.query_errors(x)
 
-def trend_coefficients(predictor: Predictor) -> Coefficients:
-    """Of a `TrendPredictor`, with or without updates."""
-    base = predictor.base if isinstance(predictor, UpdatedPredictor) else predictor
-    assert isinstance(base, TrendPredictor)
-    mean, root = base.coefficients()
-    if not isinstance(predictor, UpdatedPredictor):
-        return Coefficients(mean, root @ root.T)
-    news = root @ solve_lower(predictor.factor, base.linear_part(predictor.x)[1]).mT
-    return Coefficients(mean + (news @ predictor.whitened)[..., 0], root @ root.T - news @ news.mT)
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        mean, covariance = self.base.coefficients()
+        news = solve_lower(self.factor, self.base.covariance_with_coefficients(self.x)).mT
+        return mean + (news @ self.whitened)[..., 0], covariance - news @ news.mT
