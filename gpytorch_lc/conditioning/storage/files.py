@@ -4,7 +4,8 @@ Every later release must open every format. Change what is written only with a n
 and a migration in `read_file`.
 
 Format 2 adds `extra_noise`. Format 3 adds `frame`, which also holds the columns' names, the
-"inducing" predictor, "composed" and "mapped" terms, and means by task. A posterior is written in
+"inducing" predictor, "composed" and "mapped" terms, and means by task. Format 4 adds factors of any
+other class, such as `Spherical`; one that is unknown is refused by name. A posterior is written in
 the oldest format that holds it, so that older releases read it correctly.
 """
 
@@ -19,7 +20,8 @@ from torch import Tensor
 
 from .archive import read_archive
 
-FORMAT = 3
+FORMAT = 4
+_FACTORS_OF_FORMAT_3 = {"Matern", "RationalQuadratic", "Periodic", "Cosine", "Linear", "Tasks"}
 _KIND = "gpytorch_lc.Conditional"
 
 State = dict[str, Any]
@@ -42,6 +44,9 @@ def write_file(state: State, path: str | os.PathLike[str]) -> None:
 
 def _oldest_format(state: State) -> int:
     prior = state["prior"]
+    terms = [inner for term in prior["terms"] for inner in term.get("terms", [term])]
+    if {f["type"] for term in terms for f in term.get("factors", ())} - _FACTORS_OF_FORMAT_3:
+        return 4
     kinds = {
         part.get("type") for part in (state["predictor"], prior["function"] or {}, *prior["terms"])
     }

@@ -122,7 +122,7 @@ def test_bad_files_give_clear_errors(tmp_path):
     for other, message in (
         ({"weights": 1}, "not a gpytorch_lc"),
         (Wave(), "not a gpytorch_lc"),
-        (state | {"format": 4}, "Upgrade"),
+        (state | {"format": 5}, "Upgrade"),
     ):
         torch.save(other, path)
         with pytest.raises(ValueError, match=message):
@@ -188,3 +188,16 @@ def format_3_case(kind):
 def test_files_of_format_3_still_open(kind):
     assert torch.load(path := FIXTURES / f"format_3_{kind}.pt", weights_only=True)["format"] == 3
     assert_meets(lc.load(path), format_3_case(kind)[1], uniform(20, 2), 1e-3)
+
+
+def format_4_case():
+    x, y = format_1_data(2)
+    return (composed.spherical([0.5, 0.8], (0, 1)) * 2.0).case(x, 0.05, y)
+
+
+def test_files_of_format_4_still_open(tmp_path):
+    model, exact = format_4_case()
+    lc.condition(model).save(tmp_path / "post.pt")
+    for path in (FIXTURES / "format_4_spherical.pt", tmp_path / "post.pt"):
+        assert torch.load(path, weights_only=True)["format"] == 4
+        assert_meets(lc.load(path), exact, uniform(20, 2), 1e-3)
