@@ -54,11 +54,6 @@ def compose(factors: Sequence[Factor], variance: Tensor) -> Covariance:
     return Composed(tuple(factors), variance)
 
 
-def factors_of(term: Covariance) -> tuple[Factor, ...] | None:
-    """None for a term that is not a product of known factors."""
-    return term.factors or None
-
-
 def outer_features(parts: Sequence[Tensor], like: Tensor) -> Tensor:
     """The features (..., n, Π f) of a product of dot products, for points `like` (..., n, d)."""
     features = like.new_ones(*like.shape[:-1], 1)

@@ -13,7 +13,6 @@ from ..runtime.randomness import Random
 from .distances import whiten
 from .factor import Dot, Form, Shifting
 from .families import GAUSSIAN
-from .families import Matern as Matern
 from .functions import UserFunction
 from .radial import radial
 from .strata import FEATURES, strata
