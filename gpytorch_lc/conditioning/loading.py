@@ -52,11 +52,9 @@ def load(
 
 
 def _conditional_from(state: State, kernel: Any, mean: Any, trend: Any) -> Conditional:
-    prior, checks, later = (
-        prior_from_state(state["prior"], kernel, mean),
-        state["prior"]["checks"],
-        state["frame"],
-    )
+    prior = prior_from_state(state["prior"], kernel, mean)
+    checks = state["prior"]["checks"]
+    later = state["frame"]
     mapped = isinstance(prior.covariance, Mapped)
     covariance = guarded_kernel(*unmapped(prior.covariance, checks))
     own_region = region_from(later["own_region"]) if "own_region" in later else None

@@ -42,10 +42,8 @@ def condition_on_stream(
     )
     shared_noise = noise.min() if bool(noise.min() == noise.max()) else None
     reader = Reader(hull(source.box, region), mean, shared_noise, extra.learned)
-    box, limit = (
-        (frame, *reader.bounds(frame)),
-        CostModel(memory_budget(memory, x.device)).most_features(),
-    )
+    box = frame, *reader.bounds(frame)
+    limit = CostModel(memory_budget(memory, x.device)).most_features()
     sizes = grid_sizes(covariance, *box)
     remedy = "Pass a smaller extent, or raise memory=."
     require_memory(

@@ -50,10 +50,8 @@ class DensePredictor(DirectPredictor):
         sites, self.factor = solves.sites, cast(CholeskySolver, solves.solver).factor
         super().__init__(solves, solve_factored(self.factor, sites.y[:, None])[:, 0])
         probes = rounding_probes(sites, region)
-        found, prior = (
-            dense_rounding(sites, self.factor, self.alpha, probes),
-            self.covariance.diagonal(probes),
-        )
+        found = dense_rounding(sites, self.factor, self.alpha, probes)
+        prior = self.covariance.diagonal(probes)
         self.typical_variance = float(found.variance[:PROBES].median())
         # Away from the data, a user's kernel need not be a covariance.
         valid = found.variance >= -INDEFINITE * prior

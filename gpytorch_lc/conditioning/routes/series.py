@@ -136,10 +136,8 @@ class SeriesPredictor(Predictor):
         from ...numerics.statespace.smoother import Smoother, as_series
 
         old, model = self.recent.series, self.recent.model
-        first, new = (
-            max(len(old.times) - _RECENT, 0),
-            as_series(model, more.x, more.y[:, None], more.noise),
-        )
+        first = max(len(old.times) - _RECENT, 0)
+        new = as_series(model, more.x, more.y[:, None], more.noise)
         if joined is None or new.times.min() < old.times[first] or not (new.noise > 0).all():
             return None
         # The state has taken the first site, so it stays only as a time, with endless noise.
@@ -283,10 +281,8 @@ def _rounding(covariance: Covariance, model: StateSpace, data: Observations) -> 
     probes[: len(times), column] = (times + times.roll(1)) / 2
     parts = [p._replace(scale=3 * p.scale, rate=p.rate * (1 + 2**-51)) for p in model.parts]
     scaled = replace(model, parts=tuple(parts)), Observations(x, 3 * data.y, 9 * data.noise)
-    (mean, variance), other = (
-        smoothed(model, data).moments(probes),
-        smoothed(*scaled).moments(probes),
-    )
+    (mean, variance) = smoothed(model, data).moments(probes)
+    other = smoothed(*scaled).moments(probes)
     prior = covariance.diagonal(probes)
     found = relative_errors((mean - other[0] / 3)[:, 0], variance - other[1] / 9, variance, prior)
     least = worst(2e-16 * mean[:, 0].abs() / floored_sd(variance, prior))

@@ -72,11 +72,9 @@ class Trend:
         return solve_lower(self.factor, raw.T).T, raw @ self.start
 
     def predictor(self, base: Predictor | None, region: Region, tol: float) -> "TrendPredictor":
-        base, allowed, accuracy = (
-            base or _Nothing(self.rest.problem.covariance),
-            (1 - BASE_SHARE) * tol,
-            tol,
-        )
+        base = base or _Nothing(self.rest.problem.covariance)
+        allowed = (1 - BASE_SHARE) * tol
+        accuracy = tol
         while True:
             found = TrendPredictor(self, base, base.column_means(self.rest, region, accuracy))
             if found.own_error <= allowed or found.errors.worst <= tol:

@@ -100,9 +100,9 @@ def guarded_kernel(covariance: Covariance, x: Tensor) -> Covariance:
     return _each_term(covariance, guarded)
 
 
-def guarded_call(mapping: Callable[[Tensor], Tensor], x: Tensor, part: str = "kernel") -> Tensor:
-    with _blaming(part):
-        return _finite(mapping(x), part)
+def guarded_call(mapping: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    with _blaming("kernel"):
+        return _finite(mapping(x), "kernel")
 
 
 def guarded_mean(mean: MeanFunction) -> MeanFunction:

@@ -212,10 +212,8 @@ def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predicto
     covariance, goal = workspace.sites.covariance, tol / _MARGIN
     dense, random = build_dense(workspace, region, tol), Random(9, region.lower.device)
     limit, _, forecast = _paying_size(workspace, region, tol, dense.typical_variance)
-    trial, candidates = (
-        _Trial(dense, _probes(dense, region, _PROBES, random)),
-        region._sample(3 * limit, random),
-    )
+    trial = _Trial(dense, _probes(dense, region, _PROBES, random))
+    candidates = region._sample(3 * limit, random)
     smallest, next_check = 4e-15 * workspace.problem.prior_variance, 100
     means: list[tuple[int, float]] = []
     sds: list[tuple[int, float]] = []

@@ -85,10 +85,8 @@ def build_solved(workspace: Workspace, region: Region, tol: float) -> Predictor 
     )
     if found.error > _COMBINING * tol:
         return None
-    both, errors = (
-        torch.cat([weights.alpha[:, None], found.weights], 1),
-        Errors(weights.error, found.error),
-    )
+    both = torch.cat([weights.alpha[:, None], found.weights], 1)
+    errors = Errors(weights.error, found.error)
 
     def evaluate(points: Tensor) -> Tensor:
         return solves.sums(points, both)

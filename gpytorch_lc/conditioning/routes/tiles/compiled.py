@@ -61,10 +61,8 @@ class KeptTile(Local):
         return torch.from_numpy(units).to(self.support), torch.from_numpy(basis).to(self._points)
 
     def _root(self, x: Tensor, units: np.ndarray) -> Tensor:
-        cross, count = (
-            kernel_block(self.problem.covariance, x, self._points).T,
-            len(self.tile.nodes),
-        )
+        cross = kernel_block(self.problem.covariance, x, self._points).T
+        count = len(self.tile.nodes)
         if self.tile.basis.size:
             owners, basis = self._panels
             moments = basis.mT @ cross.reshape(len(basis), WIDE, -1)

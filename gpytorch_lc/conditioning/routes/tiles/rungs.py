@@ -34,7 +34,7 @@ _NARROWER = 0.75
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """What all rungs of a ladder stand on.
+    """What the rungs of a ladder share.
 
     Attributes:
         tol: What each query's check must meet.
