@@ -12,13 +12,10 @@ from torch import Tensor
 from ..runtime.memory import row_blocks
 
 
-def _angles(size: int, like: Tensor) -> Tensor:
-    return (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) * (math.pi / size)
-
-
 def nodes(size: int, like: Tensor) -> Tensor:
     """The roots of T_size, on [−1, 1]."""
-    return _angles(size, like).cos()
+    steps = torch.arange(size, dtype=like.dtype, device=like.device) + 0.5
+    return (steps * (math.pi / size)).cos()
 
 
 def analysis_matrix(size: int, like: Tensor) -> Tensor:

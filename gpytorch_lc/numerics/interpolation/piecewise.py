@@ -10,15 +10,6 @@ from ..geometry.box_tree import Cell
 from .chebyshev import Table
 
 
-def _in_original_order(rows: list[np.ndarray], parts: list[Tensor]) -> Tensor:
-    """Join values that were computed leaf by leaf."""
-    if len(parts) == 1:
-        return parts[0]
-    joined = torch.cat(parts)
-    order = torch.from_numpy(np.concatenate(rows)).to(joined.device)
-    return torch.empty_like(joined).index_copy_(0, order, joined)
-
-
 @dataclass(frozen=True, eq=False)
 class PiecewiseTable:
     root: Cell
@@ -29,5 +20,6 @@ class PiecewiseTable:
         if len(self.tables) == 1 or len(x) == 0:
             return next(iter(self.tables.values()))(x)
         leaves = list(self.root.assign(x.detach().cpu().numpy()))
-        parts = [self.tables[cell.path](x[rows]) for cell, rows in leaves]
-        return _in_original_order([rows for _, rows in leaves], parts)
+        values = torch.cat([self.tables[cell.path](x[rows]) for cell, rows in leaves])
+        order = torch.from_numpy(np.concatenate([rows for _, rows in leaves])).to(values.device)
+        return torch.empty_like(values).index_copy_(0, order, values)

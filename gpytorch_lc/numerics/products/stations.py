@@ -81,6 +81,7 @@ class StationProduct(Product):
     @torch.no_grad()
     def __init__(self, term: Covariance, layout: Stations) -> None:
         self.layout, count, lags = layout, len(layout.places), layout.period // 2 + 1
+        workers = torch.get_num_threads()
         self.seconds = layout.seconds(1, 1) - layout.seconds(1, 0)
         places, step = (torch.from_numpy(part) for part in (layout.places, layout.step))
         later = places + torch.arange(lags, device="cpu")[:, None, None] * step
@@ -88,11 +89,11 @@ class StationProduct(Product):
         for rows in row_blocks(count, lags * count, 2**21):
             values = kernel_block(term, later[:, rows].flatten(0, 1), places).numpy()
             # The transform of an even sequence, from its first half.
-            spectrum = scipy.fft.dct(values.reshape(lags, -1, count), 1, axis=0, workers=_workers())
+            spectrum = scipy.fft.dct(values.reshape(lags, -1, count), 1, axis=0, workers=workers)
             self.spectra[:, rows] = torch.from_numpy(spectrum)
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        layout, result = self.layout, np.empty(rhs.shape)
+        layout, result, workers = self.layout, np.empty(rhs.shape), torch.get_num_threads()
         cells, size = (
             layout.time * len(layout.places) + layout.station,
             layout.period * len(layout.places),
@@ -100,12 +101,8 @@ class StationProduct(Product):
         for columns in row_blocks(rhs.shape[1], size, 2**22):
             grid = np.stack([np.bincount(cells, c, size) for c in rhs[:, columns].numpy().T], -1)
             grid = grid.reshape(layout.period, len(layout.places), -1)
-            spectrum = torch.from_numpy(scipy.fft.rfft(grid, axis=0, workers=_workers()))
+            spectrum = torch.from_numpy(scipy.fft.rfft(grid, axis=0, workers=workers))
             spectrum = self.spectra @ torch.view_as_real(spectrum).flatten(2)
-            grid = scipy.fft.irfft(spectrum.numpy().view(complex), axis=0, workers=_workers())
+            grid = scipy.fft.irfft(spectrum.numpy().view(complex), axis=0, workers=workers)
             result[:, columns] = grid.reshape(size, -1)[cells]
         return torch.from_numpy(result)
-
-
-def _workers() -> int:
-    return torch.get_num_threads()
