@@ -19,3 +19,15 @@ class Product(ABC):
     @abstractmethod
     def __call__(self, rhs: Tensor) -> Tensor:
         """(m, k) gives (n, k)."""
+
+
+class SumProduct(Product):
+    """Its `backend` names those of its parts, joined by "+"."""
+
+    def __init__(self, parts: list[Product]) -> None:
+        self.parts = parts
+        self.backend = "+".join(sorted({part.backend for part in parts}))
+        self.seconds = sum(part.seconds for part in parts)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        return sum((part(rhs) for part in self.parts[1:]), self.parts[0](rhs))

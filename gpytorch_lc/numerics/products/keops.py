@@ -4,7 +4,6 @@ import importlib.util
 import math
 import threading
 import warnings
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from torch import Tensor
 from ...errors import PerformanceWarning
 from ..priors.covariance import Covariance, Nonstationary, Stationary
 from ..runtime.speeds import SECONDS_PER_KERNEL_ENTRY
-from .base import Product
+from .base import Product, SumProduct
 
 # φ from q = 2νr² (r²/2 for the RBF). For ν = 5/2 it is 3φ: KeOps rounds fractions to float32.
 _PROFILES = {
@@ -32,16 +31,32 @@ _lock = threading.Lock()
 _unavailable = threading.Event()
 
 
-@dataclass(frozen=True)
-class _Term:
-    """left · Σ_j formula(i, j) · right_j · rhs_j, where `variables` name the `arguments`."""
+class KeOpsProduct(Product):
+    """One term, as left · Σ_j formula(i, j) · right_j · rhs_j."""
 
-    formula: str
-    variables: tuple[str, ...]
-    arguments: tuple[Tensor, ...]
-    left: Tensor
-    right: Tensor
+    backend = "keops"
 
+    def __init__(self, term: Stationary | Nonstationary, x1: Tensor, x2: Tensor) -> None:
+        self.seconds = _SLOWNESS * SECONDS_PER_KERNEL_ENTRY * len(x1) * len(x2)
+        stretch = math.sqrt(0.5 if term.nu == math.inf else 2 * term.nu)
+        profile, at_zero = _PROFILES[term.nu], 3 if term.nu == 2.5 else 1
+        if isinstance(term, Stationary):
+            arguments = [(x - x2[0]) @ term.transform * stretch for x in (x1, x2)]
+            dim, self.formula = term.transform.shape[1], profile.format(q="SqDist(x,y)")
+            self.left, self.right = term.variance / at_zero, x1.new_ones(())
+        else:
+            (z1, scale1, amplitude1), (z2, scale2, amplitude2) = term.fields(x1), term.fields(x2)
+            dim, unit = z1.shape[1], scale2.median()
+            scale1, scale2 = (scale1 / unit).unsqueeze(-1), (scale2 / unit).unsqueeze(-1)
+            arguments = [(z - z2[0]) * (stretch / unit) for z in (z1, z2)]
+            arguments += [scale1.square() / 2, scale2.square() / 2]
+            self.formula = f"Pow(Rsqrt(s+t),{dim})*" + profile.format(q="(SqDist(x,y)/(s+t))")
+            self.left = amplitude1.unsqueeze(-1) * scale1.pow(dim / 2) / at_zero
+            self.right = amplitude2.unsqueeze(-1) * scale2.pow(dim / 2)
+        self.arguments = [argument.contiguous() for argument in arguments]
+        self.variables = [f"x=Vi({dim})", f"y=Vj({dim})", "s=Vi(1)", "t=Vj(1)"][: len(arguments)]
+
+    @torch.no_grad()
     def __call__(self, rhs: Tensor) -> Tensor:
         from pykeops.torch import Genred
 
@@ -56,40 +71,6 @@ class _Term:
                 for columns in padded.split(width, dim=1)
             ]
         return self.left * torch.cat(parts, dim=1)[:, : rhs.shape[1]]
-
-
-def _term(term: Stationary | Nonstationary, x1: Tensor, x2: Tensor) -> _Term:
-    stretch = math.sqrt(0.5 if term.nu == math.inf else 2 * term.nu)
-    at_zero = 3 if term.nu == 2.5 else 1
-    if isinstance(term, Stationary):
-        z1, z2 = (((x - x2[0]) @ term.transform * stretch).contiguous() for x in (x1, x2))
-        dim = z1.shape[1]
-        formula = _PROFILES[term.nu].format(q="SqDist(x,y)")
-        variables = (f"x=Vi({dim})", f"y=Vj({dim})")
-        return _Term(formula, variables, (z1, z2), term.variance / at_zero, x1.new_ones(()))
-    (z1, scale1, amplitude1), (z2, scale2, amplitude2) = term.fields(x1), term.fields(x2)
-    dim, unit = z1.shape[1], scale2.median()
-    scale1, scale2 = (scale1 / unit).unsqueeze(-1), (scale2 / unit).unsqueeze(-1)
-    points = [(z - z2[0]) * (stretch / unit) for z in (z1, z2)]
-    return _Term(
-        f"Pow(Rsqrt(s+t),{dim})*" + _PROFILES[term.nu].format(q="(SqDist(x,y)/(s+t))"),
-        (f"x=Vi({dim})", f"y=Vj({dim})", "s=Vi(1)", "t=Vj(1)"),
-        tuple(part.contiguous() for part in (*points, scale1.square() / 2, scale2.square() / 2)),
-        amplitude1.unsqueeze(-1) * scale1.pow(dim / 2) / at_zero,
-        amplitude2.unsqueeze(-1) * scale2.pow(dim / 2),
-    )
-
-
-class KeOpsProduct(Product):
-    backend = "keops"
-
-    def __init__(self, terms: list[_Term], x1: Tensor, x2: Tensor) -> None:
-        self.terms = terms
-        self.seconds = _SLOWNESS * SECONDS_PER_KERNEL_ENTRY * len(x1) * len(x2) * len(terms)
-
-    @torch.no_grad()
-    def __call__(self, rhs: Tensor) -> Tensor:
-        return sum((term(rhs) for term in self.terms[1:]), self.terms[0](rhs))
 
 
 def _formula_terms(covariance: Covariance, x: Tensor) -> list[Stationary | Nonstationary]:
@@ -118,7 +99,7 @@ def keops_product(covariance: Covariance, x1: Tensor, x2: Tensor) -> Product | N
     terms = _formula_terms(covariance, x1)
     if not terms or not len(x1) or not len(x2):
         return None
-    trials = [_term(term, x1[:1], x2[:1]) for term in terms]
+    trials = [KeOpsProduct(term, x1[:1], x2[:1]) for term in terms]
     try:
         for trial in trials:
             trial(x1.new_ones(1, 1))
@@ -131,4 +112,4 @@ def keops_product(covariance: Covariance, x1: Tensor, x2: Tensor) -> Product | N
             stacklevel=2,
         )
         return None
-    return KeOpsProduct([_term(term, x1, x2) for term in terms], x1, x2)
+    return SumProduct([KeOpsProduct(term, x1, x2) for term in terms])

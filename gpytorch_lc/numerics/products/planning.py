@@ -12,7 +12,7 @@ from ..priors.covariance import Covariance, Nonstationary, Stationary, sum_of
 from ..priors.factor import Shifting
 from ..runtime.memory import memory_budget
 from ..runtime.speeds import SECONDS_PER_FLOP, SECONDS_PER_KERNEL_ENTRY
-from .base import Product
+from .base import Product, SumProduct
 from .direct_sums import DirectProduct
 from .host import HostProduct, belongs_on_host, host_term
 from .keops import keops_may_serve, keops_product
@@ -61,18 +61,6 @@ class Request:
     @property
     def sources(self) -> Tensor:
         return self.x1 if self.x2 is None else self.x2
-
-
-class SumProduct(Product):
-    """Its `backend` names those of its parts, joined by "+"."""
-
-    def __init__(self, parts: list[Product]) -> None:
-        self.parts = parts
-        self.backend = "+".join(sorted({part.backend for part in parts}))
-        self.seconds = sum(part.seconds for part in parts)
-
-    def __call__(self, rhs: Tensor) -> Tensor:
-        return sum((part(rhs) for part in self.parts[1:]), self.parts[0](rhs))
 
 
 def plan_product(
