@@ -48,16 +48,11 @@ def bilinear_gradients(
     gradients = []
     for term in covariance.terms:
         leaves = [tensor.detach().requires_grad_() for tensor in term.tensors()]
-        totals = [torch.zeros_like(leaf) for leaf in leaves]
         with torch.enable_grad():
             for values, weights in _pieces(term.with_tensors(leaves), request, left, right):
-                if not values.requires_grad:
-                    continue
-                parts = torch.autograd.grad(values, leaves, weights, allow_unused=True)
-                for total, part in zip(totals, parts, strict=True):
-                    if part is not None:
-                        total += part
-        gradients += totals
+                if values.requires_grad:
+                    values.backward(weights, inputs=leaves)
+        gradients += [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
     return tuple(gradients)
 
 
@@ -72,7 +67,8 @@ def _pieces(term: Covariance, request: Request, left: Tensor, right: Tensor) -> 
     method = cast("SplitPlan", method)  # No other plan is offered for gradients.
     if request.x2 is None:
         return _by_points(term, method, request.x1, [left, right], [right, left], request.x1[0])
-    # The sources' share is the targets' share of the transposed form.
+    # The sources' share is the targets' share of the transposed form. Both take one plan, so
+    # that their errors cancel.
     transposed = method.transposed()
     origin = request.x2[0]
     forward = _by_points(term, method, request.x1, [left], [right], origin)

@@ -17,6 +17,7 @@ from ..runtime.memory import memory_budget, row_blocks
 from .direct_sums import DirectProduct
 from .pieces import Piece, cut_into_pieces
 from .planning import SMALLEST_TOL, can_split
+from .point_gradients import weighted_gradient
 
 # The most sources that a point sums over while its cost still counts as constant.
 MOST_DIRECT = 2**16
@@ -85,9 +86,8 @@ class _Term:
             mix.shape[1],
         )
         if self.split is not None and bool((served := self.split.serves(x)).any()):
-            result[served] = _gradient(
-                partial(self.split.tangent, count=count), x[served], mix[served]
-            )
+            tangent = partial(self.split.tangent, count=count)
+            result[served] = weighted_gradient(tangent, x[served], mix[served])
             rest = rest[~served]
         for rows in rest.split(_GRADIENT_POINTS) if len(rest) else ():
             near: Any = slice(None)
@@ -95,11 +95,8 @@ class _Term:
                 near = torch.from_numpy(self._tree[0].sources_near(x[rows])).to(x.device)
             sources, weights = self.x[near], self.weights[near, :count]
             for part in row_blocks(len(sources), len(rows)):
-                result[rows] += _gradient(
-                    lambda z, a=sources[part], b=weights[part]: self.term(z, a) @ b,
-                    x[rows],
-                    mix[rows],
-                )
+                entries = partial(self.term, x2=sources[part])
+                result[rows] += weighted_gradient(entries, x[rows], mix[rows] @ weights[part].T)
         return result
 
 
@@ -142,7 +139,8 @@ class _InPieces:
         for piece, field, rows, values in self._served(x):
             inner = (mix[rows, :, None] * piece.left(x[rows])[:, None]).flatten(1)
             by_left = (values.unflatten(1, (self.columns, -1)) * mix[rows, :, None]).sum(1)
-            result[rows] += field.gradient(x[rows], inner) + _gradient(piece.left, x[rows], by_left)
+            result[rows] += field.gradient(x[rows], inner)
+            result[rows] += weighted_gradient(piece.left, x[rows], by_left)
         return result
 
 
@@ -153,14 +151,6 @@ def _term(
     costly = len(term.factors) > 1 and whole.sources > _LEAF_SOURCES and tol >= SMALLEST_TOL
     pieces = cut_into_pieces(term, x, _LEAF_SOURCES) if costly else None
     return _InPieces(pieces, x, weights, box, tol, memory) if pieces else whole
-
-
-def _gradient(function: Any, x: Tensor, mix: Tensor) -> Tensor:
-    with torch.enable_grad():
-        total = (function(x := x.clone().requires_grad_()) * mix).sum()
-    if not total.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(total, x, materialize_grads=True)[0]
 
 
 class Field:

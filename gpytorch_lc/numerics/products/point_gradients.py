@@ -1,6 +1,7 @@
 """The gradient of a kernel's bilinear form in the points."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,12 +27,17 @@ def point_gradients(
             total += _by_products(term, x1, x2, left, right, options)
             continue
         for rows in row_blocks(len(x1), len(x2)):
-            with torch.enable_grad():
-                points = x1[rows].requires_grad_()
-                values = term(points, x2)
-            if values.requires_grad:
-                total[rows] += torch.autograd.grad(values, points, left[rows] @ right.T)[0]
+            total[rows] += weighted_gradient(partial(term, x2=x2), x1[rows], left[rows] @ right.T)
     return total
+
+
+def weighted_gradient(function: Any, x: Tensor, mix: Tensor) -> Tensor:
+    """d/dx of Σ mix · function(x), by autograd. Zeros if the function does not depend on x."""
+    with torch.enable_grad():
+        total = (function(x := x.clone().requires_grad_()) * mix).sum()
+    if not total.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(total, x, materialize_grads=True)[0]
 
 
 def _by_products(
