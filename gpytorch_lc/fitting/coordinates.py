@@ -43,7 +43,7 @@ class Hyperparameter:
         lower, upper = torch.full_like(raw, -math.inf), torch.full_like(raw, math.inf)
         constraint = getattr(module, "_constraints", {}).get(f"{name}_constraint")
         if constraint is not None and constraint.enforced and not _is_invertible(constraint, raw):
-            return Hyperparameter(module, name, raw, None, lower, upper, False)
+            constraint = None
         enforced = constraint if constraint is not None and constraint.enforced else None
         item = Hyperparameter(module, name, raw, enforced, lower, upper, False)
         if constraint is not None:

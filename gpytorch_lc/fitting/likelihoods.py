@@ -34,7 +34,7 @@ from ..numerics.smooth.grid_likelihood import likelihood_basis
 Likelihood = Callable[[Prior, Tensor], Tensor]
 
 # An evaluation is cubic in the features. A search may go on to twice as many.
-MOST_FEATURES, MOST_GRID_CELLS, LONGEST_GRID_SIDE = 2000, 2**22, 1500
+MOST_FEATURES, _MOST_GRID_CELLS, _LONGEST_GRID_SIDE = 2000, 2**22, 1500
 # The grid leaves room for the lengthscales to shrink by this factor.
 GRID_HEADROOM = 1.4
 _STEPS = 256
@@ -223,8 +223,7 @@ class SmoothLikelihood:
         self, covariance: Covariance, noise: Tensor, features: int = 2 * MOST_FEATURES
     ) -> GridStatistics | None:
         """Statistics that serve these hyperparameters, or None if they need too many features."""
-        needed = grid_sizes(covariance, self.frame, *self.box)
-        if needed is None or math.prod(needed) > MOST_GRID_CELLS or max(needed) > LONGEST_GRID_SIDE:
+        if (needed := affordable_grid(covariance, self.frame, *self.box)) is None:
             return None
         if noise.ndim and not torch.equal(noise, self.shape):
             self.shape, self.statistics = noise.clone(), None
@@ -252,6 +251,15 @@ class SmoothLikelihood:
             slopes = (mean.weights - self.baseline.weights) @ self.frame
         constant = mean.constant - self.baseline.constant
         return log_likelihood(statistics, covariance, _noise_scale(noise), constant, slopes)
+
+
+@torch.no_grad()
+def affordable_grid(covariance: Covariance, *box: Tensor) -> tuple[int, ...] | None:
+    """`grid_sizes`, or None if that grid is too large for a likelihood."""
+    sizes = grid_sizes(covariance, *box)
+    if sizes is None or math.prod(sizes) > _MOST_GRID_CELLS or max(sizes) > _LONGEST_GRID_SIDE:
+        return None
+    return sizes
 
 
 def _noise_scale(noise: Tensor) -> Tensor:

@@ -37,8 +37,8 @@ class Problem:
 
     Attributes:
         sample: Some random rows of x and y.
-        raw_noise: The parameter behind the noise of all points, or of each task, if there is one.
-        raw_noises: That, and any other that is added to it.
+        raw_noises: The parameter behind the noise of all points, or of each task, if there is one,
+            and then any other that is added to it.
         trend: Orthonormal columns for the model's trend. y is then what they leave.
     """
 
@@ -67,7 +67,6 @@ class Problem:
         self.raw_noises = [
             p for name, p in (owner or nn.Module()).named_parameters() if "noise" in name
         ][:2]
-        self.raw_noise = self.raw_noises[0] if self.raw_noises else None
 
     def inputs(self) -> Tensor:
         """All that `forward` is given in training, in the model's present dtype."""

@@ -66,6 +66,8 @@ def leave_inference_mode(model: nn.Module) -> None:
     copies: dict[int, Tensor] = {}
 
     def ordinary(held: Any) -> Any:
+        if type(held) is tuple and any(isinstance(part, Tensor) for part in held):
+            return tuple(map(ordinary, held))
         if not (isinstance(held, Tensor) and held.is_inference()):
             return held
         if id(held) not in copies:
@@ -75,17 +77,8 @@ def leave_inference_mode(model: nn.Module) -> None:
         return copies[id(held)]
 
     with torch.inference_mode(False):
-        for holder, name, held in list(_held_tensors(model)):
-            holder[name] = (
-                ordinary(held) if isinstance(held, Tensor) else tuple(map(ordinary, held))
-            )
-
-
-def _held_tensors(model: nn.Module) -> Iterator[tuple[dict[str, Any], str, Any]]:
-    """Each parameter, buffer, plain tensor and tuple of tensors, with the dict that holds it."""
-    for module in model.modules():
-        for holder in (module._parameters, module._buffers, vars(module)):
-            for name, held in holder.items():
-                parts = held if type(held) is tuple else (held,)
-                if any(isinstance(part, Tensor) for part in parts):
-                    yield holder, name, held
+        for module in model.modules():
+            for holder in (module._parameters, module._buffers, vars(module)):
+                for name, held in holder.items():
+                    if (replacement := ordinary(held)) is not held:
+                        holder[name] = replacement

@@ -40,7 +40,7 @@ class Search:
         self.coordinates = Coordinates(problem.model, *problem.sample)
         self.hessian: np.ndarray | None = None
         self.failure: Exception | None = None
-        self.noise = self.coordinates.find(problem.raw_noise)
+        self.noise = self.coordinates.find(next(iter(problem.raw_noises), None))
         if self.noise is not None:
             # For targets that the mean explains, where the prior variance falls with the noise.
             y = problem.sample[1]

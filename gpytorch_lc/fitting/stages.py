@@ -59,6 +59,8 @@ _AT_THE_OPTIMUM = 2.0
 
 
 def climb(search: Search, neighbors: int | None) -> Minimum:
+    if isinstance(search.problem, StreamProblem):
+        return search.finish(_fit_stream(search, search.problem))
     minimum = None if neighbors else _fit_series(search) or _fit_smooth(search)
     return search.finish(minimum or _fit_blocks(search, neighbors))
 
@@ -161,15 +163,10 @@ def _descend_sample(search: Search, sample: BlockLikelihood) -> None:
 def _fit_series(search: Search) -> Minimum | None:
     """None if the kernel has no state-space form, or the data are few enough for a dense factor."""
     problem = search.problem
-    if (
-        isinstance(problem, StreamProblem)
-        or len(problem.x) <= _FEW_POINTS
-        or not search.has_few_parameters
-    ):
+    if len(problem.x) <= _FEW_POINTS or not search.has_few_parameters:
         return None
-    if (
-        whole := SeriesLikelihood.build(problem.x, problem.y, problem.prior(), problem.trend)
-    ) is None:
+    whole = SeriesLikelihood.build(problem.x, problem.y, problem.prior(), problem.trend)
+    if whole is None:
         return None
     points = _SERIES_POINTS
     search.start(lambda _: whole.sample(points))
@@ -184,8 +181,6 @@ def _fit_smooth(search: Search) -> Minimum | None:
     """None if the kernel is not smooth enough, or the data are few enough for a dense factor."""
     problem, parameters = search.problem, search.coordinates.parameters
     x, y = problem.x, problem.y
-    if isinstance(problem, StreamProblem):
-        return _fit_stream(search, problem)
     if problem.trend is not None:
         return None
     if len(x) <= EXACT_SIZE or SmoothLikelihood.frame_for(*search.terms(), parameters) is None:

@@ -9,18 +9,11 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..models.noise import learned_noise
 from ..models.prior import Prior, read_noise
-from ..numerics.priors.covariance import Covariance
-from ..numerics.smooth import grid_sizes, log_likelihood
+from ..numerics.smooth import log_likelihood
 from ..numerics.smooth.grid_likelihood import likelihood_basis
 from ..regions import Box
 from ..streams.summaries import Reader, StreamedData, Summary, require_separable
-from .likelihoods import (
-    GRID_HEADROOM,
-    LONGEST_GRID_SIDE,
-    MOST_FEATURES,
-    MOST_GRID_CELLS,
-    SmoothLikelihood,
-)
+from .likelihoods import GRID_HEADROOM, MOST_FEATURES, SmoothLikelihood, affordable_grid
 from .live_model import Problem
 
 # The first pass cannot know the lengthscales to come, so it takes a grid at least this fine.
@@ -72,7 +65,7 @@ class StreamProblem(Problem):
         self._reader = Reader(box, baseline, one if shared else None, learned)
         self._box = frame, *self._reader.bounds(frame)
         first = (_FIRST_SIDE[frame.shape[1] - 1],) * frame.shape[1]
-        self._summary = self._read(self._needed(prior.covariance) or first, first)
+        self._summary = self._read(affordable_grid(prior.covariance, *self._box) or first, first)
         self.count, sample = self._summary.statistics.count, self._summary.sample
         if self._summary.with_noise not in (0, self.count):
             raise ValueError(
@@ -81,7 +74,7 @@ class StreamProblem(Problem):
         self.sample = self.x, self.y = sample[:, :-2].contiguous(), sample[:, -2].contiguous()
         if self._summary.with_noise:
             self._given_noise = sample[:, -1].contiguous()
-            self.raw_noise, self.raw_noises = None, []
+            self.raw_noises = []
 
     def noise(self) -> Tensor:
         if self._given_noise is None:
@@ -93,16 +86,6 @@ class StreamProblem(Problem):
             )
         return self._given_noise
 
-    @torch.no_grad()
-    def _needed(self, covariance: Covariance) -> tuple[int, ...] | None:
-        sizes = grid_sizes(covariance, *self._box)
-        fits = (
-            sizes is not None
-            and math.prod(sizes) <= MOST_GRID_CELLS
-            and max(sizes) <= LONGEST_GRID_SIDE
-        )
-        return sizes if fits else None
-
     def _read(self, needed: tuple[int, ...], least: tuple[int, ...]) -> Summary:
         sizes = tuple(
             old if new <= old else math.ceil(GRID_HEADROOM * new)
@@ -113,7 +96,7 @@ class StreamProblem(Problem):
     def log_likelihood(self, prior: Prior, noise: Tensor) -> Tensor:
         """Of the whole stream, which is read again only if a lengthscale outgrows the grid."""
         (mean, covariance), baseline = prior, self._reader.mean
-        needed, sizes = self._needed(covariance), self._summary.statistics.sizes
+        needed, sizes = affordable_grid(covariance, *self._box), self._summary.statistics.sizes
         scale = noise if self._given_noise is None else noise.new_ones(())
         if needed is not None and any(a > b for a, b in zip(needed, sizes, strict=True)):
             if self._source.stream.once:

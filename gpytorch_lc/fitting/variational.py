@@ -89,8 +89,7 @@ class _Problem(Problem):
         self.sample = self.x[rows], self.y[rows]
         noise_model = getattr(elbo.likelihood, "noise_covar", None)
         noise_model = getattr(elbo.likelihood, "second_noise_covar", noise_model)
-        self.raw_noise = getattr(noise_model, "raw_noise", None)
-        self.raw_noises = [self.raw_noise]
+        self.raw_noises = [getattr(noise_model, "raw_noise", None)]
 
     def prior(self) -> Prior:
         return read_prior(self.model.model, self.sample[0])
