@@ -73,5 +73,5 @@ class LaplaceLikelihood:
             found = bilinear_gradients(prior.covariance, x, None, *sides, tol=_PRODUCT_ACCURACY)
             moving = pulled[:, 0] @ (mean - mean.detach())
             tensors = prior.covariance.tensors()
-            value = value + moving + with_gradients(x.new_zeros(()), tensors, found)  # type: ignore[arg-type]
+            value = value + moving + with_gradients(x.new_zeros(()), tensors, found)
         return value, *rest

@@ -18,7 +18,7 @@ from ..numerics.likelihoods.compiled_blocks import (
 )
 from ..numerics.likelihoods.large_dense import large_dense_log_likelihood
 from ..numerics.likelihoods.repeats import Sites
-from ..numerics.likelihoods.restricted import Restricted
+from ..numerics.likelihoods.restricted import restricted_columns
 from ..numerics.likelihoods.vecchia import (
     EXACT_SIZE,
     block_gram,
@@ -86,7 +86,7 @@ class BlockLikelihood:
             return scatter.T @ scatter + block_gram(self.pattern, prior.covariance, x, *merged)
 
         trend = None if self.trend is None else self._own(self.trend)
-        columns, constant = Restricted.of(self.y - prior.mean(x), trend, gram)
+        columns, constant = restricted_columns(self.y - prior.mean(x), trend, gram)
         residual, merged, scatter = self.sites.merge(columns, own)
         return residual, merged, scatter + constant
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import ToleranceError
 from ..models.prior import Prior
-from ..numerics.likelihoods.restricted import Restricted
+from ..numerics.likelihoods.restricted import restricted_columns
 from ..numerics.statespace.model import state_space_of
 
 # The share of the prior variance that a periodic factor's series leaves out is the noise's over
@@ -57,7 +57,7 @@ class SeriesLikelihood:
         if (model := state_space_of(prior.covariance, self.x[0], left_out)) is None:
             raise ToleranceError("A periodic factor is too sharp for the state-space likelihood.")
         products = partial(gram, model, self.x, noise=noise)
-        columns, constant = Restricted.of(self.y - prior.mean(self.x), self.trend, products)
+        columns, constant = restricted_columns(self.y - prior.mean(self.x), self.trend, products)
         return self.weight * (log_likelihood(model, self.x, columns, noise) + constant)
 
     def sample(self, points: int) -> "SeriesLikelihood":

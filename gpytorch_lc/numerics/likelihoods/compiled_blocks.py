@@ -143,11 +143,7 @@ def compiled_log_likelihood(
             metric = from_block(summed(by_metric[:, slot]), 1 + dim, 1 + dim)[1:, 1:]
             gradients.append(2 * variances[slot] * metric @ _array(transform))
         gradients += [] if transforms else [_scattered(jobs, "by_point", count).T]
-        shaped = [
-            torch.from_numpy(np.asarray(gradient)).reshape(source.shape)
-            for gradient, source in zip(gradients, sources, strict=True)
-        ]
-        value = with_gradients(value, sources, shaped)
+        value = with_gradients(value, sources, gradients)
     scales = np.ones(extent)
     if directions:
         scales[: slots * (1 + len(pairs))] = variances.repeat(1 + len(pairs))

@@ -25,9 +25,13 @@ def linearised(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     return with_gradients(value.detach(), sources, gradients)
 
 
-def with_gradients(value: Tensor, sources: Sequence[Tensor], gradients: Sequence[Tensor]) -> Tensor:
-    """The value, whose derivative in each source is the gradient given for it."""
-    return _KnownGradients.apply(value, gradients, *sources)
+def with_gradients(value: Tensor, sources: Sequence[Tensor], gradients: Sequence[Any]) -> Tensor:
+    """The value, whose derivative in each source is the tensor or array given for it."""
+    shaped = [
+        torch.as_tensor(gradient, device=source.device).reshape(source.shape)
+        for gradient, source in zip(gradients, sources, strict=True)
+    ]
+    return _KnownGradients.apply(value, shaped, *sources)
 
 
 class _KnownGradients(torch.autograd.Function):

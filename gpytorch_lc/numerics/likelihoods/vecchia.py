@@ -90,19 +90,14 @@ def block_log_likelihood(
             for c in (*residual.T, 0 * residual[:, 0])
         ]
         return torch.stack(each[:-1]).sum() - (residual.shape[1] - 1) * each[-1]
-    recording, total = torch.is_grad_enabled(), x.new_zeros(())
+    blocks = _radial_blocks if closed and torch.is_grad_enabled() else _any_blocks
+    total = x.new_zeros(())
     for level in pattern:
         parts = list(batches(level, x, noise))
         gathered = (residual[level.index] * (level.index >= 0)).split(len(parts[0].indices))
         values = []
         for (_, points, variances), rows in zip(parts, gathered, strict=True):
-            arguments = (covariance, level.targets, points, rows, variances)
-            if closed and recording:
-                values.append(_radial_blocks(*arguments))
-            elif recording and len(pattern) > 1:
-                values.append(_any_blocks_at_once(*arguments))
-            else:
-                values.append(_any_blocks(*arguments))
+            values.append(blocks(covariance, level.targets, points, rows, variances))
         padding = int((level.index[:, -level.targets :] < 0).sum())
         count = len(level.index) * level.targets - padding
         constant = padding * math.log(_PADDING_NOISE) - count * math.log(2 * math.pi)
@@ -181,36 +176,25 @@ def _gradients(factor: Tensor, whitened: Tensor, targets: int) -> tuple[Tensor, 
 def _any_blocks(
     covariance: Covariance, targets: int, points: Tensor, residual: Tensor, noise: Tensor
 ) -> Tensor:
+    """The log density of a batch, without its constant.
+
+    Its gradient is taken now, so that the graph of the kernel can be freed.
+    """
+
+    def log_density(points: Tensor, residual: Tensor, noise: Tensor, *tensors: Tensor) -> Tensor:
+        matrix = covariance.with_tensors(tensors)(points, points)
+        with torch.no_grad():
+            factor = _factor_in_place(matrix.clone(), noise)
+            value, whitened = _value(factor, residual, targets)
+            if not (matrix.requires_grad or residual.requires_grad or noise.requires_grad):
+                return value
+            weights, slope = _gradients(factor, whitened, targets)
+        gradients = weights, slope, weights.diagonal(dim1=-2, dim2=-1)
+        return with_gradients(value, (matrix, residual, noise), gradients)
+
     if not torch.is_grad_enabled():
         return _value(block_factor(covariance, points, noise), residual, targets)[0]
-    return _Blocks.apply(targets, covariance(points, points), residual, noise)
-
-
-def _any_blocks_at_once(covariance: Covariance, targets: int, *data: Tensor) -> Tensor:
-    """`_any_blocks` with its gradient taken now, so that the graph of the kernel can be freed."""
-
-    def value(*tensors: Tensor) -> Tensor:
-        return _any_blocks(covariance.with_tensors(tensors[3:]), targets, *tensors[:3])
-
-    return linearised(value, *data, *covariance.tensors())
-
-
-class _Blocks(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, targets: int, matrix: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
-        factor = _factor_in_place(matrix.clone(), noise)
-        value, whitened = _value(factor, residual, targets)
-        ctx.targets = targets
-        ctx.save_for_backward(factor, whitened)
-        return value
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        factor, whitened = ctx.saved_tensors
-        weights, slope = _gradients(factor, whitened, ctx.targets)
-        weights.mul_(grad)
-        return None, weights, grad * slope, weights.diagonal(dim1=-2, dim2=-1).clone()
+    return linearised(log_density, points, residual, noise, *covariance.tensors())
 
 
 def _radial_blocks(

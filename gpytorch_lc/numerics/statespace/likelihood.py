@@ -69,14 +69,6 @@ def log_likelihood(model: StateSpace, x: Tensor, residual: Tensor, noise: Tensor
         return x.new_tensor(value)
     found = slopes(model, series, forward)
     by_noise = (np.einsum("ij,ij->i", found.solved, found.solved) - found.precisions) / 2
-    gradients = (
-        found.by_rate,
-        found.by_loading,
-        -found.solved,
-        by_noise if noise.ndim else by_noise.sum(),
-    )
-    shaped = [
-        torch.from_numpy(np.asarray(gradient)).reshape(source.shape).to(x.device)
-        for gradient, source in zip(gradients, sources, strict=True)
-    ]
-    return with_gradients(x.new_tensor(value), sources, shaped)
+    by_noise = by_noise if noise.ndim else by_noise.sum()
+    gradients = found.by_rate, found.by_loading, -found.solved, by_noise
+    return with_gradients(x.new_tensor(value), sources, gradients)
