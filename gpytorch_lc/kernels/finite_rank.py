@@ -34,7 +34,5 @@ def explicit_features(term: Covariance, x: Tensor) -> Tensor | None:
         base = torch.cat([x, kernel.offset.reshape(()).sqrt().expand_as(scale)], dim=-1)
         if kernel.power not in range(10) or base.shape[-1] ** kernel.power > _MOST_FEATURES:
             return None
-        for _ in range(int(kernel.power)):
-            scale = (scale.unsqueeze(-1) * base.unsqueeze(-2)).flatten(-2)
-        return scale
+        return scale * outer_features([base] * int(kernel.power), x)
     return None

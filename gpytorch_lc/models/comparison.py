@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import RFFKernel
 from torch import Tensor
 
-from ..numerics.priors.covariance import Covariance, General, Mapped, Nonstationary, Sum
+from ..numerics.priors.covariance import Covariance, General, Mapped, Nonstationary, sum_of
 from ..numerics.priors.functions import UserFunction
 from ..numerics.priors.mean import MeanFunction
 from .noise import ExtraNoise
@@ -70,12 +70,11 @@ def compare_with_model(model: Any, x: Tensor, fitting: bool) -> tuple[Prior, Ext
 
 
 def without_nugget(covariance: Covariance) -> Covariance:
-    terms = [_kept_apart(term) if isinstance(term, General) else term for term in covariance.terms]
-    return terms[0] if len(terms) == 1 else Sum(tuple(terms))
+    return sum_of([_kept_apart(term) for term in covariance.terms])
 
 
-def _kept_apart(term: General) -> General:
-    if isinstance(term, Mapped):  # Its kernel is recognised, and has no nugget.
+def _kept_apart(term: Covariance) -> Covariance:
+    if not isinstance(term, General) or isinstance(term, Mapped):  # A known kernel has no nugget.
         return term
     call: Any = term.function.function
     return replace(term, function=UserFunction(call.kept_apart(), term.function.parameters))
@@ -220,6 +219,4 @@ def _split_nugget(covariance: Covariance, x: Tensor) -> Covariance:
         for term, apart in zip(covariance.terms, without_nugget(covariance).terms, strict=True)
         if not term(x[:2], x[:2]).any() or apart.diagonal(x[:2]).any() or apart.diagonal(x).any()
     ]
-    if not kept:
-        return without_nugget(covariance)
-    return kept[0] if len(kept) == 1 else Sum(tuple(kept))
+    return sum_of(kept) if kept else without_nugget(covariance)

@@ -41,7 +41,8 @@ def require_plain_call(model: Any, sample: Tensor, fitting: bool) -> None:
 
     A fit sees neither the queries nor what is done only to predictions.
     """
-    if not any(is_user_written(vars(c)["__call__"]) for c in _classes_with_call(model)):
+    classes = type(model).__mro__[: type(model).__mro__.index(torch.nn.Module)]
+    if not any(is_user_written(vars(c)["__call__"]) for c in classes if "__call__" in vars(c)):
         return
     name = type(model).__name__
     try:
@@ -65,11 +66,6 @@ def require_plain_call(model: Any, sample: Tensor, fitting: bool) -> None:
             f"{name}.__call__ alters the distribution that GPyTorch returns. Remove that step and "
             "transform the answers yourself, or use BoTorch's Standardize."
         )
-
-
-def _classes_with_call(model: Any) -> list[type]:
-    classes = type(model).__mro__
-    return [c for c in classes[: classes.index(torch.nn.Module)] if "__call__" in vars(c)]
 
 
 class _StrategyStandIn:

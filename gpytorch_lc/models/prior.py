@@ -99,7 +99,7 @@ class FeatureCall(ForwardCall):
 
 def mapped_prior(model: nn.Module, x: Tensor, transform: nn.Module, prior: Prior) -> Prior:
     """The prior in raw points, from that of `forward`, which is given their `transform`."""
-    mean, whole = forward_prior(model, x, transform)
+    mean, whole = forward_prior(ForwardCall(model, transform), x)
     constant = prior.mean.weights is None and prior.mean.function is None
     call, inner = FeatureCall(model, transform), prior.covariance
     call.to_kernel, inner = (True, inner.inner) if isinstance(inner, Mapped) else (False, inner)
@@ -113,10 +113,9 @@ def _mapped(whole: Covariance, call: FeatureCall, inner: Covariance) -> Covarian
     return Mapped(whole.function, whole.variance, UserFunction(call), inner)
 
 
-def forward_prior(model: nn.Module, x: Tensor, transform: nn.Module | None = None) -> Prior:
+def forward_prior(call: ForwardCall, x: Tensor) -> Prior:
     """The prior with no structure assumed: every evaluation goes through `forward`."""
-    function = UserFunction(ForwardCall(model, transform))
-    one = x.new_ones((), dtype=torch.float64)
+    function, one = UserFunction(call), x.new_ones((), dtype=torch.float64)
     return Prior(MeanFunction(0 * one, function=function), General(function, one))
 
 
@@ -161,7 +160,7 @@ def read_prior_and_kernel(model: Any, x: Tensor) -> tuple[Prior, Kernel | None]:
         untouched = all(trace.untouched(getattr(lazy, side, None), sample) for side in ("x1", "x2"))
         mean = MeanFunction(zero, function=means or PointFunction(OutputMean(model)))
         return Prior(mean, joint_covariance(lazy, untouched, x)), lazy.kernel
-    mean, covariance = forward_prior(model, x)
+    mean, covariance = forward_prior(ForwardCall(model), x)
     for module, given, returned in mean_calls:
         is_the_mean = returned.data_ptr() == distribution.mean.data_ptr()
         if is_the_mean and trace.untouched(given, sample):
@@ -208,12 +207,10 @@ def _multitask_prior(model: Any, x: Tensor) -> Prior:
     module, zero = model.mean_module, x.new_zeros((), dtype=torch.float64)
     if (means := task_means(module, model._task_feature, x)) is not None:
         mean = MeanFunction(zero, function=means)
+    elif behaves_as(module, ConstantMean, ZeroMean):
+        mean = read_mean(module, x)
     else:
-        mean = (
-            read_mean(module, x)
-            if behaves_as(module, ConstantMean, ZeroMean)
-            else forward_prior(model, x).mean
-        )
+        mean = forward_prior(ForwardCall(model), x).mean
     return Prior(mean, read_kernel(model.covar_module, x))
 
 

@@ -62,8 +62,6 @@ def take_snapshot(model: Any) -> Snapshot:
 
 def read_model(model: Any) -> Reading:
     """Read an `ExactGP`, a BoTorch `SingleTaskGP` or a clustered-data model without changing it."""
-    if isinstance(model, Snapshot):
-        return Reading(model, ExtraNoise())
     if isinstance(model, LaplaceGP):
         return _read_laplace(model)
     return model if isinstance(model, Reading) else read_private(private_copy(model))
@@ -239,11 +237,8 @@ def _undo_input_transform(model: Any, x: Tensor, prior: Prior) -> tuple[Tensor, 
             return raw, Prior(mean, sum_of(terms))  # type: ignore[arg-type]
     if isinstance(covariance, Mapped) and not isinstance(prior.covariance, Mapped):
         warps = plain_warps(steps, transform, raw[:: 1 + len(raw) // 64])
-        covariance = (
-            covariance
-            if warps is None
-            else Mapped(warps, covariance.variance, warps, covariance.inner)
-        )
+        if warps is not None:
+            covariance = Mapped(warps, covariance.variance, warps, covariance.inner)
     return raw, Prior(mean, covariance)
 
 

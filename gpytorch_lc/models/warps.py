@@ -42,6 +42,10 @@ def _changed(step: Step, x: Tensor) -> Tensor:
 @torch.no_grad()
 def plain_warps(transforms: Iterable[Any], whole: Any, x: Tensor) -> Warps | None:
     """The steps of the transform `whole`, if they give its values at the (m, d) points."""
+
+    def copied(**tensors: Tensor) -> Step:
+        return {key: tensor.to(x).flatten().clone() for key, tensor in tensors.items()}
+
     steps: list[Step] = []
     every = torch.arange(x.shape[1], device=x.device)
     for transform in transforms:
@@ -52,21 +56,10 @@ def plain_warps(transforms: Iterable[Any], whole: Any, x: Tensor) -> Warps | Non
         affine = getattr(transform, "_normalize", None) if name == "Warp" else transform
         if affine is None:
             return None
-        numbers = {
-            key: getattr(affine, key).to(x).flatten().clone() for key in ("offset", "coefficient")
-        }
+        numbers = copied(offset=affine.offset, coefficient=affine.coefficient)
         steps.append({"type": "affine", "columns": columns, **numbers})
         if name == "Warp":
-            shapes = transform.concentration1, transform.concentration0
-            first, second = (shape.to(x).flatten().clone() for shape in shapes)
-            steps.append(
-                {
-                    "type": "kumaraswamy",
-                    "columns": columns,
-                    "first": first,
-                    "second": second,
-                    "eps": transform._eps,
-                }
-            )
+            shape = copied(first=transform.concentration1, second=transform.concentration0)
+            steps.append({"type": "kumaraswamy", "columns": columns, "eps": transform._eps} | shape)
     warps = Warps(steps)
     return warps if torch.allclose(warps(x), whole(x), rtol=1e-13, atol=0) else None

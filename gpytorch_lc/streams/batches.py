@@ -155,10 +155,8 @@ def _sum(*parts: Any) -> Any:
 def _block_total(
     function: Callable[[Batch], Any], dim: int | None, device: torch.device, index: int, *block: Any
 ) -> Any:
-    total = None
-    for batch in _checked([block], dim, device, first_seed=index << 10):
-        total = _sum(total, function(batch))
-    return total
+    batches = _checked([block], dim, device, first_seed=index << 10)
+    return reduce(_sum, map(function, batches), None)
 
 
 def _parts(batch: Any) -> Sequence[Any]:

@@ -10,12 +10,9 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..inputs import answer_dtype, as_count, as_observations, as_points, as_tensor
-from ..models.prior import ForwardCall, Prior, read_noise, read_prior
+from ..models.prior import ForwardCall, Prior, forward_prior, read_noise, read_prior
 from ..numerics.geometry.cover_tree import cover_tree
 from ..numerics.geometry.spacing import eigenvalue_bounds
-from ..numerics.priors.covariance import General
-from ..numerics.priors.functions import UserFunction
-from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.randomness import Random
 from ..operators.conditional import ConditionalCovarianceOperator, DenseCovarianceOperator
 from ..operators.distribution import PosteriorNormal
@@ -171,8 +168,7 @@ class ClusteredDataStrategy(_VariationalStrategy):
         members = self.model.forward(self.inducing_points[..., :2, :]).batch_shape
         batch = torch.broadcast_shapes(members, z.shape[:-2], values.shape[:-1])
         if batch:
-            function, one = UserFunction(_BatchedCall(self.model)), z.new_ones(())
-            prior = Prior(MeanFunction(0 * one, function=function), General(function, one))
+            prior = forward_prior(_BatchedCall(self.model), z)
             z, values, noise = (
                 z.expand(*batch, -1, -1),
                 *(t.expand(*batch, -1) for t in (values, noise)),
