@@ -7,7 +7,7 @@ points than in a point-by-point Vecchia likelihood of the same cost.
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,19 +27,12 @@ EXACT_SIZE = 2048
 _PADDING_NOISE = 1e60
 
 
-class Batch(NamedTuple):
+def batches(level: Level, x: Tensor, noise: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Blocks that are factorised together: (b, s) indices, (b, s, d) points and (b, s) noise."""
-
-    indices: Tensor
-    points: Tensor
-    noise: Tensor
-
-
-def batches(level: Level, x: Tensor, noise: Tensor) -> Iterator[Batch]:
     real = torch.where(level.index < 0, level.index[:, -level.targets, None], level.index)
     noise = torch.where(level.index < 0, _PADDING_NOISE, noise.expand(len(x))[real])
     step = max(1, 2**17 // level.index.shape[1] ** 2)
-    return map(Batch, level.index.split(step), x[real].split(step), noise.split(step))
+    return zip(level.index.split(step), x[real].split(step), noise.split(step), strict=True)
 
 
 def evaluation_seconds(covariance: Covariance, x: Tensor, neighbors: int | None) -> float:
@@ -94,10 +87,11 @@ def block_log_likelihood(
     total = x.new_zeros(())
     for level in pattern:
         parts = list(batches(level, x, noise))
-        gathered = (residual[level.index] * (level.index >= 0)).split(len(parts[0].indices))
-        values = []
-        for (_, points, variances), rows in zip(parts, gathered, strict=True):
-            values.append(blocks(covariance, level.targets, points, rows, variances))
+        gathered = (residual[level.index] * (level.index >= 0)).split(len(parts[0][0]))
+        values = [
+            blocks(covariance, level.targets, points, rows, variances)
+            for (_, points, variances), rows in zip(parts, gathered, strict=True)
+        ]
         padding = int((level.index[:, -level.targets :] < 0).sum())
         count = len(level.index) * level.targets - padding
         constant = padding * math.log(_PADDING_NOISE) - count * math.log(2 * math.pi)
