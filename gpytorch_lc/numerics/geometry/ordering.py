@@ -22,12 +22,11 @@ def _coordinates(points: Tensor) -> np.ndarray:
     return points.detach().double().cpu().numpy()
 
 
-def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, Tensor]:
+def maximin_order(points: Tensor) -> tuple[Tensor, Tensor]:
     """Order (n, d) points so that each is the farthest from all earlier ones.
 
     Args:
         points: Coordinates in which distance is Euclidean.
-        count: Stop after this many points.
 
     Returns:
         The order (n,), which starts near the centre, and the lengths (n,): the distance of point
@@ -35,9 +34,8 @@ def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, 
     """
     from . import kdtree_loops
 
-    count = len(points) if count is None else min(count, len(points))
-    order, squared = np.empty(count, np.int64), np.zeros(count)
-    if count:
+    order, squared = np.empty(len(points), np.int64), np.zeros(len(points))
+    if len(points):
         tree = kdtree_loops.build_tree(_coordinates(points))
         offsets = tree.coordinates - tree.coordinates.mean(1, keepdims=True)
         central = int(np.square(offsets).sum(0).argmin())
@@ -46,7 +44,7 @@ def maximin_order(points: Tensor, *, count: int | None = None) -> tuple[Tensor, 
         )
         repeats = np.ones(len(points), bool)
         repeats[order[:distinct]] = False
-        order[distinct:] = np.flatnonzero(repeats)[: count - distinct]
+        order[distinct:] = np.flatnonzero(repeats)
         order = tree.rows[order]
     lengths = np.sqrt(squared)
     return torch.from_numpy(order).to(points.device), torch.from_numpy(lengths).to(points.device)

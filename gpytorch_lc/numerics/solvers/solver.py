@@ -61,9 +61,11 @@ class Solver(ABC):
     def matmul(self, rhs: Tensor) -> Tensor:
         """Σ rhs."""
 
-    @abstractmethod
     def solve(self, rhs: Tensor, tol: float) -> Tensor:
         """Σ⁻¹ rhs with each column's relative residual at most `tol`, or a ToleranceError."""
+        solution = self.approximate(rhs, tol)[0]
+        _require_residual(_relative(rhs - self.matmul(solution), rhs), tol, f"by {self.method}")
+        return solution
 
     @abstractmethod
     def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
@@ -118,11 +120,6 @@ class CholeskySolver(Solver):
 
     def matmul(self, rhs: Tensor) -> Tensor:
         return self.factor @ (self.factor.T @ rhs)
-
-    def solve(self, rhs: Tensor, tol: float) -> Tensor:
-        solution = solve_factored(self.factor, rhs)
-        require_solved(self, solution, rhs, tol, "by dense Cholesky")
-        return solution
 
     def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
         return solve_factored(self.factor, rhs), rhs.new_zeros(rhs.shape[1])
@@ -311,10 +308,6 @@ def _relative(residual: Tensor, rhs: Tensor) -> Tensor:
 
 def _with_drift(found: Solution, drift: Tensor, rhs: Tensor) -> Tensor:
     return found.residual.hypot(_relative(drift, rhs))
-
-
-def require_solved(solver: Solver, solution: Tensor, rhs: Tensor, tol: float, how: str) -> None:
-    _require_residual(_relative(rhs - solver.matmul(solution), rhs), tol, how)
 
 
 def _require_residual(residual: Tensor, tol: float, how: str) -> None:

@@ -17,7 +17,7 @@ from ..priors.kernel_blocks import kernel_block
 from ..runtime.memory import row_blocks
 from ..runtime.progress import progress
 from ..runtime.randomness import Random
-from ..solvers.solver import Solver, require_solved
+from ..solvers.solver import Solver
 from .matern_states import moves
 from .model import StateSpace
 
@@ -238,11 +238,6 @@ class BlockSmoother(Solver):
             parts[index] += self._with_states(block.x, index, index)[1] @ state
             state = block.move(state, transposed=True) + openings[index]
         return self._in_given_order(parts).addcmul_(rhs, self.noise[:, None])
-
-    def solve(self, rhs: Tensor, tol: float) -> Tensor:
-        solution = self.approximate(rhs, tol)[0]
-        require_solved(self, solution, rhs, tol, "by a Kalman smoother")
-        return solution
 
     def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
         parts = row_blocks(rhs.shape[1], len(rhs), _TARGET_ENTRIES)

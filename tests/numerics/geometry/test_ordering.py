@@ -33,7 +33,6 @@ def test_each_point_is_the_farthest_from_the_earlier_ones(name):
     torch.testing.assert_close(lengths, to_earlier(ordered).amin(1), rtol=1e-12, atol=1e-50)
     farthest = distances(ordered, ordered).cummin(1).values.amax(0)
     torch.testing.assert_close(lengths[1:], farthest[:-1], rtol=1e-12, atol=1e-50)
-    assert torch.equal(maximin_order(points, count=50)[0], order[:50])
 
 
 @pytest.mark.parametrize("name", CLOUDS)
