@@ -49,18 +49,13 @@ class LaplaceLikelihood:
         )
 
     def _evaluate(self, prior: Prior, gaussian: Callable[[BlockLikelihood, Tensor], Any]) -> Any:
-        x, mean, frozen = (
-            self.blocks.sites.x,
-            prior.mean(self.blocks.sites.x),
-            prior.covariance.frozen(),
-        )
+        x, frozen = self.blocks.sites.x, prior.covariance.frozen()
+        mean = prior.mean(x)
         mode = find_mode(
             self.observed, *unmapped(frozen, x), mean.detach(), self.latent, _MODE_ACCURACY
         )
-        self.latent, latent = (
-            mode.latent,
-            mode.latent.clone().requires_grad_(torch.is_grad_enabled()),
-        )
+        self.latent = mode.latent
+        latent = mode.latent.clone().requires_grad_(torch.is_grad_enabled())
         targets, noise = self.observed.pseudo(latent)
         value, *rest = gaussian(replace(self.blocks, y=targets), noise)
         stand_in = ((targets - latent).square() / noise + (2 * math.pi * noise).log()).sum() / 2

@@ -50,10 +50,8 @@ class Problem:
         transform = getattr(model, "input_transform", None)
         trains = transform is not None and any(p.requires_grad for p in transform.parameters())
         self.transform = transform if trains else None
-        self.x, self.y = (
-            (model._original_train_inputs.double() if trains else x).detach(),
-            y.detach(),
-        )
+        self.x = (model._original_train_inputs.double() if trains else x).detach()
+        self.y = y.detach()
         if (basis := trend_basis(model)) is not None:
             self.trend, self.y, _ = orthonormal_trend(basis, self.x, self.y)
         self.sample = self.x, self.y

@@ -72,11 +72,8 @@ class LaplaceGP(gpytorch.models.GP):
             )
         self._column_names = column_names(x)
         x, y, _ = as_observations(x, y)
-        self.likelihood, self.train_inputs, self.train_targets = (
-            likelihood,
-            (x.detach(),),
-            y.detach(),
-        )
+        self.likelihood = likelihood
+        self.train_inputs, self.train_targets = (x.detach(),), y.detach()
         if exposure is not None and isinstance(likelihood, BernoulliLikelihood):
             raise ValueError("exposure is for counts; leave it out for labels.")
         exposure = as_numbers(1.0 if exposure is None else exposure, "exposure", x.device).double()
@@ -108,10 +105,8 @@ class LaplaceGP(gpytorch.models.GP):
         _require(
             exposure, exposure > 0, "exposure", "it must be above zero, so leave such rows out"
         )
-        rates, is_log = (
-            (y + _HALF_COUNT) / exposure,
-            isinstance(self.likelihood, LogPoissonLikelihood),
-        )
+        rates = (y + _HALF_COUNT) / exposure
+        is_log = isinstance(self.likelihood, LogPoissonLikelihood)
         start = rates.log() if is_log else rates + (-(-rates).expm1()).log()
         return Observed(partial(_poisson, y, exposure, is_log), start)
 

@@ -220,10 +220,8 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         points = self.x1.reshape(-1, *self.x1.shape[-2:])
         common, own, parts = points[0, :start].detach(), points[:, start:], []
         for members in row_blocks(len(own), own.shape[1], max(start, 256)):
-            together, shape = (
-                torch.cat([common, own[members].flatten(0, 1)]),
-                own[members].shape[:2],
-            )
+            together = torch.cat([common, own[members].flatten(0, 1)])
+            shape = own[members].shape[:2]
             rows = self.source.joint(together, together)[start:].unflatten(0, shape)
             blocks = rows[..., start:].unflatten(-1, shape).diagonal(dim1=0, dim2=2).movedim(-1, 0)
             parts.append(torch.cat([rows[..., :start], blocks], dim=-1))

@@ -169,10 +169,8 @@ class ClusteredDataStrategy(_VariationalStrategy):
         batch = torch.broadcast_shapes(members, z.shape[:-2], values.shape[:-1])
         if batch:
             prior = forward_prior(_BatchedCall(self.model), z)
-            z, values, noise = (
-                z.expand(*batch, -1, -1),
-                *(t.expand(*batch, -1) for t in (values, noise)),
-            )
+            z = z.expand(*batch, -1, -1)
+            values, noise = values.expand(*batch, -1), noise.expand(*batch, -1)
         else:
             prior = read_prior(self.model, z)
         if seed is None:

@@ -130,10 +130,8 @@ def compiled_log_likelihood(
 
     value, variances = x.new_tensor(float(summed(values))), kernel.variances
     if recording:
-        by_residual, (by_first, by_noise) = (
-            np.zeros_like(data[1]),
-            _scattered(jobs, "by_entry", count),
-        )
+        by_residual = np.zeros_like(data[1])
+        by_first, by_noise = _scattered(jobs, "by_entry", count)
         by_residual[:, 0] = by_first
         is_factor = kernel.layout[:, OWNER] == np.arange(slots)
         by_scalar = summed(by_variance) * np.where(is_factor, 1, variances)

@@ -82,11 +82,8 @@ def evaluate_blocks(
     rows, slots = np.empty(room, np.int64), np.empty(room, np.int64)
     local, scaled = np.empty((dim, room)), new_block(transform.shape[1], room)
     whitened, solved = new_block(room, residuals), new_block(room, most)
-    vectors, transposed, tile = (
-        np.empty((1 + 2 * residuals, room)),
-        new_block(targets, room),
-        aligned(WIDE * WIDE),
-    )
+    vectors = np.empty((1 + 2 * residuals, room))
+    transposed, tile = new_block(targets, room), aligned(WIDE * WIDE)
     features = new_block(room, 1 + dim + len(pairs))
     products = new_block(room, 1 + dim + len(pairs))
     changes, scores = new_block(room, information.shape[1]), new_block(most, information.shape[1])
@@ -155,10 +152,8 @@ def evaluate_blocks(
                 transposed[i // WIDE, j, i % WIDE] = entry
                 by_noise -= entry * entry / 2
             if i >= start:
-                by_entry[block, slots[i], 0], by_entry[block, slots[i], 1] = (
-                    -vectors[1, i],
-                    by_noise,
-                )
+                by_entry[block, slots[i], 0] = -vectors[1, i]
+                by_entry[block, slots[i], 1] = by_noise
 
         if len(information):
             _clear(changes)

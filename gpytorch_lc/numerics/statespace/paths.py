@@ -57,10 +57,8 @@ class MarkovPaths:
         rising, steps, maps = own.argsort(), 2.0 ** _LEVELS[order], _midpoint_maps(order)
         cells = np.floor(own)
         places = np.minimum(np.floor((own - cells) * steps), steps - 1)
-        keys, found = (
-            [part[rising].astype(np.int64) for part in (cells, places)],
-            np.empty((len(own), paths, order)),
-        )
+        keys = [part[rising].astype(np.int64) for part in (cells, places)]
+        found = np.empty((len(own), paths, order))
 
         def work(start: int, stop: int) -> None:
             bridge(

@@ -227,10 +227,8 @@ class Smoother:
         gaps, at = (late.times[..., None, :] - early.times[..., :, None]).clamp_min(0), 0
         total = torch.zeros_like(gaps)
         for part in self.model.parts:
-            own, weights = (
-                slice(at, at + part.order * part.copies),
-                decays(part.order, gaps * part.rate),
-            )
+            own = slice(at, at + part.order * part.copies)
+            weights = decays(part.order, gaps * part.rate)
             for k in range(part.order):
                 matrix = gaps.new_tensor(MOVES[part.order, k, : part.order, : part.order])
                 moved = (early.left[..., own].unflatten(-1, (-1, part.order)) @ matrix.T).flatten(
