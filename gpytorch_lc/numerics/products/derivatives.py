@@ -122,7 +122,5 @@ def _by_points(
     for rows in row_blocks(len(x), 4):
         _, lengthscale, amplitude = term.fields(x[rows])
         in_log_scale = amplitude.detach() * sums[1, rows]
-        yield (
-            torch.stack([amplitude, lengthscale.log()]),
-            torch.stack([sums[0, rows], in_log_scale]),
-        )
+        by_fields = torch.stack([sums[0, rows], in_log_scale])
+        yield torch.stack([amplitude, lengthscale.log()]), by_fields

@@ -80,11 +80,8 @@ class _Term:
 
     def gradient(self, x: Tensor, mix: Tensor) -> Tensor:
         """(m, d), of each point's own combination `mix` of the first column, or of all."""
-        result, rest, count = (
-            torch.zeros_like(x),
-            torch.arange(len(x), device=x.device),
-            mix.shape[1],
-        )
+        result, count = torch.zeros_like(x), mix.shape[1]
+        rest = torch.arange(len(x), device=x.device)
         if self.split is not None and bool((served := self.split.serves(x)).any()):
             tangent = partial(self.split.tangent, count=count)
             result[served] = weighted_gradient(tangent, x[served], mix[served])
@@ -132,10 +129,8 @@ class _InPieces:
         return result[:, :count]
 
     def gradient(self, x: Tensor, mix: Tensor) -> Tensor:
-        result, mix = (
-            torch.zeros_like(x),
-            torch.nn.functional.pad(mix, (0, self.columns - mix.shape[1])),
-        )
+        result = torch.zeros_like(x)
+        mix = torch.nn.functional.pad(mix, (0, self.columns - mix.shape[1]))
         for piece, field, rows, values in self._served(x):
             inner = (mix[rows, :, None] * piece.left(x[rows])[:, None]).flatten(1)
             by_left = (values.unflatten(1, (self.columns, -1)) * mix[rows, :, None]).sum(1)

@@ -102,10 +102,8 @@ class _Axis(NamedTuple):
 
     def taylor(self, distance: Tensor) -> Tensor:
         """Their coefficients in the factor at a + b, for a distance b on the other side."""
-        terms, distance = (
-            _POLYNOMIALS[self.factor.smoothness],
-            distance.clamp_max(LARGEST_EXPONENT / 2),
-        )
+        terms = _POLYNOMIALS[self.factor.smoothness]
+        distance = distance.clamp_max(LARGEST_EXPONENT / 2)
         columns = [
             sum(math.comb(k, j) * terms[k] * distance ** (k - j) for k in range(j, len(terms)))
             for j in range(len(terms))

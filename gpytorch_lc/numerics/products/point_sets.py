@@ -78,9 +78,8 @@ class Geometry:
         """Points on a line or plane lose the other axes. Also returns the (d, d') projection."""
         sample = np.vstack([side.z[:: 1 + len(side) // 2000] for side in self.sides])
         centred = sample - sample.mean(0)
-        axes = np.linalg.svd(np.vstack([centred, np.zeros((3, self.dim))]), full_matrices=False)[
-            2
-        ].T
+        padded = np.vstack([centred, np.zeros((3, self.dim))])
+        axes = np.linalg.svd(padded, full_matrices=False)[2].T
         widths = np.ptp(centred @ axes, axis=0)
         if widths.prod() > 0.3 * self.extent.prod() or widths[-1] > 0.3 * widths[0]:
             return self, np.eye(self.dim)

@@ -74,11 +74,8 @@ def fit_axis(values: np.ndarray, most: float) -> tuple[np.ndarray, float, np.nda
     index = np.rint(values / step)
     residual, centred = values - index * step, index - index.mean()
     correction = (centred @ residual) / (centred @ centred)
-    return (
-        index.astype(np.int64),
-        step + correction,
-        residual - residual.mean() - correction * centred,
-    )
+    residual = residual - residual.mean() - correction * centred
+    return index.astype(np.int64), step + correction, residual
 
 
 def find_raster(

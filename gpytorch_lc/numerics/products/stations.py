@@ -94,10 +94,8 @@ class StationProduct(Product):
 
     def __call__(self, rhs: Tensor) -> Tensor:
         layout, result, workers = self.layout, np.empty(rhs.shape), torch.get_num_threads()
-        cells, size = (
-            layout.time * len(layout.places) + layout.station,
-            layout.period * len(layout.places),
-        )
+        cells = layout.time * len(layout.places) + layout.station
+        size = layout.period * len(layout.places)
         for columns in row_blocks(rhs.shape[1], size, 2**22):
             grid = np.stack([np.bincount(cells, c, size) for c in rhs[:, columns].numpy().T], -1)
             grid = grid.reshape(layout.period, len(layout.places), -1)

@@ -143,10 +143,8 @@ def randomized_factors(
     with progress("Sketch") as bar:
         while (room := min(max_rank, full) - basis.shape[1]) > 0:
             new = _extension(basis, times(random.normal(width, min(block, room))))
-            basis, images = (
-                torch.cat([basis, new], 1),
-                torch.cat([images, transposed_times(new)], 1),
-            )
+            basis = torch.cat([basis, new], 1)
+            images = torch.cat([images, transposed_times(new)], 1)
             values = torch.linalg.svdvals(images)
             floor = tol * values[0]
             if rank is not None:

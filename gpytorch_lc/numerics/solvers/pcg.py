@@ -133,11 +133,8 @@ def _descend(
             if bool(done.any()):
                 abandoned[state.active[slow]] = True
                 result[:, state.active[done]] = solution[:, done]
-                solution, record, record_step = (
-                    solution[:, ~done],
-                    record[~done],
-                    record_step[~done],
-                )
+                solution = solution[:, ~done]
+                record, record_step = record[~done], record_step[~done]
                 state.keep(~done)
     return result, steps, abandoned
 
@@ -215,11 +212,8 @@ def pcg(
         relative[improved], rho[improved] = new_relative[better], new_rho[better]
         goal[columns] = (miss / 30).clamp_min(tol / 2)
         again = (miss > tol) & (gain < 0.5) & ~abandoned
-        columns, residual, preconditioned = (
-            columns[again],
-            residual[:, again],
-            preconditioned[:, again],
-        )
+        columns = columns[again]
+        residual, preconditioned = residual[:, again], preconditioned[:, again]
     error = state.error(rho) * scale
     return Solution(
         values.mul_(scale), remainder.mul_(scale), relative, error, iterations, (smallest, largest)
