@@ -11,9 +11,8 @@ U with UᵀU = A. Only the upper triangle of A matters, but its 8 × 8 diagonal 
 import math
 
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 
-from ..runtime.compiling import compiled, inlined, inner, lean
+from ..runtime.compiling import CPU_FEATURES, compiled, inlined, inner, lean
 from ..runtime.lanes import (
     WIDE,
     Pointer,
@@ -29,7 +28,7 @@ from ..runtime.lanes import (
 
 Array = np.ndarray
 # The sums of eight rows would fill every register of AVX2 or NEON, and spill to the stack.
-_ROWS_IN_REGISTERS = WIDE if "+avx512f" in get_host_cpu_features() else WIDE // 2
+_ROWS_IN_REGISTERS = WIDE if "+avx512f" in CPU_FEATURES else WIDE // 2
 
 
 @lean

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.compiling import compiled, inner, lean
+from ..runtime.compiling import compiled, inlined, inner, lean
 
 _LEAF = 32
 
@@ -112,7 +112,7 @@ def _split(
                 right = j
 
 
-@compiled(inline="always")
+@inlined
 def _to_box(coordinates: np.ndarray, point: int, boxes: np.ndarray, node: int) -> float:
     total = 0.0
     for a in range(len(coordinates)):
@@ -122,7 +122,7 @@ def _to_box(coordinates: np.ndarray, point: int, boxes: np.ndarray, node: int) -
     return total
 
 
-@compiled(inline="always")
+@inlined
 def _to_leaf(coordinates: np.ndarray, point: int, start: int, stop: int, out: np.ndarray) -> None:
     for j in range(stop - start):
         out[j] = 0.0

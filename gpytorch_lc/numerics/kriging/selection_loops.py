@@ -18,7 +18,7 @@ from ..dense.block_loops import diagonal_tile, entry, forward_tile, new_block, s
 from ..geometry.kdtree_loops import Tree
 from ..priors.compiled_kernel import Terms
 from ..priors.kernel_loops import fill_panel, place, point
-from ..runtime.compiling import compiled, inner, lean
+from ..runtime.compiling import inner, lean
 from ..runtime.lanes import (
     WIDE,
     Pointer,
@@ -150,7 +150,7 @@ def _condition(
     subtract_tile(entry(cross, panel, 0), entry(partial, 0, row), 1, WIDE, rows, WIDE)
 
 
-@compiled(inline="always")
+@inner
 def _admit(sites: Sites, state: Selector, count: int) -> None:
     """Bring the candidates up to `count` into the factor. The last few wait for a whole panel."""
     size, points, terms, rows = state.size, state.points, sites.terms, sites.tree.rows
@@ -177,7 +177,7 @@ def _copy_column(source: Array, column: int, target: Array, to: int, rows: int) 
         write[row] = read[row]
 
 
-@compiled(inline="always")
+@inner
 def _take(terms: Terms, state: Selector, picks: Array) -> None:
     """Choose eight candidates."""
     row, factor, partial, points = state.size[0], state.factor, state.partial, state.chosen_points
@@ -205,7 +205,7 @@ def _worth(gain: float, variance: float, prior: float) -> float:
     return gain if variance > REDUNDANT * prior and gain >= 0 else -1.0
 
 
-@compiled(inline="always")
+@inner
 def _list_best(state: Selector, short: ShortList, weights: Pointer) -> int:
     """Fill the short list's `listed`, and give its length."""
     count, listed, best = state.size[2], short.listed, short.gains
@@ -227,7 +227,7 @@ def _list_best(state: Selector, short: ShortList, weights: Pointer) -> int:
     return size
 
 
-@compiled(inline="always")
+@inner
 def _pick(terms: Terms, state: Selector, short: ShortList) -> None:
     """The next eight candidates, by a greedy choice among those with the largest gains."""
     listed, _, points, partial, joint, cross, variance, steps, picks = short
@@ -265,7 +265,7 @@ def _pick(terms: Terms, state: Selector, short: ShortList) -> None:
             store(cross, WIDE * i, load_wide(cross, WIDE * i) - steps[step, i] * moved)
 
 
-@compiled(inline="always")
+@inner
 def _begin(sites: Sites, state: Selector, box: Array, to_features: Array, nearest: int) -> None:
     """A target takes the features of a site near it, moved by the (d, f) `to_features`."""
     tree, spot, size, width = sites.tree, state.spot, state.size, 0.0

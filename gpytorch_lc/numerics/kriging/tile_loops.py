@@ -18,7 +18,7 @@ from ..dense.block_loops import diagonal_tile, entry, forward_tile, new_block, p
 from ..geometry.kdtree_loops import Tree
 from ..priors.compiled_kernel import Terms
 from ..priors.kernel_loops import STRETCH, STRETCH_ENTRIES, fill_panel, place, point
-from ..runtime.compiling import compiled, inner, lean
+from ..runtime.compiling import inner, lean
 from ..runtime.lanes import (
     WIDE,
     Pointer,
@@ -280,7 +280,7 @@ def _may_pool(sites: Sites, node: int, start: int, stop: int, gap: float, rung: 
     return stop - start <= rung.most_sites // 4
 
 
-@compiled(inline="always")
+@inner
 def _grow(sites: Sites, tile: Tile, box: Array, rung: Rung, scratch: Scratch) -> bool:
     """Add the next unit, if there is one and room for it. Sites that wait come first."""
     tree, queue, size, unit = sites.tree, tile.queue, tile.size, tile.size[0]
@@ -318,7 +318,7 @@ def _grow(sites: Sites, tile: Tile, box: Array, rung: Rung, scratch: Scratch) ->
     return True
 
 
-@compiled(inline="always")
+@inner
 def _answer_panel(
     sites: Sites, tile: Tile, box: Array, rung: Rung, queries: Queries, own: Array, scratch: Scratch
 ) -> None:
@@ -379,7 +379,8 @@ def _answer_panel(
 
 @inner
 def _is_hopeless(queries: Queries, query: int, progress: float, room: float) -> bool:
-    """From the last gain over the excess left, and the factor by which the tile may grow."""
+    """Whether a query should give up on this tile. `progress` is the variance explained since the
+    last review, over the excess that is left. `room` is the factor by which the tile may grow."""
     hoped = _HOPE * math.log(room) * math.log1p(progress) + _LUCK
     far_off = math.log(queries.error[query] / queries.tol) > hoped
     return progress < _STALLED or (far_off and queries.error[query] < 1)

@@ -8,13 +8,13 @@ and written in aligned fours, so the length of the last axis must be a multiple 
 
 import numpy as np
 
-from ..runtime.compiling import compiled
+from ..runtime.compiling import compiled, inlined
 from ..runtime.lanes import load, multiply_add, splat, store, total
 
 Array = np.ndarray
 
 
-@compiled(inline="always")
+@inlined
 def _stencil(
     positions: Array, i: int, window: Array, width: int, grid: Array, along: Array, across: Array
 ) -> int:
@@ -44,7 +44,7 @@ def _stencil(
     return first
 
 
-@compiled(inline="always")
+@inlined
 def _aligned(along: Array, shift: int) -> tuple:
     """The weights along a row, from `shift` cells before the point's first."""
     at = 4 - shift

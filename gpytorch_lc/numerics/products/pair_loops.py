@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..runtime.compiling import compiled
-from ..runtime.lanes import load, multiply_add, splat, store, total
+from ..runtime.compiling import compiled, inlined
+from ..runtime.lanes import load, multiply_add, pointer, splat, store, total
 from .mixture import PIECE_BITS
 
 Array = np.ndarray
@@ -53,12 +53,13 @@ def cell_statistics(keys: Array, dim: int, depth: int, square: bool, crowd: int)
             else:
                 result[2, shared] += points
                 result[3, shared] += 1
-    if square:
-        result[:2] += len(keys)
+    for level in range(depth + 1 if square else 0):
+        result[0, level] += len(keys)
+        result[1, level] += len(keys)
     return result
 
 
-@compiled(inline="always")
+@inlined
 def _advance(keys: Array, key: int, offsets: Array, cursors: Array) -> None:
     for end in range(len(offsets)):
         # Gallop and then bisect, as the targets may be far fewer than the sources.
@@ -197,7 +198,7 @@ def scale_by_overlap(
 def sparse_product(starts: Array, indices: Array, values: Array, rhs: Array, result: Array) -> None:
     """result = sparse rows · rhs, for one column or a multiple of four."""
     columns = rhs.shape[1]
-    flat = rhs.reshape(-1)
+    flat = pointer(rhs, 0)
     for i in range(len(starts) - 1):
         low, high = np.uint64(starts[i]), np.uint64(starts[i + 1])
         if columns == 1:

@@ -1,6 +1,7 @@
 """Support that knows no mathematics: memory budgets, caches, threads, seeds and progress bars.
 
-`speeds` holds the speeds behind every cost estimate, and `lanes` the vector type of compiled loops.
+`speeds` holds the speeds behind every cost estimate. For compiled loops start at `compiling`, which
+uses `pipeline` and `loop_cache`. `lanes` is their vector type.
 """
 
 import time

@@ -3,18 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
+from numba import types
+from numba.core.registry import CPUDispatcher, cpu_target
 
 from .loop_cache import LoopCache
+from .pipeline import Pipeline
+
+# Of the CPU that loops are compiled for, which is a part of the cache's key.
+CPU_FEATURES: str = cpu_target.target_context.codegen().magic_tuple()[2]
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` without the GIL, and cached on disk."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
-        dispatcher._cache = LoopCache(function)
-        return _once_for_all_constants(dispatcher)
+        loop = _Loop(function, nogil=True, **options)
+        loop._cache = LoopCache(function)
+        loop.as_callee = _Loop(function, no_cpython_wrapper=True, **options)
+        return loop
 
     return decorate
 
@@ -24,21 +30,28 @@ def lean(function: Callable[..., Any]) -> Any:
     return compiled(_nrt=False, error_model="numpy")(function)
 
 
-def inner(function: Callable[..., Any], inlined: bool = False) -> Any:
+def inner(function: Callable[..., Any], **options: Any) -> Any:
     """A lean loop that only other loops may call. They cache it as a part of themselves."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": inlined}
-    return _once_for_all_constants(numba.njit(_nrt=False, error_model="numpy", **options)(function))
+    return _Loop(function, _nrt=False, error_model="numpy", no_cpython_wrapper=True, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """An inner loop that gains from knowing its caller's constants."""
-    return inner(function, inlined=True)
+    return inner(function, forceinline=True)
 
 
-def _once_for_all_constants(dispatcher: Any) -> Any:
-    """numba would compile a loop again for each constant that another loop passes to it."""
-    if template := getattr(dispatcher, "get_call_template", None):
-        dispatcher.get_call_template = lambda args, keywords: template(
-            tuple(map(numba.types.unliteral, args)), keywords
-        )
-    return dispatcher
+class _Loop(CPUDispatcher):
+    """Other loops call `as_callee` in its place, which needs no machine code of its own."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        options |= {"nopython": True, "no_cfunc_wrapper": True}
+        super().__init__(function, targetoptions=options, pipeline_class=Pipeline)
+        self.as_callee = self
+
+    @property
+    def _numba_type_(self) -> Any:
+        return types.Dispatcher(self.as_callee)
+
+    def get_call_template(self, args: Any, keywords: Any) -> Any:
+        """numba would compile a loop again for each constant that another loop passes to it."""
+        return super().get_call_template(tuple(map(types.unliteral, args)), keywords)

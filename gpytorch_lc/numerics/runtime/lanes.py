@@ -6,13 +6,14 @@ vectoriser. LLVM lowers these operations to whatever the processor has. Nothing 
 
 import math
 import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .compiling import compiled
 
@@ -22,7 +23,7 @@ Pointer = Any  # What `pointer` and `on_stack` give.
 
 class _Lanes(types.Type):
     def __init__(self, width: int) -> None:
-        self.width = width
+        self.width, self.is_by_hand = width, width == WIDE  # See `pipeline`.
         super().__init__(name=f"gpytorch_lc.Lanes{width}")
 
     @property
@@ -40,7 +41,7 @@ def _entry(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The address of an entry, from a contiguous array or a pointer, and a flat index."""
     kind, data = signature.args[0], args[0]
     if isinstance(kind, types.Array):
-        data = context.make_array(kind)(context, builder, data).data
+        data = context.data_model_manager[kind].get(builder, data, "data")
     return builder.gep(data, [args[1]])
 
 
@@ -218,35 +219,36 @@ def logarithm(_: Any, value: Any) -> Any:
     return value(value), emit
 
 
-def _binary(instruction: Any) -> Any:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+def _define(symbol: Any, instruction: Any) -> None:
+    """Unlike `overload`, this compiles no function for each pair of types."""
+
+    def typer(a: Any, b: Any) -> Any:
         lanes = a if isinstance(a, _Lanes) else b
-        kinds = (kind if isinstance(kind, _Lanes) else types.float64 for kind in (a, b))
+        return lanes if isinstance(lanes, _Lanes) else None
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return instruction(builder, *(_repeated(builder, arg, lanes) for arg in args))
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = signature.return_type
+        operands = (
+            arg if kind == lanes else context.cast(builder, arg, kind, types.float64)
+            for arg, kind in zip(args, signature.args, strict=True)
+        )
+        return instruction(builder, *(_repeated(builder, arg, lanes) for arg in operands))
 
-        return lanes(*kinds), emit
-
-    return apply
-
-
-def _define(name: str, *symbols: Any) -> None:
-    apply = _binary(lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"]))
-
-    def choose(a: Any, b: Any) -> Any:
-        return (lambda a, b: apply(a, b)) if _Lanes in (type(a), type(b)) else None
-
-    for symbol in symbols:
-        overload(symbol, strict=False)(choose)
+    type_callable(symbol)(lambda _: typer)
+    for kinds in ((_Lanes, _Lanes), (_Lanes, types.Any), (types.Any, _Lanes)):
+        lower_builtin(symbol, *kinds)(emit)
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv, operator.itruediv)
-least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
+def least(a: Any, b: Any) -> Any:
+    """The smaller in each lane, or `a` where either is NaN."""
+    raise TypeError("Lanes exist in compiled loops only.")
+
+
+_define(least, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
+for _name in ("add", "sub", "mul", "truediv"):
+    _emit = partial(getattr(ir.IRBuilder, "f" + _name.removeprefix("true")), flags=["contract"])
+    _define(getattr(operator, _name), _emit)
+    _define(getattr(operator, "i" + _name), _emit)
 
 
 @compiled()
