@@ -1,7 +1,6 @@
 """A binary tree of boxes."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -34,15 +33,11 @@ class Cell:
         )
         return self.halves
 
-    def assign(
-        self, points: np.ndarray, visit: Callable[["Cell"], Any] | None = None
-    ) -> Iterator[tuple["Cell", np.ndarray]]:
-        """Each leaf that holds points, with their rows. `visit` may split a cell on the way."""
+    def assign(self, points: np.ndarray) -> Iterator[tuple["Cell", np.ndarray]]:
+        """Each leaf that holds points, with their rows."""
         pending = [(self, np.arange(len(points)))] if len(points) else []
         while pending:
             cell, rows = pending.pop()
-            if visit is not None:
-                visit(cell)
             if cell.halves is None:
                 yield cell, rows
                 continue
