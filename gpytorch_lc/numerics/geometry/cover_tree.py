@@ -41,10 +41,9 @@ class CoverLevel:
     @cached_property
     def assignment(self) -> Tensor:
         """The index of each datum's nearest node, (n,)."""
-        from .cover_tree_loops import unsort_labels
-
         labels = np.empty_like(self._order)  # Narrow, so that more of the scatter hits the cache.
-        unsort_labels(self._order, self.counts.cpu().numpy(), labels)
+        nodes = np.arange(len(self.counts), dtype=labels.dtype)
+        labels[self._order] = nodes.repeat(self.counts.cpu().numpy())
         return torch.from_numpy(labels.astype(np.int64)).to(self.points.device)
 
     def __repr__(self) -> str:

@@ -201,16 +201,6 @@ def sort_by_label(
 
 
 @_compile
-def unsort_labels(order: np.ndarray, counts: np.ndarray, labels: np.ndarray) -> None:
-    """Each point's node, in the original order."""
-    start = 0
-    for node, count in enumerate(counts):
-        for point in order[start : start + count]:
-            labels[point] = node
-        start += count
-
-
-@_compile
 def link_neighbors(
     parents: np.ndarray,
     neighbors: Ragged,
