@@ -146,17 +146,13 @@ def gather(
 
 @compiled(fastmath={"contract"})
 def couple(matrices: Array, mirrors: Array, spectrum: Array) -> None:
-    """Apply each symmetric matrix to the channels of every column, at the frequencies it serves."""
+    """Apply each symmetric matrix to the channels of every column, at the frequencies it serves.
+
+    Loads run up to three entries past a row, so one spare matrix must follow those in use.
+    """
     rank = matrices.shape[1]
-    padded = np.zeros(rank * rank + 4)
     old, new = np.empty((2, rank)), np.empty((2, rank + 4))
-    for f in range(len(matrices)):
-        # Loads run up to three entries past a row, so the last matrices need room after them.
-        source, offset = matrices.reshape(-1), f * rank * rank
-        if (len(matrices) - 1 - f) * rank * rank < 3:
-            for entry in range(rank * rank):
-                padded[entry] = source[offset + entry]
-            source, offset = padded, 0
+    for f in range(len(mirrors)):
         for at in mirrors[f]:
             if at < 0:
                 continue
@@ -169,7 +165,7 @@ def couple(matrices: Array, mirrors: Array, spectrum: Array) -> None:
                 for lane in range(0, rank, 4):
                     real = imaginary = splat(0.0)
                     for a in range(rank):
-                        row = load(source, offset + a * rank + lane)
+                        row = load(matrices, (f * rank + a) * rank + lane)
                         real = multiply_add(splat(old[0, a]), row, real)
                         imaginary = multiply_add(splat(old[1, a]), row, imaginary)
                     store(new, lane, real)

@@ -150,7 +150,7 @@ class NonstationarySpectrum:
         self.matrices = torch.from_numpy(fixed + fixed.swapaxes(1, 2)).flatten(1) / 2
         self.mirrors = _mirror_images(lattice.periods)
         factors = [f.T.copy() for f in lattice.gaussian_spectra(variances)]
-        self.shares = torch.from_numpy(np.empty((len(self.mirrors), len(fixed))))
+        self.shares = torch.from_numpy(np.zeros((len(self.mirrors) + 1, len(fixed))))
         for rows in row_blocks(len(self.mirrors), len(variances), 2**16):
             indices = np.unravel_index(np.arange(rows.start, rows.stop), [len(f) for f in factors])
             spectra = math.prod(f.take(index, 0) for f, index in zip(factors, indices, strict=True))
@@ -159,8 +159,8 @@ class NonstationarySpectrum:
     def multiply(self, spectrum: np.ndarray) -> None:
         channels = spectrum.reshape(len(spectrum), -1)
         for rows in row_blocks(len(self.mirrors), self.rank**2):
-            matrices = (self.shares[rows] @ self.matrices).view(-1, self.rank, self.rank)
-            couple(matrices.numpy(), self.mirrors[rows], channels)
+            matrices = self.shares[rows.start : rows.stop + 1] @ self.matrices  # with a spare one
+            couple(matrices.view(-1, self.rank, self.rank).numpy(), self.mirrors[rows], channels)
 
 
 def _mirror_images(periods: Sequence[int]) -> np.ndarray:
