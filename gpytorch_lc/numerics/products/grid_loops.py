@@ -158,10 +158,8 @@ def couple(matrices: Array, mirrors: Array, spectrum: Array) -> None:
                 continue
             for first in range(0, len(spectrum), rank):
                 for a in range(rank):
-                    old[0, a], old[1, a] = (
-                        spectrum[first + a, at].real,
-                        spectrum[first + a, at].imag,
-                    )
+                    old[0, a] = spectrum[first + a, at].real
+                    old[1, a] = spectrum[first + a, at].imag
                 for lane in range(0, rank, 4):
                     real = imaginary = splat(0.0)
                     for a in range(rank):
