@@ -258,11 +258,6 @@ def _logged(logarithm: float, product: float) -> tuple[float, float]:
 
 
 @inlined
-def _sites(count: int, backward: bool, taken: int, wanted: int) -> _Sites:
-    return (count - 1 - taken, count - 1 - wanted, -1) if backward else (taken, wanted, 1)
-
-
-@inlined
 def _copy(source: Array, row: int, target: Array, keep: bool) -> None:
     """source[row] ← target if `keep`, else the reverse."""
     for i in range(len(target)):
@@ -273,64 +268,43 @@ def _copy(source: Array, row: int, target: Array, keep: bool) -> None:
                 target[i, j] = source[row, i, j]
 
 
-@compiled()
-def _room_for(chain: Chain, width: int) -> _Room:
-    processes = len(chain.orders)
-    return _Room(np.empty((processes, 3, 3)), np.empty((processes, 4, 5)), np.empty(width))
-
-
 @compiled(error_model="numpy")
 def advance(
-    chain: Chain,
-    series: Series,
-    backward: bool,
-    state: Array,
-    taken: int,
-    wanted: Array,
-    states: Array,
-    gains: Array,
-    gram: Array,
-) -> float:
-    """Go on from a `state` that has `taken` sites, and keep it at the rising counts `wanted`.
-
-    Args:
-        gains: (n, D) for each site's Kalman gain, or empty.
-        gram: (c, c), to which yᵀΣ⁻¹y is added.
-
-    Returns:
-        What these sites add to log det Σ, or NaN if it is not positive definite.
-    """
-    room, log_determinant = _room_for(chain, state.shape[1]), 0.0
-    for slot in range(len(wanted)):
-        sites = _sites(len(series.times), backward, taken, wanted[slot])
-        log_determinant += _take(chain, series, sites, state, room, gains, gram)
-        _copy(states, slot, state, True)
-        taken = wanted[slot]
-    return log_determinant
-
-
-@compiled()
-def states_at(
     chain: Chain,
     series: Series,
     backward: bool,
     kept: Array,
     stride: int,
     wanted: Array,
-    out: Array,
-) -> None:
-    """The states at rising counts of sites, from those `kept` at every `stride`."""
-    state, none, taken = kept[0].copy(), np.empty((0, 0)), 0
-    room = _room_for(chain, state.shape[1])
+    states: Array,
+    gains: Array,
+    gram: Array,
+) -> float:
+    """Fill in the `states` at the rising counts of sites `wanted`.
+
+    Args:
+        kept: The states that are known, at every `stride` sites from none. The filter goes on from
+            the last of them before each count.
+        gains: (n, D) for each site's Kalman gain, or empty.
+        gram: (c, c), to which yᵀΣ⁻¹y is added, or empty.
+
+    Returns:
+        What the filtered sites add to log det Σ, or NaN if it is not positive definite.
+    """
+    state, processes, last = kept[0].copy(), len(chain.orders), len(series.times) - 1
+    move, gain = np.empty((processes, 3, 3)), np.empty((processes, 4, 5))
+    room, taken, log_determinant = _Room(move, gain, np.empty(state.shape[1])), 0, 0.0
     for slot in range(len(wanted)):
-        block = wanted[slot] // stride
+        count = wanted[slot]
+        block = min(count // stride, len(kept) - 1)
         if block * stride > taken:
             _copy(kept, block, state, False)
             taken = block * stride
-        sites = _sites(len(series.times), backward, taken, wanted[slot])
-        _take(chain, series, sites, state, room, none, none)
-        _copy(out, slot, state, True)
-        taken = wanted[slot]
+        sites = (last - taken, last - count, -1) if backward else (taken, count, 1)
+        log_determinant += _take(chain, series, sites, state, room, gains, gram)
+        _copy(states, slot, state, True)
+        taken = count
+    return log_determinant
 
 
 @compiled(error_model="numpy")
@@ -360,9 +334,7 @@ def adjoint(
             _prepare_all(chain, gap, moves[k], gain)
             _predict(chain, moves[k], gain, state)
             inverses[k] = 1 / _innovate(chain, series, first + k, state, seens[k])
-            for i in range(size):
-                for j in range(width):
-                    predicted[k, i, j] = state[i, j]
+            _copy(predicted, k, state, True)
             _update(state, seens[k], inverses[k])
         for k in range(length - 1, -1, -1):
             site, seen, prior, inverse = first + k, seens[k], predicted[k], inverses[k]

@@ -9,17 +9,9 @@ from torch import Tensor
 
 from ..likelihoods.linearised import with_gradients
 from . import filter_loops
-from .filter_loops import STRETCH, Series
+from .filter_loops import Series
 from .model import StateSpace
-from .smoother import as_series, prior_state, require_definite
-
-
-class Filtered(NamedTuple):
-    """log det Σ, yᵀΣ⁻¹y, and the states that the adjoint starts from."""
-
-    log_determinant: float
-    gram: np.ndarray
-    kept: np.ndarray
+from .smoother import Filtered, as_series, filtered
 
 
 class Slopes(NamedTuple):
@@ -27,20 +19,6 @@ class Slopes(NamedTuple):
     by_loading: np.ndarray
     precisions: np.ndarray  # the diagonal of Σ⁻¹
     solved: np.ndarray  # Σ⁻¹y
-
-
-def filtered(model: StateSpace, series: Series) -> Filtered:
-    count, columns = series.y.shape
-    state, wanted = (
-        prior_state(model.size, columns),
-        np.arange(0, count + STRETCH, STRETCH).clip(max=count),
-    )
-    kept, gram = np.empty((len(wanted), *state.shape)), np.zeros((columns, columns))
-    found = filter_loops.advance(
-        model.chain, series, False, state, 0, wanted, kept, np.empty((0, 0)), gram
-    )
-    require_definite(found)
-    return Filtered(found, gram, kept)
 
 
 def slopes(model: StateSpace, series: Series, forward: Filtered) -> Slopes:

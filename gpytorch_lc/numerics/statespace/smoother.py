@@ -17,7 +17,7 @@ from ...errors import ToleranceError
 from ..runtime.memory import row_blocks
 from ..runtime.threads import in_slices
 from . import filter_loops
-from .filter_loops import Series
+from .filter_loops import STRETCH, Series
 from .matern_states import MOVES, decays, gains, moves
 from .model import StateSpace
 
@@ -26,6 +26,7 @@ _LEAST_STRIDE, _BYTES_PER_SITE = 8, 512
 _SITES_PER_THREAD = 20_000
 # Entries of the queries' states that are held at once.
 _BLOCK_ENTRIES = 2**19
+_UNWANTED = np.empty((0, 0))
 
 
 def as_series(model: StateSpace, x: Tensor, y: Tensor, noise: Tensor) -> Series:
@@ -44,16 +45,36 @@ def time_order(times: Tensor) -> Tensor | None:
     return None if rising else torch.from_numpy(values.argsort()).to(times.device)
 
 
-def prior_state(size: int, columns: int) -> np.ndarray:
-    return np.eye(size, size + columns)
+class Filtered(NamedTuple):
+    """log det Σ, yᵀΣ⁻¹y, and the states at every so many sites and at the end."""
+
+    log_determinant: float
+    gram: np.ndarray
+    kept: np.ndarray
 
 
-def require_definite(log_determinant: float) -> None:
+def filtered(
+    model: StateSpace,
+    series: Series,
+    stride: int = STRETCH,
+    backward: bool = False,
+    initial: np.ndarray | None = None,
+    gains: np.ndarray = _UNWANTED,
+) -> Filtered:
+    """One pass of the filter, from the prior or an `initial` state. It fills in any `gains`."""
+    count, columns = series.y.shape
+    start = np.array([np.eye(model.size, model.size + columns) if initial is None else initial])
+    wanted = np.arange(0, count + stride, stride).clip(max=count)
+    kept, gram = np.empty((len(wanted), *start.shape[1:])), np.zeros((columns, columns))
+    log_determinant = filter_loops.advance(
+        model.chain, series, backward, start, stride, wanted, kept, gains, gram
+    )
     if np.isnan(log_determinant):
         raise ToleranceError(
             "The kernel matrix plus noise is not positive definite in float64, so no accuracy "
             "can be reached. Raise the noise variance, or merge repeated points."
         )
+    return Filtered(log_determinant, gram, kept)
 
 
 class _Ends(NamedTuple):
@@ -70,33 +91,30 @@ class Smoother:
     """Queries are (m, d) or, in `joint`, (..., m, d). All results are differentiable in them.
 
     Attributes:
-        initial: The state before the first site. Unless it is the prior, no query may be earlier.
+        kept: Each filter's states. Unless the first is the prior, no query may be before the sites.
         gram: yᵀΣ⁻¹y.
     """
 
     model: StateSpace
     series: Series
-    initial: np.ndarray
     stride: int
     kept: tuple[np.ndarray, np.ndarray]
     gram: np.ndarray
 
     @staticmethod
     def run(model: StateSpace, series: Series, initial: np.ndarray | None = None) -> "Smoother":
-        prior, columns = prior_state(model.size, series.y.shape[1]), series.y.shape[1]
-        initial, count = prior if initial is None else initial, len(series.times)
-        stride = max(_LEAST_STRIDE, 2 ** int(2 * prior.nbytes // _BYTES_PER_SITE).bit_length())
-        wanted, none = np.arange(0, count + stride, stride).clip(max=count), np.empty((0, 0))
-        kept, gram = np.empty((2, len(wanted), *prior.shape)), np.zeros((columns, columns))
+        state_bytes = 8 * model.size * (model.size + series.y.shape[1])
+        stride = max(_LEAST_STRIDE, 2 ** int(2 * state_bytes // _BYTES_PER_SITE).bit_length())
+        passes = {}
 
         def work(first: int, last: int) -> None:
-            for backward in range(first, last):
-                state, own = (prior if backward else initial).copy(), none if backward else gram
-                arguments = bool(backward), state, 0, wanted, kept[backward], none, own
-                require_definite(filter_loops.advance(model.chain, series, *arguments))
+            for backward in map(bool, range(first, last)):
+                start = None if backward else initial
+                passes[backward] = filtered(model, series, stride, backward, start)
 
-        in_slices(work, 2, 1 if count * model.size > _SITES_PER_THREAD else 2)
-        return Smoother(model, series, initial, stride, (kept[0], kept[1]), gram)
+        in_slices(work, 2, 1 if len(series.times) * model.size > _SITES_PER_THREAD else 2)
+        kept = passes[False].kept, passes[True].kept
+        return Smoother(model, series, stride, kept, passes[False].gram)
 
     def __len__(self) -> int:
         return len(self.series.times)
@@ -107,8 +125,8 @@ class Smoother:
         rising, found = counts[order], np.empty((len(counts), *kept.shape[1:]))
 
         def work(first: int, last: int) -> None:
-            part = self.stride, rising[first:last], found[first:last]
-            filter_loops.states_at(self.model.chain, self.series, backward, kept, *part)
+            part = self.stride, rising[first:last], found[first:last], _UNWANTED, _UNWANTED
+            filter_loops.advance(self.model.chain, self.series, backward, kept, *part)
 
         in_slices(work, len(counts), _SITES_PER_THREAD // (self.stride * self.model.size) + 1)
         result = np.empty_like(found)
@@ -117,10 +135,13 @@ class Smoother:
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The means (m, c) and the variances (m,)."""
-        blocks = row_blocks(max(len(x), 1), self.initial.size, _BLOCK_ENTRIES)
-        parts = [self._combined(x[rows]) for rows in blocks]
+        parts = self._in_blocks(x)
         variances = [(ends.left * ends.right).sum(-1) for _, ends in parts]
         return torch.cat([means for means, _ in parts]), torch.cat(variances)
+
+    def _in_blocks(self, x: Tensor) -> list[tuple[Tensor, _Ends]]:
+        blocks = row_blocks(max(len(x), 1), self.kept[0][0].size, _BLOCK_ENTRIES)
+        return [self._combined(x[rows]) for rows in blocks]
 
     def _combined(self, x: Tensor) -> tuple[Tensor, _Ends]:
         model, size, times = self.model, self.model.size, x[:, self.model.column]
@@ -182,9 +203,7 @@ class Smoother:
         )
 
     def _ends(self, x: Tensor) -> _Ends:
-        flat = x.reshape(-1, x.shape[-1])
-        blocks = row_blocks(max(len(flat), 1), self.initial.size, _BLOCK_ENTRIES)
-        parts = zip(*(self._combined(flat[rows])[1] for rows in blocks), strict=True)
+        parts = zip(*(ends for _, ends in self._in_blocks(x.reshape(-1, x.shape[-1]))), strict=True)
         return _Ends(*(torch.cat(part).reshape(x.shape[:-1] + part[0].shape[1:]) for part in parts))
 
     def _ordered(self, early: _Ends, late: _Ends) -> Tensor:
@@ -240,11 +259,8 @@ class Smoother:
 
     @cached_property
     def _gains(self) -> np.ndarray:
-        found, none = np.empty((len(self), self.model.size)), np.empty((0, 0))
-        ends = np.array([len(self)]), np.empty((1, *self.initial.shape))
-        filter_loops.advance(
-            self.model.chain, self.series, False, self.initial.copy(), 0, *ends, found, none
-        )
+        found = np.empty((len(self), self.model.size))
+        filtered(self.model, self.series, len(self), initial=self.kept[0][0], gains=found)
         return found
 
     @cached_property
