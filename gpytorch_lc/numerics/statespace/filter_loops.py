@@ -320,11 +320,8 @@ def adjoint(
     """
     count, (size, width), processes = len(series.times), kept.shape[1:], len(chain.orders)
     predicted, moves = np.empty((STRETCH, size, width)), np.empty((STRETCH, processes, 3, 3))
-    gain, seens, inverses = (
-        np.empty((processes, 4, 5)),
-        np.empty((STRETCH, width)),
-        np.empty(STRETCH),
-    )
+    gain = np.empty((processes, 4, 5))
+    seens, inverses = np.empty((STRETCH, width)), np.empty(STRETCH)
     # N and r: the curvature and the slope of the later sites' log likelihood in the state's mean.
     later, pulled, spread = np.zeros((size, width)), np.empty(width), np.empty(size)
     for first in range((count - 1) // STRETCH * STRETCH, -1, -STRETCH):

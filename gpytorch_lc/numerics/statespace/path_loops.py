@@ -55,10 +55,8 @@ def bridge(seed: int, first: int, cells: Array, places: Array, maps: Array, out:
                 _fill_normal(_mixed(_mixed(key, cell), 0), ends[0, 0])
                 _fill_normal(_mixed(_mixed(key, cell + 1), 0), ends[0, 1])
             for level in range(known, levels):
-                node, upper = (
-                    (1 << level) + (place >> (levels - level)),
-                    place >> (levels - 1 - level) & 1,
-                )
+                node = (1 << level) + (place >> (levels - level))
+                upper = place >> (levels - 1 - level) & 1
                 _fill_normal(_mixed(_mixed(key, cell), node), fresh)
                 for i in range(order):
                     total = 0.0
