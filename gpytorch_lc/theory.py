@@ -346,7 +346,6 @@ def theorem4_bounds(
             f"nodes do not determine a polynomial of order {order} on the region; "
             "pass more of them, spread over all of it, or lower the order."
         )
-    error = float(
-        torch.linalg.matrix_norm(dense.weights(nodes) - proper.matrix @ interpolation.T, 2)
-    )
+    missed = dense.weights(nodes) - proper.matrix @ interpolation.T
+    error = float(torch.linalg.matrix_norm(missed, 2))
     return proper.bounds((largest * proper.next_value(rank) + 2 * error) / smallest, x)

@@ -128,18 +128,12 @@ class _Deferred(Tensor):
             return func(*given, **named)
 
         first, *rest = args
-        if (
-            func is torch.ops.aten.slice.Tensor
-            and len(rest) == 3
-            and rest[0] % first.ndim == first.ndim - 2
-        ):
+        is_slice = func is torch.ops.aten.slice.Tensor and len(rest) == 3
+        if is_slice and rest[0] % first.ndim == first.ndim - 2:
             part, start = func(first.known, *rest), range(first.shape[-2])[rest[1] : rest[2]].start
             return part if start >= first.count else cls(part, first.count - start, evaluated)
-        if (
-            func is torch.ops.aten.add.Tensor
-            and not kwargs
-            and first.shape == getattr(rest[0], "shape", None)
-        ):
+        is_sum = func is torch.ops.aten.add.Tensor and not kwargs
+        if is_sum and first.shape == getattr(rest[0], "shape", None):
             count = max(part.count for part in args if isinstance(part, cls))
             return cls(func(*tree_map_only(cls, lambda t: t.known, args)), count, evaluated)
         return evaluated()

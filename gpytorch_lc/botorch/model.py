@@ -358,9 +358,8 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         noise, normal = tasks.noise_at(X), self._latent(self._state.conditionals[0], X)
         if isinstance(given, Tensor):
             noise = self._noise_tensor(given, "observation_noise", count)
-            noise = noise.expand(*noise.shape[:-2], X.shape[-2] // count, count).mT.flatten(-2)[
-                ..., None
-            ]
+            noise = noise.expand(*noise.shape[:-2], X.shape[-2] // count, count)
+            noise = noise.mT.flatten(-2)[..., None]
         if given is not False and given is not None:
             normal = _with_noise(normal, self._added_noise(noise, [0])[..., 0])
         if count == 1:

@@ -50,9 +50,8 @@ class SeriesLikelihood:
 
         noise = noise if self.rows is None or noise.ndim == 0 else noise[self.rows]
         with torch.no_grad():
-            share = float(
-                noise.min() / prior.covariance.diagonal(self.x[:: 1 + len(self.x) // 64]).max()
-            )
+            variances = prior.covariance.diagonal(self.x[:: 1 + len(self.x) // 64])
+            share = float(noise.min() / variances.max())
         left_out = max(share / (_STRICTNESS * len(self.x)), 1e-15)
         if (model := state_space_of(prior.covariance, self.x[0], left_out)) is None:
             raise ToleranceError("A periodic factor is too sharp for the state-space likelihood.")

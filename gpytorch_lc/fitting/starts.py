@@ -84,9 +84,8 @@ def _start_tasks(problem: Problem, coordinates: Coordinates) -> Tensor | None:
             if root is not None:
                 columns = torch.arange(root.raw.shape[1]).to(y)
                 # Equal columns would sit on a saddle.
-                pattern = (1.5 + (torch.arange(count).to(y).outer(columns) * 2).cos()) / (
-                    1 + columns
-                )
+                angles = 2 * torch.arange(count).to(y).outer(columns)
+                pattern = (1.5 + angles.cos()) / (1 + columns)
                 root.assign(spreads[:, None] * pattern / pattern.norm(dim=1, keepdim=True) * 0.7)
                 root.scale = spreads[:, None]
             if own := coordinates.find(module.raw_var):

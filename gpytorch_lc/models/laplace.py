@@ -61,11 +61,8 @@ class LaplaceGP(gpytorch.models.GP):
         if isinstance(likelihood, str) and likelihood in _BY_NAME:
             likelihood = _BY_NAME[likelihood]()
         if type(likelihood) not in (BernoulliLikelihood, PoissonLikelihood, LogPoissonLikelihood):
-            given = (
-                repr(likelihood)
-                if isinstance(likelihood, str)
-                else f"a {type(likelihood).__name__}"
-            )
+            is_name = isinstance(likelihood, str)
+            given = repr(likelihood) if is_name else f"a {type(likelihood).__name__}"
             raise TypeError(
                 f"likelihood is {given}; pass 'bernoulli', 'poisson', or GPyTorch's "
                 "BernoulliLikelihood or PoissonLikelihood. For Gaussian noise, use lc.GPRegression."
@@ -136,11 +133,8 @@ def _probit(signs: Tensor, latent: Tensor) -> Tensor:
 
 
 def _poisson(counts: Tensor, exposure: Tensor, is_log: bool, latent: Tensor) -> Tensor:
-    # logaddexp is softplus without its switch to a line, which would have no curvature.
-    logs = (
-        latent
-        if is_log
-        else torch.logaddexp(latent, torch.zeros_like(latent)).clamp_min(1e-300).log()
-    )
+    logs = latent
+    if not is_log:  # This is softplus without its switch to a line, which would have no curvature.
+        logs = torch.logaddexp(latent, torch.zeros_like(latent)).clamp_min(1e-300).log()
     logs = logs + exposure.log()
     return counts * logs - logs.exp() - (counts + 1).lgamma()

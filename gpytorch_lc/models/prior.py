@@ -142,9 +142,8 @@ def read_prior_and_kernel(model: Any, x: Tensor) -> tuple[Prior, Kernel | None]:
             f"model.forward returned a {type(distribution).__name__}; make it return a "
             "gpytorch.distributions.MultivariateNormal."
         )
-    if isinstance(distribution, MultitaskMultivariateNormal) != bool(outputs) or len(
-        distribution.batch_shape
-    ):
+    is_joint = isinstance(distribution, MultitaskMultivariateNormal)
+    if is_joint != bool(outputs) or len(distribution.batch_shape):
         raise ValueError(
             "model has a batch shape, or several outputs without a MultitaskGaussianLikelihood. "
             "Pass one single-output model at a time, or use that with a MultitaskKernel."
@@ -275,11 +274,10 @@ def read_noise(likelihood: Any, count: int, x: Tensor | None = None) -> Tensor:
             )
         return by_task(x)
     noise_model = getattr(likelihood, "noise_covar", None)
+    is_fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
     if isinstance(likelihood, GaussianLikelihood) and isinstance(noise_model, HomoskedasticNoise):
         noise = likelihood.noise.double()
-    elif isinstance(likelihood, FixedNoiseGaussianLikelihood) and isinstance(
-        noise_model, FixedGaussianNoise
-    ):
+    elif is_fixed and isinstance(noise_model, FixedGaussianNoise):
         noise = noise_model.noise.double() + likelihood.second_noise
     else:
         raise TypeError(

@@ -223,8 +223,7 @@ def trend_from(state: State, function: Any, checks: Tensor) -> TrendBasis:
             "Pass it as lc.load(path, trend=...)."
         )
     trend = TrendBasis(function=PointFunction(function).frozen())  # type: ignore[arg-type]
-    if (found := trend(checks)).shape != expected.shape or not torch.allclose(
-        found, expected, rtol=1e-9, atol=0
-    ):
+    found = trend(checks)
+    if found.shape != expected.shape or not torch.allclose(found, expected, rtol=1e-9, atol=0):
         raise _mismatch("trend")
     return trend

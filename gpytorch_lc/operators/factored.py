@@ -133,10 +133,8 @@ def _read_matrix(value: Any, noise: Any) -> tuple[Tensor, Tensor]:
     if not bool(scale.isfinite().all()):
         raise ValueError("kernel has a diagonal entry of zero or less; pass a definite matrix.")
     for rows in row_blocks(len(matrix), len(matrix)):
-        if (
-            float(((matrix[rows] - matrix[:, rows].T) * scale[rows].outer(scale)).abs().max())
-            > 1e-5
-        ):
+        asymmetry = (matrix[rows] - matrix[:, rows].T) * scale[rows].outer(scale)
+        if float(asymmetry.abs().max()) > 1e-5:
             raise ValueError("kernel is not symmetric; pass a positive definite matrix.")
     return matrix, given.new_empty(len(given), 0, dtype=answer_dtype(given))
 

@@ -195,9 +195,8 @@ class KernelOperator(IndexedOnDevice):
         if self.x2.requires_grad:
             gradients[1] = point_gradients(covariance, x2, x1, right, scaled, **options)
         if self.scale.requires_grad:
-            gradients[2] = (
-                left * self._with(scale=left.new_ones(()), batch=())._matmul(right)
-            ).sum()
+            unscaled = self._with(scale=left.new_ones(()), batch=())
+            gradients[2] = (left * unscaled._matmul(right)).sum()
         if self.noise.requires_grad and self.plan.symmetric:
             gradients[3] = (scaled * right).sum(1).sum_to_size(self.noise.shape)
         if any(tensor.requires_grad for tensor in self.hyperparameters):
@@ -324,9 +323,8 @@ class KernelOperator(IndexedOnDevice):
         pairs = self.x1[rows].double().unsqueeze(-2), self.x2[columns].double().unsqueeze(-2)
         values = self._covariance()(*pairs)[..., 0, 0]
         if self.plan.symmetric:
-            values = values + self.noise.expand(len(self.x1))[rows] * (
-                (rows - columns) % len(self.x1) == 0
-            )
+            on_diagonal = (rows - columns) % len(self.x1) == 0
+            values = values + self.noise.expand(len(self.x1))[rows] * on_diagonal
         return (values * self.scale).to(self.dtype)
 
     def _diagonal(self) -> Tensor:
@@ -348,9 +346,8 @@ class KernelOperator(IndexedOnDevice):
             self.device,
         )
         covariance = self._covariance()
-        values = (covariance if recording else covariance.matrix)(
-            self.x1.double(), self.x2.double()
-        )
+        evaluate = covariance if recording else covariance.matrix
+        values = evaluate(self.x1.double(), self.x2.double())
         if self.plan.symmetric:
             values = values.diagonal_scatter(values.diagonal() + self.noise)
         return (values * self.scale).to(self.dtype).expand(self.shape)

@@ -135,12 +135,9 @@ class StreamedData:
         if extent is not None and not isinstance(extent, Box):
             raise TypeError(f"extent is a {type(extent).__name__}; pass lc.Box(lower, upper).")
         own = model.train_inputs[0] if model.train_inputs else None
-        device = next(
-            model.parameters(), torch.empty(0, device="cpu") if own is None else own
-        ).device
-        self.stream = Stream(
-            data, None if own is None else own.shape[-1], device, model_columns(model)
-        )
+        like = next(model.parameters(), torch.empty(0, device="cpu") if own is None else own)
+        dim = None if own is None else own.shape[-1]
+        self.stream = Stream(data, dim, like.device, model_columns(model))
         self._count: int | None = None
         if extent is None and self.stream.once:
             if fallback is None:

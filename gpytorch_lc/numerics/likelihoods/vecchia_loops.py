@@ -275,12 +275,10 @@ def _weigh(
             for r in range(WIDE):
                 part = splat_wide(0.0)
                 for at in range(room, vectors.size, 2 * room):
-                    part += load_wide(vectors, at + room + column) * broadcast_wide(
-                        vectors, at + row + r
-                    )
-                    part += load_wide(vectors, at + column) * broadcast_wide(
-                        vectors, at + room + row + r
-                    )
+                    middle = load_wide(vectors, at + room + column)
+                    part += middle * broadcast_wide(vectors, at + row + r)
+                    gamma = load_wide(vectors, at + column)
+                    part += gamma * broadcast_wide(vectors, at + room + row + r)
                 store(tile, WIDE * r, part)
             zeros = max(0, column - (size - wanted))  # Of U, left of its diagonal.
             first, second = row * depth + WIDE * zeros, column * depth + WIDE * zeros

@@ -428,14 +428,8 @@ def carry(
             else:
                 site, length = end - turned, 1
                 _prepare_all(chain, series.times[site + 1] - series.times[site], move, gain)
-                _carry_past(
-                    chain,
-                    series.loadings[min(site, len(series.loadings) - 1)],
-                    gains[site],
-                    move,
-                    turned,
-                    vector,
-                )
+                loadings = series.loadings[min(site, len(series.loadings) - 1)]
+                _carry_past(chain, loadings, gains[site], move, turned, vector)
             start, stop = (start, stop - length) if turned else (start + length, stop)
 
 
@@ -451,8 +445,7 @@ def _carry_past(
         for i in range(len(gain) if turned else len(loadings)):
             total += gain[i] * vector[i, w] if turned else loadings[i] * vector[chain.starts[i], w]
         for i in range(len(loadings) if turned else len(gain)):
-            vector[chain.starts[i] if turned else i, w] -= total * (
-                loadings[i] if turned else gain[i]
-            )
+            row = chain.starts[i] if turned else i
+            vector[row, w] -= total * (loadings[i] if turned else gain[i])
     if not turned:
         _move_rows(chain, move, False, vector)

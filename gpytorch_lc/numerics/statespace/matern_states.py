@@ -26,9 +26,8 @@ def _coefficients() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         drifts[order, :order, :order] = drift
         nilpotent = np.array(drift) + np.eye(order)
         for k in range(order):
-            moves[order, k, :order, :order] = np.linalg.matrix_power(nilpotent, k) / math.factorial(
-                k
-            )
+            power = np.linalg.matrix_power(nilpotent, k)
+            moves[order, k, :order, :order] = power / math.factorial(k)
         for j, k in np.ndindex(order, order):
             product = np.outer(moves[order, j, :, order - 1], moves[order, k, :, order - 1])
             gains[order, j + k] += order * product * math.factorial(j + k) / 2 ** (j + k)

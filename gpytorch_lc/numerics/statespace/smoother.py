@@ -158,9 +158,8 @@ class Smoother:
         (before, mean), (later, later_mean) = sides
         loadings = self._in_state(model.loadings(x)).expand(len(x), -1)[..., None]
         known = torch.cat([later @ loadings, torch.baddbmm(later_mean - mean, later, mean)], dim=-1)
-        solved, _ = torch.linalg.solve_ex(
-            torch.baddbmm(before + later, later, before, alpha=-1), known
-        )
+        matrix = torch.baddbmm(before + later, later, before, alpha=-1)
+        solved, _ = torch.linalg.solve_ex(matrix, known)
         left = before @ loadings
         means = (loadings * mean + left * solved[..., 1:]).sum(1)
         return means, _Ends(
@@ -238,9 +237,8 @@ class Smoother:
 
     def _moved(self, vectors: Tensor, gaps: Tensor, turned: bool) -> Tensor:
         move = self._for_all(moves, gaps.flatten().clamp_min(0))
-        return ((move.mT if turned else move) @ vectors.flatten(0, -2)[..., None]).reshape(
-            vectors.shape
-        )
+        moved = (move.mT if turned else move) @ vectors.flatten(0, -2)[..., None]
+        return moved.reshape(vectors.shape)
 
     def _within_a_gap(self, early: _Ends, late: _Ends) -> Tensor:
         gaps, at = (late.times[..., None, :] - early.times[..., :, None]).clamp_min(0), 0
@@ -250,10 +248,8 @@ class Smoother:
             weights = decays(part.order, gaps * part.rate)
             for k in range(part.order):
                 matrix = gaps.new_tensor(MOVES[part.order, k, : part.order, : part.order])
-                moved = (early.left[..., own].unflatten(-1, (-1, part.order)) @ matrix.T).flatten(
-                    -2
-                )
-                total = total + weights[..., k] * (moved @ late.right[..., own].mT)
+                moved = early.left[..., own].unflatten(-1, (-1, part.order)) @ matrix.T
+                total = total + weights[..., k] * (moved.flatten(-2) @ late.right[..., own].mT)
             at = own.stop
         return total
 
