@@ -158,13 +158,16 @@ def layout(route):
     return Layout(name, x, kernel, formula, *where, forced)
 
 
+_shared_layout = functools.cache(layout)
+
+
 @functools.lru_cache(maxsize=len(ROUTES) + 1)
 def route_case(route, noise=0.01):
     """The route's model, dense posterior, region and points in it.
 
     Tests share the results, so they must not change them.
     """
-    case = layout(route)
+    case = _shared_layout(route)
     noise = noise(len(case.x)) if callable(noise) else noise
     y = targets(case.x, noise)
     model = lc.GPRegression(case.x, y, kernel=case.kernel, noise=noise, mean="zero")
@@ -174,4 +177,4 @@ def route_case(route, noise=0.01):
 def condition_on_route(route, noise=0.01, **options):
     """The conditional, its dense posterior and points in its region."""
     model, exact, _, points = route_case(route, noise)
-    return layout(route).condition(model, **options), exact, points
+    return _shared_layout(route).condition(model, **options), exact, points

@@ -107,7 +107,7 @@ def test_paths_have_the_variogram_at_every_scale(dim):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("tiles_at_any_size", "no_dense_factor")
+@pytest.mark.force("tiles", dense=False)
 def test_compiled_tiles_meet_tol_and_files_need_no_code(tmp_path, monkeypatch):
     calls, answer = [], CompiledTiles.answer
     monkeypatch.setattr(CompiledTiles, "answer", lambda *a: calls.append(1) or answer(*a))
