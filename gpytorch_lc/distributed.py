@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .conditioning.result.conditional import Conditional
 from .conditioning.shared.solves import Solved, Solves
-from .conditioning.shared.witnesses import Witnesses
+from .conditioning.shared.witnesses import Draws
 from .inputs import answer_dtype, as_count
 from .numerics.runtime.memo import Memo
 from .streams.batches import as_dask_rows, is_dask
@@ -134,7 +134,7 @@ class _Parcel:
                 if not isinstance(value, Memo):
                     return super().reducer_override(value)
                 entries = ((key, value.peek(key)) for key in value)
-                kept = [e for e in entries if isinstance(e[1], Solves | Solved | Witnesses)]
+                kept = [e for e in entries if isinstance(e[1], Solves | Solved | Draws)]
                 return _filled_memo, (value.capacity, kept)
 
         file = io.BytesIO()

@@ -12,7 +12,7 @@ from . import GPRegression, condition, cover_tree, fit, kernel_operator, sparse_
 from .errors import PerformanceWarning
 from .kernels import NonstationaryMaternKernel
 from .numerics.geometry.kdtree_loops import leaves_within
-from .numerics.kriging.search_loops import nearest_to_each, site_tree
+from .numerics.kriging.search_loops import in_gaps, site_tree
 from .numerics.runtime.randomness import Random
 
 
@@ -21,7 +21,7 @@ def _regression(x: Tensor) -> None:
     post = condition(fit(GPRegression(x, y)))
     queries = Random(2).uniform(2000, x.shape[1])
     post.predict(queries)
-    post(queries[:20]).sample()
+    post(0.4 + 0.2 * queries[:20]).sample()
     post.sample_paths(2, seed=0)(queries[:20])
 
 
@@ -41,7 +41,7 @@ def _factors(x: Tensor) -> None:
 def _searches(x: Tensor) -> None:
     """Those that only some problems need."""
     tree = site_tree(x.numpy())
-    nearest_to_each(tree, x.numpy())
+    in_gaps(tree, x.numpy())
     leaves_within(tree.boxes, tree.boxes[1], 0.0, tree.first)
 
 
@@ -49,7 +49,7 @@ def main() -> None:
     # A cache that cannot be written defeats the purpose.
     warnings.filterwarnings("error", "Compiled loops are not cached", PerformanceWarning)
     x = Random().uniform(20_000, 2)
-    x = x[(x - 0.5).norm(dim=1) > 0.1]  # Queries in a hole need a selection of points.
+    x = x[(x - 0.5).norm(dim=1) > 0.1]  # Queries in a hole need selection.
     jobs = [
         ("Fits and tiles", _regression, x),
         ("Time series", _regression, x[:5000, :1]),

@@ -26,6 +26,19 @@ def draw_points(choose, count, dim, seed):
     return layout, x
 
 
+def with_gaps(choose, layout, count, dim, seed):
+    """Points in "towns", along "tracks" or round "holes"."""
+    x, many = uniform(count, dim, seed=seed), choose.randint(4, 12)
+    first, second = uniform(2, many, dim, seed=seed + 9)
+    own = (many * uniform(count, seed=seed + 10) ** 2).long()
+    if layout == "towns":
+        return first[own] + 0.01 * (1 + second[own, :1]) * normal(count, dim, seed=seed)
+    if layout == "tracks":
+        return first[own].lerp(second[own], x[:, :1])
+    kept = x[(x[:, None] - first).norm(dim=2).amin(1) > 0.5 * (0.3 / many) ** (1 / dim)]
+    return kept if len(kept) else x
+
+
 def at_stations(choose, x, seed):
     """A few of the points' places, each at many times, which are the last column."""
     stations = (min(len(x), choose.choice([2, 7, 30])) * uniform(len(x), seed=seed + 8)).long()

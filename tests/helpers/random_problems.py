@@ -20,7 +20,7 @@ from gpytorch_lc.conditioning.routes.chooser import ROUTES
 from gpytorch_lc.numerics.products import field
 from tests.helpers.forcing import forcing
 from tests.helpers.problems import normal, uniform
-from tests.helpers.random_layouts import at_stations, draw_points, draw_region
+from tests.helpers.random_layouts import at_stations, draw_points, draw_region, with_gaps
 from tests.helpers.random_models import draw_model
 from tests.helpers.worst_query import Judge, worst_share
 
@@ -83,6 +83,9 @@ def check(seed):
     count = choose.randint(3100, 4500) if large else round(10 ** choose.uniform(1.2, 3.15))
     layout, x = draw_points(choose, count, dim, seed)
     layout, x = ("stations", at_stations(choose, x, seed)) if stations else (layout, x)
+    if gaps := seed % 8 == 1:
+        layout = choose.choice(["towns", "tracks", "holes"])
+        x = with_gaps(choose, layout, count, dim, seed)
     kind, x, make_region, queries = draw_region(choose, x, seed, "box" if no_factor else None)
     lowest = choose.uniform(-8, 0)
     noise = 10 ** (lowest + choose.choice([0, 0, -lowest]) * uniform(len(x), seed=seed + 4))
@@ -93,7 +96,7 @@ def check(seed):
     updates, reload = draw_updates(choose, drawn, queries, seed), choose.random() < 0.25
     # Half of the time, take the paths of large problems at a size that has a dense reference.
     as_if_large = (choose.random() < 0.5 and not large) or stations
-    routes = ["iterative"] if no_factor else EVERY_ROUTE * as_if_large
+    routes = ["iterative"] if no_factor else ["tiles"] if gaps else EVERY_ROUTE * as_if_large
     label = (
         f"{seed=} n={len(x)} {dim=} {layout} {kind} {drawn.label} noise=1e{lowest:.1f} {tol=}"
         f" updates={[f'{len(y)} at {float(v[0]) / drawn.height**2:.0e}' for _, y, v in updates]}"
@@ -101,7 +104,8 @@ def check(seed):
         + " as if large" * as_if_large
     )
     route = "none"
-    forced = forcing(*routes, dense=not no_factor, largest=LARGEST)
+    rungs = ("selected", "uncompiled") * (seed % 16 == 1)
+    forced = forcing(*routes, rungs=rungs, dense=not no_factor, largest=LARGEST)
     with forced, pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         if as_if_large:  # The mean's field then takes a grid.
             patch.setattr(field, "_QUERIES_PER_SOURCE", 30)

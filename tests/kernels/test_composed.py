@@ -120,7 +120,6 @@ def test_a_product_that_near_points_do_not_screen_warns_before_any_solve():
 def test_a_product_that_near_points_do_not_screen_is_answered_by_solves():
     model, exact = UNSCREENED.case(uniform(2000, 3), 0.01)
     post = lc.condition(model)
-    assert "combined" not in [rung.name for rung in post._posterior.base.ladder.rungs]
     assert_meets(post, exact, in_box(0.1, 0.9, 20, 3), 1e-3)
     assert post.report.route == "tiles" and not post.report.constant_time
 

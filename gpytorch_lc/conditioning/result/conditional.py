@@ -44,6 +44,8 @@ from .sample_paths import SamplePaths
 from .saving import conditional_state
 from .update_policy import moved_to, updated
 
+_MANY_POINTS = "A larger tol may be quicker, and `mean` is if no variance is needed."
+
 
 class Conditional:
     """The posterior of the latent f, as made by `condition`. It never changes once made.
@@ -241,7 +243,7 @@ class Conditional:
             return tuple(part.to(query.device, dtype) for part in values)
         flat, warn = query.reshape(-1, query.shape[-1]), True
         results = [flat.new_empty(len(flat), dtype=dtype) for _ in range(1 + (quantity != "mean"))]
-        with progress("Predicting", len(flat)) as bar:
+        with progress("Predicting", len(flat), lambda _: _MANY_POINTS) as bar:
             for rows in row_blocks(len(flat), 1, chunk):
                 values, warned = self._evaluate(quantity, flat[rows], warn)
                 for result, part in zip(results, values, strict=True):

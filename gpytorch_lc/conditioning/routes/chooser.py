@@ -5,13 +5,14 @@ that the route does worst.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from ...numerics.priors.covariance import Covariance, Nonstationary
 from ...numerics.priors.families import Radial
 from ...regions import Region
 from ..shared import costs
-from ..shared.dead_ends import SLOW_SETUP, grows_quadratically, warn_if_slow
+from ..shared.dead_ends import grows_quadratically, warn_if_slow
 from ..shared.predictor import Predictor
 from ..shared.route import Forecast, Unsuitable
 from ..shared.workspace import Workspace
@@ -102,8 +103,7 @@ def choose_route(
     for route in among:
         try:
             forecast = _forecast_if_it_pays(route, workspace, region, tol)
-            if not forecast.linear:
-                warn_if_slow(workspace, forecast.setup, forecast.query)
+            warn_if_slow(workspace, tol, forecast, partial(route.forecast, workspace, region))
             predictor = route.build(workspace, region, tol)
         except Unsuitable as cause:
             reasons.append(f"{route.name}: passed over, as {cause}")
@@ -136,7 +136,8 @@ def choose_for_rank(
 ) -> Predictor:
     """Combinations of the data, or inducing points if asked or if the solves would take minutes."""
     if inducing or (
-        grows_quadratically(workspace) and workspace.solve_seconds(4 * rank) > SLOW_SETUP
+        (grows_quadratically(workspace) or not workspace.is_spatial)
+        and workspace.solve_seconds(4 * rank) > costs.SLOW_RANK_SECONDS
     ):
         return build_inducing(workspace, region, rank)
     return build_fixed_rank(workspace, region, rank, tol)

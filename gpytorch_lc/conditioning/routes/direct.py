@@ -1,6 +1,7 @@
 """The posterior from all of the data at every query: always right, at a cost that grows with n."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import cast
 
 import torch
@@ -8,10 +9,12 @@ from torch import Tensor
 
 from ...numerics.dense.cholesky import solve_factored, solve_lower, solve_upper
 from ...numerics.priors.kernel_blocks import kernel_block
+from ...numerics.runtime.progress import progress
 from ...numerics.runtime.speeds import dense_seconds
 from ...numerics.solvers.solver import CholeskySolver
 from ...regions import Region
 from ..shared.accuracy import Errors, floored_sd, relative_errors, unreachable, worst
+from ..shared.dead_ends import all_data_advice
 from ..shared.predictor import Predictor, pointwise
 from ..shared.route import Forecast
 from ..shared.solves import Solves
@@ -62,6 +65,8 @@ class DensePredictor(DirectPredictor):
         return pointwise(
             lambda part: solve_lower(self.factor, kernel_block(self.covariance, part, self.x).T).T,
             x,
+            self.rank,
+            all_data_advice,
         )
 
     def kriging_weights(self, x: Tensor) -> Tensor:
@@ -73,7 +78,7 @@ class DensePredictor(DirectPredictor):
             explained = solve_lower(self.factor, cross.T).square().sum(0)
             return torch.stack([cross @ self.alpha, explained], dim=-1)
 
-        mean, explained = pointwise(both, x, self.rank).unbind(-1)
+        mean, explained = pointwise(both, x, self.rank, all_data_advice).unbind(-1)
         return mean, self.covariance.diagonal(x) - explained
 
 
@@ -92,7 +97,12 @@ class IterativePredictor(DirectPredictor):
         return self.embed(x)[:, : self.rank]
 
     def embed(self, x: Tensor) -> Tensor:
-        return pointwise(self._solve, x, 16 * self.rank)
+        return self._in_batches(self._solve, x)
+
+    def _in_batches(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        with progress("Solving for these points", None, all_data_advice) as bar:
+            bar.expect(x.shape[:-1].numel() * self.solver.seconds / 2)
+            return pointwise(function, x, 4 * self.rank)
 
     def _solve(self, x: Tensor) -> Tensor:
         """Kriging weights λ, and k(X, x) − Σλ/2, side by side."""
@@ -120,7 +130,7 @@ class IterativePredictor(DirectPredictor):
             weights, images = self._solve(part).split(self.rank, dim=-1)
             return 2 * (weights * images).sum(-1)
 
-        return self.covariance.diagonal(x) - pointwise(explained, x, 16 * self.rank)
+        return self.covariance.diagonal(x) - self._in_batches(explained, x)
 
 
 def forecast_direct(workspace: Workspace, region: Region, tol: float) -> Forecast:

@@ -14,6 +14,7 @@ from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.random_features import in_blocks, require_spectrum
 from ...numerics.runtime.memo import remembered
 from ...numerics.runtime.memory import memory_budget
+from ...numerics.runtime.progress import progress
 from ...numerics.statespace.model import StateSpace, state_space_of
 from ...regions import Region
 from ..shared import costs
@@ -124,7 +125,9 @@ class SeriesPredictor(Predictor):
         model, data = self.recent.model, workspace.sites
         order = data.x[:, model.column].argsort()
         series = as_series(model, data.x[order], data.y[order, None], data.noise[order])
-        found = slopes(model, series, filtered(model, series))
+        with progress("Leaving out", None, lambda _: "No tol changes that.") as bar:
+            bar.expect(costs.FILTERS_TO_LEAVE_OUT * costs.filter_seconds(len(data), model.size))
+            found = slopes(model, series, filtered(model, series))
         both = data.y.new_tensor(np.stack([found.precisions, found.solved[:, 0]]))
         return torch.empty_like(both).index_copy_(1, order, both).unbind()  # type: ignore[return-value]
 

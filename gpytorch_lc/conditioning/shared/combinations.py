@@ -7,14 +7,14 @@ k(X, x), solve roughly with Σ, and orthonormalise in the inner product of Σ (A
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...numerics.dense.cholesky import solve_factored, solve_lower
 from ...numerics.products import plan_product
+from ...numerics.runtime.memory import memory_budget
 from ...numerics.runtime.progress import progress
 from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.solver import Solver, build_solver
@@ -53,101 +53,58 @@ class Probes:
         )
 
     @property
-    def sd(self) -> Tensor:
-        return floored_sd(self.variance, self.prior)
-
-    @property
     def errors(self) -> Tensor:
         return sd_errors(self.witnesses.excess(self.differences), self.variance, self.prior)
 
 
 @dataclass(frozen=True, eq=False)
 class Combinations:
-    """Q, which is zero outside `support`, has QᵀΣQ = I and is uncorrelated with the near points."""
+    """Q, with QᵀΣQ = I. It is zero outside `support`, if there is one."""
 
-    support: Tensor  # (w,) indices of sites, the near ones first
+    support: Tensor | None  # (w,) rows of sites
     weights: Tensor  # (w, r)
     error: float
-    sd: Tensor  # at the probes
 
 
 def find_combinations(
-    workspace: Workspace,
     solves: Solves,
     targets: Tensor,
     probes: Probes,
-    neighbourhood: Callable[[int], Tensor],
     tol: float,
-    *,
-    near: Tensor,
-    factor: Tensor,
-    first_support: int,
+    neighbourhoods: Iterable[Tensor] = (),
     first_block: int = _LEAST_BLOCK,
 ) -> Combinations:
     """Combinations that bring the probes' sd error to `tol`, or the best that could be found.
 
-    Any Q is safe, so they are solved for roughly, on a neighbourhood that widens when more of
-    them stop helping.
+    Any Q is safe, so they are solved for roughly, on ever wider `neighbourhoods` for as long as
+    more of them stop helping, and last on all of the data.
 
     Args:
-        solves: With all of the data, for when no neighbourhood will do.
         targets: The points whose kriging weights Q should span.
-        probes: As predicted from the near points.
-        neighbourhood: Gives the indices of about so many sites that matter most.
-        near: The sites already conditioned on, and `factor` their Cholesky factor.
         first_block: The combinations to solve for at once, before the first check.
     """
-    sites, size = workspace.sites, first_support
-    everything = torch.arange(len(sites), device=near.device)
-    while True:
-        whole = 2 * size >= len(sites) or solves.is_exact
-        wide = everything if whole else neighbourhood(size)
-        support = torch.cat([near, wide[~torch.isin(wide, near)]])
-        if whole:
-            solver: Solver | _Reordered = _Reordered(solves.solver, support)
-        else:
-            solver = build_solver(
-                sites.covariance,
-                sites.x[support],
-                sites.noise[support],
-                product_tol=sites.product_tol(tol),
-                columns=24,
-                memory=workspace.memory,
-            )
-        found = _grow(workspace, solver, support, factor, targets, probes, tol, whole, first_block)
-        if found.error <= tol or whole:
+    sites, options = solves.sites, {"columns": 24, "memory": solves.memory}
+    for rows in () if solves.is_exact else neighbourhoods:
+        data = sites.covariance, sites.x[rows], sites.noise[rows]
+        solver = build_solver(*data, product_tol=sites.product_tol(tol), **options)  # type: ignore[arg-type]
+        if (found := _grow(solves, solver, rows, targets, probes, tol, first_block)).error <= tol:
             return found
-        size *= 3
-
-
-class _Reordered:
-    """A solver of all the sites, on vectors that list them in another order."""
-
-    def __init__(self, solver: Solver, order: Tensor) -> None:
-        self.solver, self.order, self.inverse = solver, order, order.argsort()
-
-    def matmul(self, rhs: Tensor) -> Tensor:
-        return self.solver.matmul(rhs[self.inverse])[self.order]
-
-    def approximate(self, rhs: Tensor, tol: float) -> tuple[Tensor, Tensor]:
-        solution, error = self.solver.approximate(rhs[self.inverse], tol)
-        return solution[self.order], error
+    return _grow(solves, solves.solver, None, targets, probes, tol, first_block)
 
 
 def _grow(
-    workspace: Workspace,
-    solver: Solver | _Reordered,
-    support: Tensor,
-    factor: Tensor,
+    solves: Solves,
+    solver: Solver,
+    support: Tensor | None,
     targets: Tensor,
     probes: Probes,
     tol: float,
-    patient: bool,
     block: int,
 ) -> Combinations:
     """An adaptive randomized sketch of what the combinations leave of k(support, targets)."""
-    sites, count, random = workspace.sites, len(factor), Random(6, support.device)
-    covariance, x = sites.covariance, sites.x[support]
+    sites, random = solves.sites, Random(6, targets.device)
+    rows, patience = (slice(None), 3) if support is None else (support, 1)
+    covariance, x = sites.covariance, sites.x[rows]
     points = torch.cat([targets, probes.x])
     if len(x) * len(points) <= 2**26:
         matrix = covariance.matrix(points, x)
@@ -156,27 +113,21 @@ def _grow(
         options = {"tol": sites.product_tol(tol), "columns": 24, "calls": 4}
         at_points = plan_product(covariance, points, x, **options)  # type: ignore[arg-type,assignment]
         at_support = plan_product(covariance, x, targets, **options)  # type: ignore[arg-type,assignment]
-    near_cross = covariance.matrix(x[:count], targets)
-    near_weights, prior = solve_factored(factor, near_cross), covariance.diagonal(targets)
-    variance = prior - solve_lower(factor, near_cross).square().sum(0)
-    to_support = plan_product(covariance, x, x[:count], tol=1e-13, columns=24) if count else None
+    variance = prior = covariance.diagonal(targets)
     weights = images = x.new_zeros(len(x), 0)
     roots = x.new_zeros(len(targets), 0)
     error, stalls = worst(probes.errors), 0
-    most = min(MOST_COMBINATIONS, int(workspace.costs.budget / (48 * len(x))))
+    most = min(MOST_COMBINATIONS, int(memory_budget(solves.memory, x.device) / (48 * len(x))))
     with progress("Combinations") as bar:
-        while error > tol and stalls < (3 if patient else 1) and weights.shape[1] < most:
+        while error > tol and stalls < patience and weights.shape[1] < most:
             sketch = random.normal(len(targets), 2 * block) / floored_sd(variance, prior)[:, None]
             residual = at_support(sketch) - images @ (roots.T @ sketch)
-            if to_support is not None:
-                residual -= to_support(near_weights @ sketch)
-                residual[:count] = 0
             leading = torch.linalg.svd(residual, full_matrices=False).U[:, :block]
             accuracy = min(0.1, 0.1 * math.sqrt(tol / min(error, 1e30)))
             new = solver.approximate(leading, max(accuracy, 1e-8))[0]
-            new, image = _orthonormalized(solver, new, factor, weights, images)
+            new, image = _orthonormalized(solver, new, weights, images)
             root, probe_root = at_points(new).split([len(targets), len(probes.x)])
-            probes = probes.given(probe_root.T, new.T @ probes.witnesses.data[support])
+            probes = probes.given(probe_root.T, new.T @ probes.witnesses.data[rows])
             weights, images = torch.cat([weights, new], 1), torch.cat([images, image], 1)
             roots, variance = torch.cat([roots, root], 1), variance - root.square().sum(1)
             previous, error = error, worst(probes.errors)
@@ -184,7 +135,7 @@ def _grow(
             stalls = stalls + 1 if error > 0.6 * previous and _is_small(probe_root, probes) else 0
             bar.update(block)
             block = max(_LEAST_BLOCK, weights.shape[1] // 2)
-    return Combinations(support, weights, error, probes.sd)
+    return Combinations(support, weights, error)
 
 
 def _is_small(root: Tensor, probes: Probes) -> bool:
@@ -194,21 +145,18 @@ def _is_small(root: Tensor, probes: Probes) -> bool:
 
 
 def _orthonormalized(
-    solver: Solver | _Reordered, new: Tensor, factor: Tensor, weights: Tensor, images: Tensor
+    solver: Solver, new: Tensor, weights: Tensor, images: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Q and ΣQ for the part of `new` that neither the near points nor `weights` already tell."""
-    count = len(factor)
+    """Q and ΣQ for the part of `new` that `weights` do not already tell."""
     for _ in range(2):
         new = new - weights @ (images.T @ new)
-        if count:
-            new[:count] -= solve_factored(factor, solver.matmul(new)[:count])
         image = solver.matmul(new)
         scales = (new * image).sum(0).clamp_min(1e-300).rsqrt()
         values, vectors = torch.linalg.eigh(scales[:, None] * (new.T @ image) * scales)
         kept = values > 1e-10
         whitening = scales[:, None] * vectors[:, kept] * values[kept].rsqrt()
         new, image = new @ whitening, image @ whitening
-        overlap = torch.cat([weights.T @ image, solve_lower(factor, image[:count])])
+        overlap = weights.T @ image
         if not bool(kept.any()) or (values[kept][0] > 1e-3 and float(overlap.norm()) < 1e-12):
             break
     return new, image

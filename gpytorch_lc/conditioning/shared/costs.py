@@ -23,8 +23,8 @@ LARGEST_DENSE = 30_000
 FEWEST_FOR_TILES = 3000
 # The same, where correlations may not fade with distance and a tile may need every site.
 FEWEST_FOR_TILES_WITHOUT_FADING = 12_000
-# Sites up to which a dense factor costs less than the combinations of a few tiles in a hole.
-DENSE_BEFORE_COMBINATIONS = 12_000
+# Sites up to which the dense factor for queries that pass on no tile is made without a warning.
+QUIETLY_DENSE = 12_000
 # Sites up to which a dense factor is taken for data with wide gaps, and the queries of a small map.
 # For more, the factor would cost too much if the queries turned out to lie among the data.
 DENSE_FOR_GAPS, MAP_QUERIES = 15_000, 2000
@@ -51,8 +51,15 @@ _SELECTION_BYTES, _FEATURE_BYTES, _SKELETON_BYTES = 80, 32, 80
 SELECTION_GAIN = 2.5
 # Neighbours in a trial of screening, at which twelve trials take a tenth of a second.
 TRIAL_SITES = 768
-# Near sites past which a query costs more than the further witnesses that would lower their number.
-MANY_NEAR = 400
+# Near sites, and a share of the data's box in gaps, past which queries cost more than the further
+# witnesses that would make them cheaper.
+MANY_NEAR, MANY_GAPS = 400, 0.04
+# How many times the sites must lower the variance for a gap beside them to need selection.
+TELLING = 30
+# The noise over the variance, below which sites need no averaging.
+PRECISE = 0.3
+# Sites that the cells of one tile may hold in all.
+MOST_POOLED = 2**17
 # Moments of a typical pooled tile, on uniform points in 2-D.
 POOLED_UNITS = 1200
 # The solves that the set-up of tiles is worth: one for the mean, and the witnesses' product.
@@ -69,16 +76,25 @@ CALL_ENTRIES, COLUMNS_PER_ENTRY = 500_000, 30
 DENSE_QUERY_SECONDS = 1.7e-11
 # Seconds to plan an iterative solver, and for each site and column that it solves, in 2-D.
 PLANNING_SECONDS, SOLVE_SECONDS = 0.1, 6e-6
-# How many times slower those solves are by the kernel's dimension, and above 3 their products.
-SOLVE_SLOWNESS, DIRECT_PRODUCTS = {1: 1, 2: 1, 3: 4}, 20
+# How many times slower those solves are by the kernel's dimension, and above 4 their products.
+SOLVE_SLOWNESS, DIRECT_PRODUCTS = {1: 1, 2: 1, 3: 6, 4: 20}, 20
+MOST_GRID_AXES = max(SOLVE_SLOWNESS)
+# The time of solves falls as this power of tol.
+SOLVE_POWER = 0.14
+# Of the solves for `rank=`, past which inducing points take their place.
+SLOW_RANK_SECONDS = 100.0
 # How many times slower again for a product of space and time: 8 on stations, 24 if scattered.
 TENSOR_PRODUCT_SLOWNESS = 15
 # Seconds of the smooth route's set-up for RBF kernels, fixed and for each point.
 SEPARABLE_SECONDS, SEPARABLE_POINT_SECONDS = 0.03, 3e-7
 # Seconds of a Kalman filter for each site, fixed and for each entry of its covariance.
 FILTER_SECONDS, FILTER_ENTRY_SECONDS = 8e-8, 4e-9
+# The runs of the filter that leave-one-out is worth.
+FILTERS_TO_LEAVE_OUT = 2.5
 # The same in blocks, for stations: seconds for each site, and operations for each entry.
 STATION_SECONDS, STATION_FLOPS = 1.5e-5, 20
+# The sites that size a typical selected tile, and its seconds between tracks in 2-D.
+SELECTING_SITES, SELECTED_TILE_SECONDS = 200, 1e-2
 # Seconds to find a tile and its sites, and for each k³ of selecting k sites between tracks.
 TILE_SEARCH_SECONDS, SELECTION_SECONDS = 2e-5, 6e-11
 
@@ -118,10 +134,10 @@ class CostModel:
     def dense_fits(self, count: float) -> bool:
         return self.forced.dense and count <= LARGEST_DENSE and 9 * count**2 <= self.budget
 
-    def solve_seconds(self, count: int, dim: int, columns: int) -> float:
+    def solve_seconds(self, count: int, dim: int, columns: int, tol: float) -> float:
         """A forecast for building a solver and solving so many columns."""
         dense = dense_seconds(count) if self.dense_fits(count) else math.inf
-        return min(dense, iterative_seconds(count, dim, columns))
+        return min(dense, iterative_seconds(count, dim, columns) * (1e-3 / tol) ** SOLVE_POWER)
 
     def most_features(self, count: float = math.inf) -> int:
         """The separable features that are worth trying."""
@@ -156,10 +172,10 @@ def dense_job_seconds(count: int, queries: float) -> float:
 
 
 def iterative_seconds(count: int, dim: int, columns: int) -> float:
-    each = SOLVE_SECONDS * SOLVE_SLOWNESS.get(dim, 1) * count
-    if dim not in SOLVE_SLOWNESS:
+    each = SOLVE_SECONDS * SOLVE_SLOWNESS.get(dim, math.inf) * count
+    if dim > 3:
         entry = COMPILED_ENTRY_SECONDS / columns + 2 * COMPILED_FLOP_SECONDS
-        each += DIRECT_PRODUCTS * entry * count**2 / 2
+        each = min(each, SOLVE_SECONDS * count + DIRECT_PRODUCTS * entry * count**2 / 2)
     return PLANNING_SECONDS + each * columns
 
 
@@ -169,8 +185,15 @@ def tile_seconds(sites: np.ndarray, units: np.ndarray) -> np.ndarray:
     return TILE_SEARCH_SECONDS + COMPILED_ENTRY_SECONDS * entries + COMPILED_FLOP_SECONDS * flops
 
 
-def selection_seconds(sites: int) -> float:
+def selection_seconds(sites: float) -> float:
     return SELECTION_SECONDS * sites**3
+
+
+def joint_seconds(fewer: int, more: int, rank: int, count: int) -> float:
+    """Of the covariance between so many points on tiles. Neighbours may share most of their sites,
+    so this takes a quarter of each one's as its own."""
+    sites = min(count, more * rank / 4)
+    return fewer * sites * (SOLVE_SECONDS / 30 + 4 * SECONDS_PER_FLOP * more)
 
 
 def filter_seconds(count: int, size: int) -> float:

@@ -1,20 +1,40 @@
 """Which sites matter to a place: all of the nearest, and ever fewer of those farther away."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
 
 from .workspace import Workspace
+
+# The points that stand for a region, and the sites of its first surroundings at least.
+_NODES, _FEWEST = 400, 6000
 
 
 def nearest_rows(workspace: Workspace, places: np.ndarray) -> np.ndarray:
     """The row of the site nearest to each of (m, k) places."""
     from ...numerics.kriging.search_loops import nearest_to_each
 
-    return nearest_to_each(workspace.tree, places)
+    return workspace.tree.rows[nearest_to_each(workspace.tree, places)]
 
 
-def thinned(workspace: Workspace, center: np.ndarray, radius: float, count: int) -> np.ndarray:
+def surroundings(workspace: Workspace, points: Tensor) -> Iterator[Tensor]:
+    """Ever more rows: the sites nearest to the points, and a sample that thins with distance."""
+    sites, nodes = workspace.sites, workspace.places(points[:_NODES])
+    count, center = max(_FEWEST, len(sites) // 25), nodes.mean(0)
+    gaps = KDTree(nodes).query(workspace.places(sites.x), workers=torch.get_num_threads())[0]
+    while 2 * count < len(sites):
+        nearest = np.argpartition(gaps, 3 * count // 4)[: 3 * count // 4]
+        radius = np.linalg.norm(nodes - center, axis=1).max()
+        others = _thinned(workspace, center, radius, count // 4)
+        yield torch.from_numpy(np.union1d(nearest, others)).to(points.device)
+        count *= 3
+
+
+def _thinned(workspace: Workspace, center: np.ndarray, radius: float, count: int) -> np.ndarray:
     """About `count` rows, the same number from each of a series of shells that double in radius.
 
     They are the sites nearest to points spread evenly in the shell. Points that fall in a hole

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.random_features import require_spectrum
 from ...numerics.runtime.memory import row_blocks
+from ...numerics.runtime.progress import progress
 from ...regions import Region, hull
 from .accuracy import Errors
 from .column_means import ColumnMeans, means_by_solves
@@ -170,15 +171,26 @@ def corners(box: Region) -> Tensor:
     return torch.stack([box.lower, box.upper])
 
 
-def pointwise(function: Callable[[Tensor], Tensor], x: Tensor, width: int = 1) -> Tensor:
+def pointwise(
+    function: Callable[[Tensor], Tensor],
+    x: Tensor,
+    width: int = 1,
+    advice: Callable[[float], str] | None = None,
+) -> Tensor:
     """Apply a function of (m, d) points to (..., d), if each point needs `width` numbers of room.
 
-    Blocks keep a few hundred points even when wide, since fewer would starve a matrix product.
+    Blocks keep over a hundred points even when wide, since fewer would starve a matrix product.
+    `advice` is as for `progress`.
     """
     points = x.reshape(-1, x.shape[-1])
-    blocks = list(row_blocks(len(points), width, max(2**20, min(512 * width, 2**24))))
+    blocks = list(row_blocks(len(points), width, max(2**20, min(512 * width, 2**22))))
     if len(blocks) <= 1:
         values = function(points)
     else:
-        values = torch.cat([function(points[rows]) for rows in blocks])
+        parts = []
+        with progress("Predicting", len(points), advice) as bar:
+            for rows in blocks:
+                parts.append(function(points[rows]))
+                bar.update(rows.stop - rows.start)
+        values = torch.cat(parts)
     return values.reshape(x.shape[:-1] + values.shape[1:])

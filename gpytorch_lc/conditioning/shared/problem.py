@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.priors.covariance import Covariance
+from ...numerics.products.direct_sums import DirectProduct
 from ...numerics.runtime.randomness import Random
 from ...regions import SLACK, Box, Region, around, bounding_box
 from .accuracy import SD_FLOOR, worst
@@ -18,6 +19,9 @@ from .accuracy import SD_FLOOR, worst
 # A few roundings of an entry, as for a dense factor, where the sd is a little below the noise's.
 _ENTRY_ROUNDING = 6e-16
 TIGHTEST_PRODUCT = 1e-13
+# As a share of `tol`. Among very noisy data, smooth errors add up where the noise averages out.
+_LOOSEST_PRODUCT, _LOOSEST_SOLVE = 1e-5, 1e-2
+_ROWS_SEEN, _SIGNED, _FEW_SITES = 24, 8, 10_000
 
 
 class Observations(NamedTuple):
@@ -92,8 +96,24 @@ class Problem:
 
     def product_tol(self, tol: float) -> float:
         """That as a power of ten that fast products can reach."""
-        wanted = max(TIGHTEST_PRODUCT, self.wanted_product_tol(tol))
-        return min(1e-8, max(TIGHTEST_PRODUCT, 10.0 ** math.floor(math.log10(wanted))))
+        wanted = max(TIGHTEST_PRODUCT, min(_LOOSEST_PRODUCT * tol, self.wanted_product_tol(tol)))
+        return max(TIGHTEST_PRODUCT, 10.0 ** math.floor(math.log10(wanted) + 1e-9))
+
+    @cached_property
+    def _correlated_sites(self) -> float:
+        """About the most sites that one is correlated with: the sum of squared correlations."""
+        signs = Random(6, self.x.device).normal(len(self), _SIGNED).sign_()
+        points = self.some_points[:_ROWS_SEEN]
+        sums = DirectProduct(self.covariance, points, self.x, compiled=True)(signs)
+        return max(1.0, float(sums.square().mean(1).max()) / max(self.prior_variance, 1e-150) ** 2)
+
+    def solver_tol(self, tol: float) -> float:
+        """For a solver's products, whose errors are measured. Where a site is correlated with few
+        others, the amplification is below a quarter of their number."""
+        if len(self) <= _FEW_SITES:  # A tight product is cheap.
+            return self.product_tol(tol)
+        local = 4 * self.wanted_product_tol(tol) * math.sqrt(len(self)) / self._correlated_sites
+        return max(self.product_tol(tol), min(local, _LOOSEST_SOLVE * tol))
 
     def field_accuracies(self, tol: float) -> tuple[float, ...]:
         """The ones to try in turn for a mean's field. The last leaves only direct sums."""

@@ -15,7 +15,7 @@ from ...numerics.runtime.randomness import Random
 from ...numerics.solvers.solver import Solver, prefers_dense
 from .accuracy import unreachable, worst
 from .problem import TIGHTEST_PRODUCT, Problem
-from .witnesses import Witnesses
+from .witnesses import Draws, Effort, Witnesses
 
 # The share of the tolerance that the residual of the mean's solve may take.
 _RESIDUAL_SHARE = 0.25
@@ -23,6 +23,8 @@ _RESIDUAL_SHARE = 0.25
 _COMPANION_MARGIN = 6.0
 # Combinations of companions that the data hardly see are set by their prior, and need no digits.
 _LEAST_SEEN = 1e-8
+# Products that would serve this `tol` err by a small share of the noise, which suffices for draws.
+_ROUGH_TOL, _ROUGHEST_PRODUCT = 0.3, 1e-5
 
 
 class Solved(NamedTuple):
@@ -86,7 +88,7 @@ class Solves:
         return solver
 
     def serves(self, tol: float) -> bool:
-        return self.is_exact or self.sites.product_tol(tol) >= self.sites.product_tol(self.tol)
+        return self.is_exact or self.sites.solver_tol(tol) >= self.sites.solver_tol(self.tol)
 
     def for_columns(self, columns: int) -> "Solves":
         """These, or the dense factor's if that is quicker for so many further solves."""
@@ -115,12 +117,24 @@ class Solves:
 
     @remembered
     def _solved(self, tol: float) -> Solved:
-        return _solve_together(self.sites, self.companions, self.solver, tol)
+        found = _solve_together(self.sites, self.companions, self.solver, tol)
+        # Data that the model does not expect have large weights, which magnify a product's error.
+        if found.error > tol / 2 and (tighter := self.solver.with_tightest_product()):
+            return _solve_together(self.sites, self.companions, tighter, tol)
+        return found
 
     @remembered
-    def witnesses(self, count: int) -> Witnesses:
+    def draws(self, effort: Effort) -> Draws:
         self.solved()  # That solve shows how good the preconditioner is.
-        return Witnesses.draw(self.solver, self.sites.x, count)
+        rough = min(_ROUGHEST_PRODUCT, self.sites.wanted_product_tol(_ROUGH_TOL))
+        rough = max(rough, self.sites.solver_tol(self.tol))
+        random = Random(1, self.sites.x.device)
+        return Draws(*self.solver.rough_samples(*effort, random, rough))
+
+    @remembered
+    def witnesses(self, effort: Effort) -> Witnesses:
+        draws = self.draws(effort)
+        return Witnesses(self.solver.matmul_once(draws.weights).contiguous(), *draws)
 
     def sums(self, points: Tensor, weights: Tensor, rows: Tensor | None = None) -> Tensor:
         """k(points, X) weights, accurately enough for `tol`. X is the sites, or those in `rows`."""

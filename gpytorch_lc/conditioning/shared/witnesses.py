@@ -11,32 +11,50 @@ from typing import NamedTuple
 from scipy.special import chdtri
 from torch import Tensor
 
-from ...numerics.runtime.randomness import Random
-from ...numerics.solvers.solver import Solver
-
 # The chance that a limit is too low: at one of a few probes, and at one of a million queries.
 PROBE_RISK, QUERY_RISK = 2e-3, 1e-6
-# Fewer draws widen the limits, so that tiles need more sites; more cost memory and set-up.
-# In many dimensions a product's cost is its kernel entries, which the draws share.
-_USUAL, _FOR_MANY_SITES, _FOR_MANY_DIMENSIONS = 24, 16, 64
-_MANY_SITES = 200_000
+_FEW_SITES, _MANY_SITES, _MOST_SITES = 20_000, 200_000, 2_000_000
 
 
-def witness_count(sites: int, hard: bool = False) -> int:
-    """`hard` says that each query will need very many sites."""
-    return _FOR_MANY_SITES if sites > _MANY_SITES else _FOR_MANY_DIMENSIONS if hard else _USUAL
+class Effort(NamedTuple):
+    """Both widen the limits, so that queries need more numbers, and both save set-up.
+
+    Attributes:
+        draws: How many. A limit is 11 times the excess for 16, 6 for 24 and 2.7 for 64.
+        roughness: How many times too large their variance may be.
+    """
+
+    draws: int
+    roughness: float
+
+
+def witness_effort(sites: int, dim: int, many: bool = False, selects: bool = False) -> Effort:
+    """More where queries need `many` sites, or where the ladder `selects` for much of the box.
+
+    Tuned on `benchmarks.layouts`.
+    """
+    if not (many or selects) or sites > _MOST_SITES:
+        return Effort(16 if sites > _MANY_SITES else 24, 3.0)
+    if dim == 3 and sites > _FEW_SITES:  # A grid is dear, but selection is dearer.
+        return Effort(48, 1.6) if many and selects else Effort(24, 2.5)
+    # In more dimensions, the draws share a product's kernel entries.
+    return (
+        Effort(48, 2.5)
+        if dim < 3 and not selects
+        else Effort(64 if sites <= _MANY_SITES else 48, 1.6)
+    )
+
+
+class Draws(NamedTuple):
+    weights: Tensor  # (n, s)
+    shortfall: float  # Their covariance times this is at least Σ⁻¹.
 
 
 class Witnesses(NamedTuple):
     data: Tensor  # (n, s)
     weights: Tensor  # Σ⁻¹ data
-    shortfall: float  # The weights' covariance times this is at least Σ⁻¹.
+    shortfall: float
     risk: float = PROBE_RISK
-
-    @staticmethod
-    def draw(solver: Solver, x: Tensor, count: int) -> "Witnesses":
-        weights, shortfall = solver.rough_samples(count, Random(1, x.device))
-        return Witnesses(solver.matmul_once(weights).contiguous(), weights, shortfall)
 
     def excess(self, differences: Tensor) -> Tensor:
         """An upper confidence limit (m,) on the excess, from (m, s) differences."""

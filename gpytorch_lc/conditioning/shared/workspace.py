@@ -102,8 +102,8 @@ class Workspace:
     def dense_fits(self) -> bool:
         return self.costs.dense_fits(len(self.sites))
 
-    def solve_seconds(self, columns: int) -> float:
-        return self.costs.solve_seconds(len(self.sites), self.dim, columns)
+    def solve_seconds(self, columns: int, tol: float = 1e-3) -> float:
+        return self.costs.solve_seconds(len(self.sites), self.dim, columns, tol)
 
     @property
     @remembered
@@ -122,7 +122,7 @@ class Workspace:
 
     def _plan_solves(self, tol: float, columns: int) -> Solves:
         sites, dense = self.sites, self.dense_solves(tol) if self.dense_fits else None
-        options = sites.product_tol(tol), columns, self.memory, dense is not None
+        options = sites.solver_tol(tol), columns, self.memory, dense is not None
         lazy = LazySolver(
             partial(iterative_solver, sites.covariance, sites.x, sites.noise, *options)
         )

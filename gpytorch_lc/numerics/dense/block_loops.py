@@ -27,6 +27,7 @@ from ..runtime.lanes import (
 )
 
 Array = np.ndarray
+TILE = WIDE * WIDE
 # The sums of eight rows would fill every register of AVX2 or NEON, and spill to the stack.
 _ROWS_IN_REGISTERS = WIDE if "+avx512f" in CPU_FEATURES else WIDE // 2
 
@@ -135,16 +136,16 @@ def solve_backward(factor: Array, size: int, b: Array, columns: int) -> None:
 
 
 @inner
-def diagonal_tile(a: Array, row: int, redundant: float) -> int:
+def diagonal_tile(a: Array, row: int, redundant: float, least: float) -> int:
     """The 8 × 8 tile of U from `row`, given the rows above. Gives the first bad row, or −1.
 
-    A row is bad if it keeps no more than the share `redundant` of its variance. It gets an infinite
-    pivot, and so counts for nothing, as if its variable had been left out.
+    A row is bad if it keeps no more than the share `redundant` of its variance, plus `least`.
+    It gets an infinite pivot, and so counts for nothing, as if its variable had been left out.
     """
     corner, column, failed = entry(a, row // WIDE, row), entry(a, row // WIDE, 0), -1
     floors = on_stack(WIDE, 0.0)
     for r in range(WIDE):
-        floors[r] = redundant * corner[WIDE * r + r]
+        floors[r] = redundant * corner[WIDE * r + r] + least
     subtract_tile(corner, column, 1, WIDE, column, row)
     for r in range(WIDE):
         value = load_wide(corner, WIDE * r)
@@ -168,7 +169,7 @@ def factorize(a: Array, size: int, redundant: float = 0.0) -> int:
     for first in range(0, size // WIDE, _TOGETHER):
         stop = min(first + _TOGETHER, size // WIDE)
         for row in range(0, WIDE * stop, WIDE):
-            bad = diagonal_tile(a, row, redundant) if row >= WIDE * first else -1
+            bad = diagonal_tile(a, row, redundant, 0.0) if row >= WIDE * first else -1
             failed = bad if failed < 0 else failed
             for panel in range(max(first, row // WIDE + 1), stop):
                 forward_tile(a, row, a, panel)
@@ -182,3 +183,23 @@ def subtract_product(out: Array, a: Array, b: Array, rows: int, columns: int, de
         for row in range(0, rows, WIDE):
             left, right = entry(a, row // WIDE, 0), entry(b, panel, 0)
             subtract_tile(entry(out, panel, row), left, 1, WIDE, right, depth)
+
+
+@inner
+def clear(out: Pointer, rows: int) -> None:
+    for at in range(0, WIDE * rows, WIDE):
+        store(out, at, splat_wide(0.0))
+
+
+@inner
+def copy_rows(source: Pointer, out: Pointer, rows: int) -> None:
+    for at in range(0, WIDE * rows, WIDE):
+        store(out, at, load_wide(source, at))
+
+
+@inner
+def copy_tile(source: Pointer, out: Pointer, turned: bool) -> None:
+    """Transposed if `turned`."""
+    for i in range(TILE if turned else 0):
+        out[i] = source[i % WIDE * WIDE + i // WIDE]
+    copy_rows(source, out, 0 if turned else WIDE)

@@ -11,6 +11,8 @@ from ..runtime.progress import progress
 
 # Columns in a panel of a factor, and of a Gram matrix.
 _PANEL, _GRAM_PANEL = 1024, 512
+# Multiplications in one call, during which Ctrl-C is not heard.
+_STEP_PRODUCTS = 2**34
 
 
 def add_gram(total: Tensor, features: Tensor) -> None:
@@ -41,7 +43,8 @@ def kernel_cholesky(covariance: Covariance, x: Tensor, noise: Tensor) -> Tensor:
             start, stop = panel.start, panel.stop
             block = kernel_block(covariance, x[start:], x[panel])
             block.diagonal().add_(noise[panel])
-            block.addmm_(factor[start:, :start], factor[panel, :start].T, alpha=-1)
+            for rows in row_blocks(count - start, _PANEL * start, _STEP_PRODUCTS):
+                block[rows].addmm_(factor[start:][rows, :start], factor[panel, :start].T, alpha=-1)
             top = factor[panel, panel] = cholesky(block[: stop - start])
             factor[stop:, panel] = solve_lower(top, block[stop - start :].T).T
             bar.update(stop - start)

@@ -1,5 +1,6 @@
 """Searches of a k-d tree whose leaves hold up to eight sites. A box is (d, 2): lower and upper."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,13 @@ from ..runtime.lanes import WIDE, on_stack
 Array = np.ndarray
 # The weight of the distance from a box's centre, which orders the sites inside it.
 _CENTRE = 0.05
+# The widths of a cross's arms, in lengthscales. On Matérn 3/2 × 1/2 in a cube, a query then needs
+# half as many sites as in a ball.
+_CROSS_SPACE, _CROSS_TIME = 0.25, 0.04
 # Cells stop halving at this share of their distance from the origin, where rounding takes over.
 _FINEST = 1e-12
+# A point is in a gap if its nearest site has so many others nearer to it than the point is.
+_BUNCH = 24
 
 
 def site_tree(points: Array, tasks: Array | None = None) -> Tree:
@@ -39,24 +45,36 @@ def span(tree: Tree, node: int) -> tuple[int, int]:
 
 
 @inner
-def _node_key(boxes: Array, node: int, box: Array) -> float:
-    """A squared distance from the box, which none of the node's sites is below."""
-    total = 0.0
-    for a in range(len(box)):
-        low, high, middle = boxes[node, a, 0], boxes[node, a, 1], (box[a, 0] + box[a, 1]) / 2
-        total += max(low - box[a, 1], box[a, 0] - high, 0.0) ** 2
-        total += _CENTRE * max(low - middle, middle - high, 0.0) ** 2
-    return total
+def _key(squared: float, in_time: float, time: int) -> float:
+    """The squared distance. With an axis of `time`, of which `in_time` is a part of that, a measure
+    whose balls are hyperbolic crosses: the weights of space × time follow its axes."""
+    if time < 0:
+        return squared
+    space, lag = math.sqrt(max(squared - in_time, 0.0)), math.sqrt(in_time)
+    return ((space + _CROSS_SPACE) * (1 + space + lag)) ** 2 * (lag + _CROSS_TIME)
 
 
 @inner
-def _site_key(coordinates: Array, position: int, box: Array) -> float:
-    total = 0.0
+def _node_key(boxes: Array, node: int, box: Array, time: int) -> float:
+    """None of the node's sites is below it."""
+    total = in_time = 0.0
+    for a in range(len(box)):
+        low, high, middle = boxes[node, a, 0], boxes[node, a, 1], (box[a, 0] + box[a, 1]) / 2
+        part = max(low - box[a, 1], box[a, 0] - high, 0.0) ** 2
+        part += _CENTRE * max(low - middle, middle - high, 0.0) ** 2
+        total, in_time = total + part, part if a == time else in_time
+    return _key(total, in_time, time)
+
+
+@inner
+def _site_key(coordinates: Array, position: int, box: Array, time: int) -> float:
+    total = in_time = 0.0
     for a in range(len(box)):
         value = coordinates[a, position]
-        total += max(value - box[a, 1], box[a, 0] - value, 0.0) ** 2
-        total += _CENTRE * (value - (box[a, 0] + box[a, 1]) / 2) ** 2
-    return total
+        part = max(value - box[a, 1], box[a, 0] - value, 0.0) ** 2
+        part += _CENTRE * (value - (box[a, 0] + box[a, 1]) / 2) ** 2
+        total, in_time = total + part, part if a == time else in_time
+    return _key(total, in_time, time)
 
 
 class Queue(NamedTuple):
@@ -65,17 +83,18 @@ class Queue(NamedTuple):
     keys: Array
     items: Array
     size: Array  # (1,)
+    time: int = -1  # as for `_key`
 
 
-def new_queue(tree: Tree, most: int) -> Queue:
+def new_queue(tree: Tree, most: int, time: int = -1) -> Queue:
     """With room for a search that takes about `most` items. A fuller one loses far ones."""
     room = min(2 * len(tree.rows) + WIDE, 512 + 6 * most * len(tree.coordinates))
-    return Queue(np.empty(room), np.empty(room, np.int64), np.zeros(1, np.int64))
+    return Queue(np.empty(room), np.empty(room, np.int64), np.zeros(1, np.int64), time)
 
 
 @inner
 def push(queue: Queue, key: float, item: int) -> None:
-    keys, items, size = queue
+    keys, items, size, _ = queue
     slot = min(size[0], len(keys) - 1)
     size[0] = slot + 1
     while slot and keys[(slot - 1) >> 1] > key:
@@ -86,7 +105,7 @@ def push(queue: Queue, key: float, item: int) -> None:
 
 @inner
 def pop(queue: Queue) -> int:
-    keys, items, size = queue
+    keys, items, size, _ = queue
     size[0] -= 1
     first, last, slot = items[0], size[0], 0
     while 2 * slot + 1 < last:
@@ -110,12 +129,13 @@ def open_node(tree: Tree, queue: Queue, node: int, box: Array) -> None:
     """Put a node's two halves in the queue, or a leaf's sites."""
     if node < len(tree.boxes) // 2:
         for child in range(2 * node, 2 * node + 2):
-            push(queue, _node_key(tree.boxes, child, box), child)
+            if tree.boxes[child, 0, 0] < np.inf:  # Some leaves are empty.
+                push(queue, _node_key(tree.boxes, child, box, queue.time), child)
     else:
         leaves, count = len(tree.boxes) // 2, len(tree.rows)
         start = boundary(node - leaves, leaves, count, WIDE)
         for position in range(start, boundary(node - leaves + 1, leaves, count, WIDE)):
-            push(queue, _site_key(tree.coordinates, position, box), -1 - position)
+            push(queue, _site_key(tree.coordinates, position, box, queue.time), -1 - position)
 
 
 @lean
@@ -166,7 +186,7 @@ def nearest_position(tree: Tree, point: Array) -> int:
 
 
 def nearest_to_each(tree: Tree, points: Array) -> Array:
-    """The row of the site nearest to each of (m, d) points."""
+    """The position, in the tree's order, of the site nearest to each of (m, d) points."""
     found = np.empty(len(points), np.int64)
     _fill_nearest(tree, np.ascontiguousarray(points), found)
     return found
@@ -175,7 +195,42 @@ def nearest_to_each(tree: Tree, points: Array) -> Array:
 @lean
 def _fill_nearest(tree: Tree, points: Array, found: Array) -> None:
     for i in range(len(points)):
-        found[i] = tree.rows[nearest_position(tree, points[i])]
+        found[i] = nearest_position(tree, points[i])
+
+
+def leaf_starts(tree: Tree) -> Array:
+    """The position at which each leaf starts, and then the number of sites."""
+    leaves, count = len(tree.boxes) // 2, len(tree.rows)
+    return (np.arange(leaves + 1) * -(-count // WIDE) // leaves * WIDE).clip(max=count)
+
+
+def node_sums(tree: Tree, values: Array) -> Array:
+    """(nodes,) sums of values that are given by the sites' rows."""
+    starts = leaf_starts(tree)
+    levels = [np.add.reduceat(np.append(values[tree.rows], 0.0), starts[:-1])]
+    levels[0][np.diff(starts) == 0] = 0
+    while len(levels[-1]) > 1:
+        levels.append(levels[-1][::2] + levels[-1][1::2])
+    return np.concatenate([[0.0], *reversed(levels)])
+
+
+def sites_within(tree: Tree, points: Array, radii: Array, most: Array | float) -> Array:
+    """About how many sites are in each of m balls. A count stops once it passes its `most`."""
+    found = np.array(np.broadcast_to(most, len(points)), float)
+    _fill_counts(tree, np.ascontiguousarray(points), np.square(radii), found)
+    return found
+
+
+@lean
+def _fill_counts(tree: Tree, points: Array, squared: Array, found: Array) -> None:
+    for i in range(len(points)):
+        found[i] = _count(tree, points[i], squared[i], found[i])
+
+
+def in_gaps(tree: Tree, points: Array) -> Array:
+    """Whether each of (m, d) points lies in a gap between the sites."""
+    nearest = tree.coordinates[:, nearest_to_each(tree, points)].T
+    return sites_within(tree, nearest, np.linalg.norm(nearest - points, axis=1), _BUNCH) > _BUNCH
 
 
 @inner
@@ -187,9 +242,9 @@ def _to_node(boxes: Array, node: int, point: Array) -> float:
 
 
 @inner
-def _holds_more(tree: Tree, center: Array, squared: float, most: int) -> bool:
-    """Whether a ball has more than about `most` sites. A node that is small beside that number
-    counts in full if its middle is inside."""
+def _count(tree: Tree, center: Array, squared: float, most: float) -> float:
+    """The sites in a ball, until they pass `most`. A node that is small beside that number counts
+    in full if its middle is inside."""
     boxes, leaves = tree.boxes, len(tree.boxes) // 2
     node, size, count = 1, float(len(tree.rows)), 0.0
     while node:
@@ -203,11 +258,11 @@ def _holds_more(tree: Tree, center: Array, squared: float, most: int) -> bool:
             continue
         count += size * (middle <= squared)
         if count > most:
-            return True
+            break
         while node & 1:
             node, size = node >> 1, 2 * size
         node += node > 0
-    return False
+    return count
 
 
 def locate(
@@ -257,7 +312,9 @@ def _halve(
             squared += half * half
         divisible = box[axis, 1] - box[axis, 0] > _FINEST * abs(center[axis]) + 1e-150
         squared /= share * share
-        wide = squared > reach * reach if reach else _holds_more(tree, center, squared, most)
+        wide = (
+            squared > reach * reach if reach else _count(tree, center, squared, 1.0 * most) > most
+        )
         if not (divisible and wide):
             _copy_box(boxes, start, tiles)
             starts[tiles], start, tiles = start, stop, tiles + 1

@@ -1,12 +1,9 @@
-"""Choose a tile's sites greedily, by what each adds to those before it (Huan and Schäfer).
+"""Choose a tile's conditioning set greedily among averages of cells (after Huan and Schäfer).
 
-The targets are eight points of the tile. A partial Cholesky factor keeps, for every candidate, its
-variance and its covariance with the targets given the sites chosen so far. Eight sites are taken
-at a time, from a short list, so that updating the factor is a matrix product.
-
-The candidates grow with the choice. They are the nearest sites and, in a few dimensions, the sites
-nearest to random points round those chosen. A point that falls in a hole lands on its rim, which
-is where the information is.
+Beside a gap the kriging weights spread along the whole rim, and noise has to be averaged out.
+Single sites do that one at a time. So each step lists the cells of the pool that would tell most
+about the tile's targets, and adds as one unit the eight combinations of their averages that tell
+most. Any combinations give a variance that is exact for them, so the choice needs no accuracy.
 """
 
 import math
@@ -14,324 +11,367 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dense.block_loops import diagonal_tile, entry, forward_tile, new_block, subtract_tile
-from ..geometry.kdtree_loops import Tree
-from ..priors.compiled_kernel import Terms
-from ..priors.kernel_loops import fill_panel, place, point
-from ..runtime.compiling import inner, lean
-from ..runtime.lanes import (
-    WIDE,
-    Pointer,
-    aligned,
-    broadcast_wide,
-    load_wide,
-    on_stack,
-    splat_wide,
-    store,
-    total,
+from ..dense.block_loops import (
+    TILE,
+    clear,
+    entry,
+    factorize,
+    new_block,
+    padded,
+    solve_backward,
+    solve_forward,
+    subtract_tile,
 )
-from .search_loops import Queue, nearest_position, new_queue, next_nearest, restart
-from .tile_loops import REDUNDANT, Sites
+from ..geometry.kdtree_loops import box_gap
+from ..priors.kernel_loops import point
+from ..runtime.compiling import inner, lean
+from ..runtime.lanes import WIDE, load_wide, on_stack, pointer, square_root, store
+from . import pool_loops as pools
+from .cell_loops import (
+    COUNT,
+    FREE_SLOTS,
+    LARGE,
+    NAME,
+    SITES,
+    START,
+    Cells,
+    Sites,
+    diameter,
+    place_at,
+    start_tile,
+)
+from .covariance_loops import SCRAMBLE, Pairs, covariance
+from .growth_loops import LISTED, Shape, Tile, add_mix, eliminate
+from .polynomial_loops import fill_identity, orthonormalize
+from .pool_loops import Pool
+from .search_loops import Queue, nearest_position, new_queue, open_node, pop, push, restart, span
 
 Array = np.ndarray
-_SHORT_LIST = 32
-# Candidates for each site chosen: on UCI protein, nine tenths of the chosen lie this near.
-_CANDIDATES = 3
-_FIRST_CANDIDATES = 96
-# Random points lie up to so many of the tile's widths from it at first, and later from a chosen
-# site between these shares of its distance.
-_FIRST_REACH, _NEAREST, _FARTHEST = 30.0, 0.04, 1.2
+# The points of the tile that a unit should predict, and the averages that it mixes.
+_TARGETS, _AVERAGES = WIDE * FREE_SLOTS, WIDE * LISTED
+# One target in so many stays at a site if the tile holds one: the variance is least there.
+_AT_SITES = 4
+# The most cells of the first cover. None is wider than its distance plus half the tile's width.
+_FIRST_CELLS = 96
+# All of these are tuned on `benchmarks.layouts`.
+# The cells of a pool for each unit that it may choose.
+_CELLS_PER_UNIT = 8
+# A cell of more sites enters the pool as a sample.
+_SMALL = 16
+# A cell's halves join the pool once it is listed, and it leaves after this many times.
+_MOST_USES = 2
+# The gain that is hoped of a half, until it is judged, as a share of its cell's.
+_HALVES_GAIN = 0.15
+# The first units change the gains so much that all cells are judged again after each.
+_RESTLESS_UNITS = 8
+_POWER_STEPS = 2
+# How far from a tile its seeds may lie, in its diameters.
+_SEED_REACH = 0.3
+# A mix has a variance of one with the pool's floors. With less than this without them, it repeats
+# earlier units, and what is left of it may be rounding.
+_LEAST_NEW = 0.1
+# Of a target, as a multiple of its floor: the sd below which errors are measured against the prior.
+_LEAST_VARIANCE = 100.0
 
 
-class Selector(NamedTuple):
-    """Candidates are the columns of its blocks, after a first panel that holds the targets."""
+class Step(NamedTuple):
+    """Room for one step, as blocks."""
 
-    positions: Array  # of the candidates, in the tree's order
-    seen: Array  # a hash table of those
-    points: Array  # their features, in panels
-    partial: Array  # (chosen, candidates), the rows of the Cholesky factor
-    cross: Array  # (8, candidates), the conditional covariance with the targets
-    variance: Array  # conditional, and infinite once chosen
-    prior: Array
-    chosen: Array  # positions
-    chosen_points: Array
-    factor: Array  # of the chosen
-    size: Array  # the chosen, the candidates, those of them in the factor, and a random state
+    listed: Array  # cells of the pool
+    joint: Array  # the listed averages' conditional covariance, and then its factor
+    roots: Array  # (listed averages, targets), whitened
+    images: Array  # (targets, 8)
+    work: Array
     queue: Queue
-    found: Array  # room for a search's results,
-    spot: Array  # a point,
-    gains: Array  # and the candidates' gains
+    spot: Array
+    spots: Array  # (targets, d), in the unit cube
 
 
-class ShortList(NamedTuple):
-    """The candidates with the largest gains, with their parts of the selector's arrays."""
-
-    listed: Array
-    gains: Array
-    points: Array
-    partial: Array
-    joint: Array  # their conditional covariance
-    cross: Array  # (listed, targets)
-    variance: Array
-    steps: Array  # (8, listed), the next rows of the Cholesky factor
-    picks: Array
-
-
-def new_selector(sites: Sites, most: int) -> tuple[Selector, ShortList]:
-    room, width = _CANDIDATES * most + 4 * _FIRST_CANDIDATES, sites.features.shape[1]
-
-    def integers(count: int) -> Array:
-        return np.empty(count, np.int64)
-
-    def panels(count: int) -> Array:
-        return aligned(count * width).reshape(-1, width, WIDE)
-
-    state = Selector(
-        *(integers(room), integers(2 * room + 1), panels(room)),
-        *(new_block(most, room), new_block(WIDE, room), aligned(room), aligned(room)),
-        *(integers(most), panels(most), new_block(most, most), integers(4)),
-        *(new_queue(sites.tree, room), integers(room)),
-        *(np.empty(len(sites.tree.coordinates)), aligned(room)),
+def new_selector(sites: Sites, shape: Shape) -> tuple[Pool, Step]:
+    units, widest, care = shape.most_units, int(shape.coarsest), shape.care
+    rows, pool = (
+        _AVERAGES,
+        pools.new_pool(units, care * _FIRST_CELLS + _CELLS_PER_UNIT * units, widest, care),
     )
-    size = _SHORT_LIST
-    return state, ShortList(
-        *(integers(size), np.empty(size), panels(size), new_block(most, size)),
-        *(new_block(size, size), new_block(size, WIDE), np.empty(size), np.empty((WIDE, size))),
-        integers(WIDE),
+    blocks = new_block(rows, rows), new_block(rows, _TARGETS), new_block(_TARGETS, WIDE)
+    queue, dim = new_queue(sites.tree, care * _FIRST_CELLS), len(sites.tree.coordinates)
+    spots = np.empty(dim), _spots(_TARGETS, dim)
+    return pool, Step(
+        np.empty(shape.listed, np.int64), *blocks, new_block(WIDE, 2 * WIDE), queue, *spots
     )
 
 
-@inner
-def _uniform(size: Array) -> float:
-    size[3] = (size[3] * 1103515245 + 12345) % 2147483648
-    return size[3] / 2147483648
+def _spots(count: int, dim: int) -> Array:
+    """The corners and an even sequence, crowded towards the faces as Chebyshev's nodes are."""
+    ratio = 2.0
+    for _ in range(40):  # The root of x^(d + 1) = x + 1 makes the most even additive sequence.
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    even = (0.5 + np.arange(count)[:, None] * ratio ** -np.arange(1.0, dim + 1)) % 1
+    spots = (0.5 - 0.53 * np.cos(np.pi * even)).clip(0, 1)
+    if dim <= 3:
+        spots[: 2**dim] = np.arange(2**dim)[:, None] >> np.arange(dim) & 1
+    return spots
 
 
 @inner
-def _offer(positions: Array, seen: Array, size: Array, position: int) -> None:
-    """Make a site a candidate, unless it is one or there is no room."""
-    slot = position * 2654435761 % len(seen)
-    while seen[slot] >= 0 and seen[slot] != position:
-        slot = (slot + 1) % len(seen)
-    if seen[slot] < 0 and size[1] < len(positions):
-        seen[slot] = positions[size[1]] = position
-        size[1] += 1
-
-
-@inner
-def _offer_nearest(tree: Tree, state: Selector, box: Array, count: int) -> None:
-    for i in range(next_nearest(tree, state.queue, box, state.found[:count])):
-        _offer(state.positions, state.seen, state.size, state.found[i])
-
-
-@inner
-def _offer_around(tree: Tree, state: Selector, position: int, least: float, most: float) -> None:
-    """The site nearest to a random point, whose distance from a site is even in its logarithm."""
-    spot, length = state.spot, 1e-300
-    for a in range(len(spot)):
-        spot[a] = _uniform(state.size) + _uniform(state.size) - 1
-        length += spot[a] * spot[a]
-    scale = least * (most / least) ** _uniform(state.size) / math.sqrt(length)
-    for a in range(len(spot)):
-        spot[a] = tree.coordinates[a, position] + scale * spot[a]
-    _offer(state.positions, state.seen, state.size, nearest_position(tree, spot))
-
-
-@inner
-def _condition(
-    factor: Array, partial: Array, cross: Array, variance: Array, panel: int, row: int
-) -> None:
-    """Finish eight rows of a panel's partial factor, and take them from its covariances."""
-    forward_tile(factor, row, partial, panel)
-    rows, left = entry(partial, panel, row), load_wide(variance, WIDE * panel)
-    for at in range(0, WIDE * WIDE, WIDE):
-        left -= load_wide(rows, at) * load_wide(rows, at)
-    store(variance, WIDE * panel, left)
-    subtract_tile(entry(cross, panel, 0), entry(partial, 0, row), 1, WIDE, rows, WIDE)
-
-
-@inner
-def _admit(sites: Sites, state: Selector, count: int) -> None:
-    """Bring the candidates up to `count` into the factor. The last few wait for a whole panel."""
-    size, points, terms, rows = state.size, state.points, sites.terms, sites.tree.rows
-    for first in range(size[2], count - count % WIDE, WIDE):
-        panel, own = first // WIDE, point(points, first, 0)
-        for i in range(first, first + WIDE):
-            place(sites.features, rows[state.positions[i]], point(points, i, 0))
-        cross = entry(state.cross, panel, 0)
-        fill_panel(terms, points, first, first + WIDE, own, cross)
-        for i in range(WIDE):
-            prior = cross[WIDE * i + i] + sites.noise[rows[state.positions[first + i]]]
-            state.variance[first + i] = state.prior[first + i] = prior
-        fill_panel(terms, points, 0, WIDE, own, cross)
-        fill_panel(terms, state.chosen_points, 0, size[0], own, entry(state.partial, panel, 0))
-        for row in range(0, size[0], WIDE):
-            _condition(state.factor, state.partial, state.cross, state.variance, panel, row)
-        size[2] = first + WIDE
-
-
-@inner
-def _copy_column(source: Array, column: int, target: Array, to: int, rows: int) -> None:
-    read, write = point(source, column, 0), point(target, to, 0)
-    for row in range(0, WIDE * rows, WIDE):
-        write[row] = read[row]
-
-
-@inner
-def _take(terms: Terms, state: Selector, picks: Array) -> None:
-    """Choose eight candidates."""
-    row, factor, partial, points = state.size[0], state.factor, state.partial, state.chosen_points
-    for i in range(WIDE):
-        state.chosen[row + i], state.variance[picks[i]] = state.positions[picks[i]], np.inf
-        _copy_column(state.points, picks[i], points, row + i, points.shape[1])
-        _copy_column(partial, picks[i], factor, row + i, row)
-    corner = entry(factor, row // WIDE, row)
-    fill_panel(terms, points, row, row + WIDE, point(points, row, 0), corner)
-    for i in range(WIDE):
-        corner[WIDE * i + i] = state.prior[picks[i]]
-    diagonal_tile(factor, row, REDUNDANT)
-    for panel in range(state.size[2] // WIDE):
-        own = point(state.points, WIDE * panel, 0)
-        fill_panel(terms, points, row, row + WIDE, own, entry(partial, panel, row))
-        _condition(factor, partial, state.cross, state.variance, panel, row)
-    state.size[0] += WIDE
-
-
-@inner
-def _worth(gain: float, variance: float, prior: float) -> float:
-    """A gain, or less than any for a redundant candidate, and less still for one that is chosen."""
-    if variance == np.inf:
-        return -np.inf
-    return gain if variance > REDUNDANT * prior and gain >= 0 else -1.0
-
-
-@inner
-def _list_best(state: Selector, short: ShortList, weights: Pointer) -> int:
-    """Fill the short list's `listed`, and give its length."""
-    count, listed, best = state.size[2], short.listed, short.gains
-    for first in range(0, count, WIDE):
-        sums = splat_wide(0.0)
-        for target in range(WIDE):
-            values = load_wide(state.cross, WIDE * (first + target))
-            sums += broadcast_wide(weights, target) * values * values
-        store(state.gains, first, sums / load_wide(state.variance, first))
-    size = min(_SHORT_LIST, count - WIDE - state.size[0])
-    for slot in range(size):
-        best[slot] = -np.inf
-    for i in range(WIDE, count):
-        gain, slot = _worth(state.gains[i], state.variance[i], state.prior[i]), size - 1
-        if gain > best[slot]:
-            while slot and best[slot - 1] < gain:
-                best[slot], listed[slot], slot = best[slot - 1], listed[slot - 1], slot - 1
-            best[slot], listed[slot] = gain, i
-    return size
-
-
-@inner
-def _pick(terms: Terms, state: Selector, short: ShortList) -> None:
-    """The next eight candidates, by a greedy choice among those with the largest gains."""
-    listed, _, points, partial, joint, cross, variance, steps, picks = short
-    weights, chosen = on_stack(WIDE, 0.0), state.size[0]
-    for target in range(WIDE):
-        weights[target] = 1 / max(state.variance[target], 1e-10 * state.prior[target], 1e-300)
-    size = _list_best(state, short, weights)
-    for i in range(size):
-        variance[i] = state.variance[listed[i]]
-        _copy_column(state.points, listed[i], points, i, points.shape[1])
-        _copy_column(state.partial, listed[i], partial, i, chosen)
-        for target in range(WIDE):
-            cross[0, i, target] = point(state.cross, listed[i], target)[0]
-    for panel in range(size // WIDE):
-        fill_panel(terms, points, 0, size, point(points, WIDE * panel, 0), entry(joint, panel, 0))
-        for row in range(0, size, WIDE):
-            left, right = entry(partial, row // WIDE, 0), entry(partial, panel, 0)
-            subtract_tile(entry(joint, panel, row), left, 1, WIDE, right, chosen)
-    for step in range(WIDE):
-        winner, most = 0, -np.inf
-        for i in range(size):
-            values = load_wide(cross, WIDE * i)
-            gain = total(load_wide(weights, 0) * values * values) / variance[i]
-            gain = _worth(gain, variance[i], state.prior[listed[i]])
-            if gain > most:
-                winner, most = i, gain
-        picks[step], scale = listed[winner], 1 / math.sqrt(variance[winner]) if most >= 0 else 0.0
-        variance[winner], moved = np.inf, scale * load_wide(cross, WIDE * winner)
-        for i in range(size):
-            value = joint[winner >> 3, i, winner & 7]
-            for earlier in range(step):
-                value -= steps[earlier, i] * steps[earlier, winner]
-            steps[step, i] = scale * value
-            variance[i] -= steps[step, i] * steps[step, i]
-            store(cross, WIDE * i, load_wide(cross, WIDE * i) - steps[step, i] * moved)
-
-
-@inner
-def _begin(sites: Sites, state: Selector, box: Array, to_features: Array, nearest: int) -> None:
-    """A target takes the features of a site near it, moved by the (d, f) `to_features`."""
-    tree, spot, size, width = sites.tree, state.spot, state.size, 0.0
-    size[1], size[2], size[3] = WIDE, WIDE, 1
-    for slot in range(len(state.seen)):
-        state.seen[slot] = -1
-    restart(state.queue)
-    _offer_nearest(tree, state, box, nearest + _FIRST_CANDIDATES)
-    for target in range(WIDE):
-        # Corners by the rows of a Hadamard matrix, then their opposites nearer the centre.
-        stretch, width = 0.5 if target < 4 else -0.22, 0.0
+def _aim(sites: Sites, cells: Cells, step: Step, box: Array, task: Array) -> None:
+    """A target takes the features of the site nearest to it, moved to its own spot, but for those
+    of the `task` that are not NaN."""
+    tree, spot = sites.tree, step.spot
+    for target in range(_TARGETS):
         for a in range(len(box)):
-            bits, side = target & (a % 3 + 1), box[a, 1] - box[a, 0]
-            spot[a] = box[a, 0] + side * (
-                0.5 - stretch if bits == 1 or bits == 2 else 0.5 + stretch
-            )
-            width = max(width, side)
-        position = nearest_position(tree, spot) if len(box) <= 3 else state.positions[WIDE]
-        for feature in range(to_features.shape[1]):
-            value = sites.features[tree.rows[position], feature]
-            for a in range(len(box)):
-                value += (spot[a] - tree.coordinates[a, position]) * to_features[a, feature]
-            state.points[0, feature, target] = value
-    fill_panel(
-        sites.terms, state.points, 0, WIDE, point(state.points, 0, 0), entry(state.cross, 0, 0)
-    )
-    for target in range(WIDE):
-        state.variance[target] = state.prior[target] = state.cross[0, target, target]
-    for _ in range(_FIRST_CANDIDATES if len(box) <= 3 else 0):
-        _offer_around(tree, state, state.positions[WIDE], width, _FIRST_REACH * width)
+            spot[a] = box[a, 0] + (box[a, 1] - box[a, 0]) * step.spots[target, a]
+        position, inside = nearest_position(tree, spot), True
+        for a in range(len(box)):
+            inside &= box[a, 0] <= tree.coordinates[a, position] <= box[a, 1]
+        for a in range(len(box) if inside and target >= WIDE and target % _AT_SITES == 0 else 0):
+            spot[a] = tree.coordinates[a, position]
+        place_at(sites, position, pointer(spot, 0), point(cells.points, target, 0))
+        for feature in range(len(task)):
+            if task[feature] == task[feature]:
+                point(cells.points, target, feature)[0] = task[feature]
+        cells.positions[target] = -1
+    for slot in range(FREE_SLOTS):
+        fill_identity(entry(cells.basis, 0, WIDE * slot))
+        row = pointer(cells.table, slot * cells.table.shape[1])
+        row[START], row[COUNT], row[SITES], row[LARGE] = WIDE * slot, WIDE, WIDE, -1
+        for i in range(box.size):
+            pointer(cells.boxes, slot * box.size)[i] = pointer(box, 0)[i]
+
+
+@inner
+def _cover(sites: Sites, cells: Cells, pool: Pool, queue: Queue, box: Array) -> None:
+    """Halve the nodes that look widest from the tile, and lay out those that are left."""
+    tree, pad = sites.tree, diameter(box) / 2 + 1e-300
+    queue.size[0], pool.size[0] = 0, FREE_SLOTS
+    push(queue, -np.inf, 1)
+    while queue.size[0]:
+        width, node = -queue.keys[0], pop(queue)
+        start, stop = span(tree, node)
+        if (
+            stop - start > WIDE
+            and width * pool.care > 1
+            and pool.size[0] + queue.size[0] < pool.care * _FIRST_CELLS
+        ):
+            for child in range(2 * node, 2 * node + 2):
+                away = math.sqrt(box_gap(tree.boxes, child, box)) + pad
+                push(queue, -diameter(tree.boxes[child]) / away, child)
+        else:
+            pools.lay_out(sites, cells, pool, pool.size[0], node, _SMALL, np.inf)
+
+
+@inner
+def _list_best(pool: Pool, listed: Array) -> int:
+    """Fill `listed` with the cells of the largest gains, and give their number."""
+    count = 0
+    for cell in range(FREE_SLOTS, pool.size[0]):
+        gain, i = pool.gains[cell], min(count, len(listed) - 1)
+        if gain > 0 and (count < len(listed) or gain > pool.gains[listed[i]]):
+            while i and pool.gains[listed[i - 1]] < gain:
+                listed[i], i = listed[i - 1], i - 1
+            listed[i], count = cell, min(count + 1, len(listed))
+    return count
+
+
+@inner
+def _list(sites: Sites, cells: Cells, pairs: Pairs, pool: Pool, tile: Tile, step: Step) -> int:
+    """List the next unit's cells. Gains mostly fall, so a cell is judged again only when its last
+    gain would list it. A sample that would be listed gives way to its node's moments, or to its
+    halves if that is too large."""
+    changed, count = True, 0
+    while changed:
+        count, changed = _list_best(pool, step.listed), False
+        for cell in step.listed[:count]:
+            if pool.levels[cell] < tile.size[0]:
+                pools.catch_up(sites, cells, pairs, pool, tile, cell)
+                pools.judge(pool, step.work, cell)
+                changed = True
+        for cell in step.listed[: 0 if changed else count]:
+            node = cells.table[pool.slots[cell], NAME] - len(sites.tree.boxes)
+            if node < 0 or pool.uses[cell]:
+                continue
+            if cells.table[pool.slots[cell], SITES] <= pool.widest:
+                changed |= pools.lay_out(sites, cells, pool, cell, node, pool.widest, np.inf)
+            elif pools.lay_out(sites, cells, pool, pool.size[0], 2 * node, _SMALL, np.inf):
+                pools.lay_out(sites, cells, pool, cell, 2 * node + 1, _SMALL, np.inf)
+                changed = True
+    return count
+
+
+@inner
+def _combine(
+    sites: Sites, cells: Cells, pairs: Pairs, pool: Pool, tile: Tile, step: Step, count: int
+) -> None:
+    """Set the next unit's mix to the leading directions of the listed cells' whitened covariance
+    with the targets, by a few steps of subspace iteration."""
+    unit, rows, (listed, joint, roots, images) = tile.size[0], WIDE * count, step[:4]
+    partial, mix, ones = pool.partial, tile.mixes[unit : unit + 1], on_stack(_AVERAGES, 0.0)
+    for j in range(count):
+        for i in range(j + 1):
+            out, left = entry(joint, j, WIDE * i), entry(partial, listed[i], 0)
+            covariance(sites, cells, pairs, pool.slots[listed[i]], pool.slots[listed[j]], out)
+            subtract_tile(out, left, 1, WIDE, entry(partial, listed[j], 0), WIDE * unit)
+        for r in range(WIDE):
+            joint[j, WIDE * j + r, r] += pool.floors[listed[j], r]
+            ones[WIDE * j + r] = 1.0
+        for panel in range(len(roots)):
+            scale = square_root(load_wide(pool.weights, WIDE * panel))
+            source, out = entry(pool.cross, panel, WIDE * listed[j]), entry(roots, panel, WIDE * j)
+            for at in range(0, TILE, WIDE):
+                store(out, at, scale * load_wide(source, at))
+    factorize(joint, rows, 0.0)
+    solve_forward(joint, rows, roots, WIDE * len(roots))
+    for at in range(images.size):  # Any start will do that has no pattern.
+        entry(images, 0, 0)[at] = (at * at * 7919 + at * 104729 + unit * 31) % 1009 - 504.0
+    for iteration in range(_POWER_STEPS + 1):
+        if iteration:
+            clear(entry(images, 0, 0), images.shape[1])
+            for panel in range(len(roots)):
+                out = entry(images, 0, WIDE * panel)
+                subtract_tile(out, entry(roots, panel, 0), 1, WIDE, entry(mix, 0, 0), rows)
+        clear(entry(mix, 0, 0), rows)
+        for row in range(0, rows, WIDE):
+            for panel in range(len(roots)):
+                left, right = entry(roots, panel, row), entry(images, 0, WIDE * panel)
+                subtract_tile(entry(mix, 0, row), left, WIDE, 1, right, WIDE)
+        orthonormalize(entry(mix, 0, 0), ones, rows, 0.0)
+    solve_backward(joint, rows, mix, WIDE)
+
+
+@inner
+def _blur(pool: Pool, tile: Tile, unit: int, listed: Array) -> None:
+    """Add noise to a unit's simulated data, as large as the errors of its covariances.
+
+    Units overlap, so a query's weights on them may be large and cancel. Those errors then reach its
+    variance, and with this noise its check sees them.
+    """
+    for r in range(WIDE):
+        variance = 0.0
+        for i in range(WIDE * len(listed)):
+            variance += tile.mixes[unit, i, r] ** 2 * pool.errors[listed[i // WIDE], i % WIDE]
+        for draw in range(WIDE * len(tile.whitened)):
+            state = (draw + 1 + 1024 * (WIDE * unit + r)) * SCRAMBLE
+            sign = 1 - 2 * ((state ^ state >> 29) * SCRAMBLE >> 40 & 1)
+            tile.whitened[draw // WIDE, WIDE * unit + r, draw % WIDE] += sign * math.sqrt(variance)
+
+
+@inner
+def _append(
+    sites: Sites, cells: Cells, pairs: Pairs, pool: Pool, tile: Tile, listed: Array, box: Array
+) -> None:
+    """Add the unit to the tile and to the pool's partial factor."""
+    unit, factor = tile.size[0], tile.factor
+    for i in range(LISTED):
+        tile.sources[unit, i] = cells.table[pool.slots[listed[i]], NAME] if i < len(listed) else 0
+    clear(entry(factor, unit, 0), WIDE * (unit + 1))
+    for i in range(len(listed)):
+        pools.start_rows(sites, cells, pairs, pool, tile, unit, listed[i])
+        for row in range(0, WIDE * (unit + 1), WIDE):
+            rows, mix = entry(pool.partial, listed[i], row), entry(tile.mixes, unit, WIDE * i)
+            subtract_tile(entry(factor, unit, row), rows, WIDE, 1, mix, WIDE)
+    add_mix(sites, cells, tile, box)
+    _blur(pool, tile, unit, listed)
+    eliminate(tile, unit, unit, _LEAST_NEW)
+    for cell in range(FREE_SLOTS):
+        pools.catch_up(sites, cells, pairs, pool, tile, cell)
+    for cell in listed:
+        pools.finish_rows(pool, factor, unit, cell)
+
+
+@inner
+def _reweigh(pool: Pool) -> float:
+    """Gives the mean share of a target's variance that the last unit took."""
+    taken = 0.0
+    for target in range(_TARGETS):
+        cell, r = target // WIDE, target % WIDE
+        variance = max(pool.own[cell, r, r], _LEAST_VARIANCE * pool.floors[cell, r], 1e-300)
+        taken += 1 - variance * pool.weights[target]
+        pool.weights[target] = 1 / variance
+    return taken / _TARGETS
+
+
+@inner
+def _refine(sites: Sites, cells: Cells, pool: Pool, work: Array, cell: int) -> None:
+    """Count a cell as listed, and let its halves take over from it."""
+    pool.uses[cell] += 1
+    node, uses = cells.table[pool.slots[cell], NAME] % len(sites.tree.boxes), pool.uses[cell]
+    hoped = _HALVES_GAIN * pool.gains[cell]
+    pools.judge(pool, work, cell)
+    if cells.table[pool.slots[cell], SITES] <= WIDE or uses > _MOST_USES:
+        return
+    if uses == _MOST_USES:
+        pool.gains[cell] = -1.0
+    for child in range(2 * node, 2 * node + 2 if uses == 1 else 0):
+        if not pools.lay_out(sites, cells, pool, pool.size[0], child, _SMALL, hoped):
+            pool.uses[cell] = _MOST_USES  # The pool is full, so it stays.
 
 
 @lean
-def choose(
+def begin(
     sites: Sites,
-    state: Selector,
-    short: ShortList,
+    cells: Cells,
+    pairs: Pairs,
+    pool: Pool,
+    step: Step,
+    tile: Tile,
     box: Array,
-    to_features: Array,
-    nearest: int,
-    wanted: int,
+    task: Array,
+    seeds: int,
 ) -> None:
-    """Go on until `wanted` are chosen, if that is possible. With none chosen, start on the box.
+    """Start a tile for the box, with up to so many of the leaves beside it. Between precise sites
+    a query needs its very nearest, for which a few targets cannot stand."""
+    tile.size[0] = tile.queue.size[0] = 0
+    start_tile(cells)
+    _aim(sites, cells, step, box, task)
+    _cover(sites, cells, pool, step.queue, box)
+    for cell in range(FREE_SLOTS):
+        pool.levels[cell] = -1
+        pools.catch_up(sites, cells, pairs, pool, tile, cell)
+    _reweigh(pool)
+    restart(step.queue)
+    reach = (_SEED_REACH * diameter(box)) ** 2
+    while step.queue.size[0] and step.queue.keys[0] <= reach and tile.size[0] < seeds:
+        node, cell = pop(step.queue), pool.size[0]
+        if 2 * node < len(sites.tree.boxes):
+            open_node(sites.tree, step.queue, node, box)
+        elif pools.lay_out(sites, cells, pool, cell, node, WIDE, -1.0):
+            step.listed[0] = cell
+            pools.catch_up(sites, cells, pairs, pool, tile, cell)
+            _combine(sites, cells, pairs, pool, tile, step, 1)
+            _append(sites, cells, pairs, pool, tile, step.listed[:1], box)
+            _reweigh(pool)
 
-    The `nearest` sites come first, whatever they tell about the targets.
+
+@lean
+def grow(
+    sites: Sites,
+    cells: Cells,
+    pairs: Pairs,
+    pool: Pool,
+    step: Step,
+    tile: Tile,
+    box: Array,
+    least: float,
+) -> float:
+    """Add units until one takes less than this share of the targets' variances.
+
+    Returns that share, or zero if the tile is full.
     """
-    tree, size = sites.tree, state.size
-    if size[0] == 0:
-        _begin(sites, state, box, to_features, nearest)
-    while size[0] < min(wanted, len(state.chosen)):
-        _admit(sites, state, size[1])
-        if size[2] - WIDE - size[0] < WIDE:
-            return
-        if size[0] < nearest:
-            for i in range(WIDE):
-                short.picks[i] = WIDE + size[0] + i
-        else:
-            _pick(sites.terms, state, short)
-        _take(sites.terms, state, short.picks)
-        _offer_nearest(tree, state, box, WIDE if len(box) <= 3 else WIDE * _CANDIDATES)
-        for i in range(size[0] - WIDE, size[0] if len(box) <= 3 and size[0] > nearest else 0):
-            squared = 1e-300
-            for a in range(len(box)):
-                squared += (tree.coordinates[a, state.chosen[i]] - (box[a, 0] + box[a, 1]) / 2) ** 2
-            for _ in range(_CANDIDATES):
-                distance = math.sqrt(squared)
-                _offer_around(
-                    tree, state, state.chosen[i], _NEAREST * distance, _FARTHEST * distance
-                )
+    for unit in range(tile.size[0], len(tile.sources)):
+        count, points = _list(sites, cells, pairs, pool, tile, step), 0
+        for cell in step.listed[:count]:
+            row = pointer(cells.table, pool.slots[cell] * cells.table.shape[1])
+            points += padded(row[COUNT] if row[LARGE] < 0 else row[SITES])
+        if count == 0 or tile.starts[unit] + points > len(tile.rows):
+            break
+        _combine(sites, cells, pairs, pool, tile, step, count)
+        _append(sites, cells, pairs, pool, tile, step.listed[:count], box)
+        taken = _reweigh(pool)
+        for cell in step.listed[:count]:
+            _refine(sites, cells, pool, step.work, cell)
+        for cell in range(FREE_SLOTS, pool.size[0] if unit < pool.care * _RESTLESS_UNITS else 0):
+            if pool.gains[cell] >= 0 and 0 <= pool.levels[cell] <= unit:
+                pool.gains[cell] = np.inf
+        if taken < least:
+            return max(taken, 1e-300)
+    return 0.0

@@ -15,11 +15,18 @@ from .distances import common_offset
 _FEW_ENTRIES, _THREAD_ENTRIES = 2**15, 2**18
 
 
-def kernel_block(covariance: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
-    """k(x1, x2) for (n, d) and (m, d) points; differentiable in x1, by the slower way."""
+def kernel_block(covariance: Covariance, x1: Tensor, x2: Tensor, *, alike: bool = False) -> Tensor:
+    """k(x1, x2) for (n, d) and (m, d) points; differentiable in x1, by the slower way.
+
+    With `alike`, a small block is rounded as a large one is.
+    """
     if x1.requires_grad and torch.is_grad_enabled():
         return covariance(x1, x2)
-    if not x1.is_cpu or len(x1) * len(x2) < _FEW_ENTRIES or not is_compilable(covariance):
+    if (
+        not x1.is_cpu
+        or len(x1) * len(x2) < (1 if alike else _FEW_ENTRIES)
+        or not is_compilable(covariance)
+    ):
         return covariance.matrix(x1, x2)
     from .kernel_loops import WIDE, fill_matrix, in_panels
 

@@ -23,7 +23,7 @@ from .spectra import Lattice, NonstationarySpectrum, StationarySpectrum
 
 # Columns share the cost of the window's weights, while the cells that a point touches stay in the
 # cache. FFTs go faster one large grid at a time.
-_CHANNELS, _BATCH_CELLS, _TRANSFORM_CELLS = {1: 16, 2: 6, 3: 2}, 2**24, 2**18
+_CHANNELS, _BATCH_CELLS, _TRANSFORM_CELLS = {1: 16, 2: 6, 3: 2, 4: 1}, 2**24, 2**18
 
 
 def _aligned_zeros(channels: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -134,10 +134,9 @@ class FarField:
         in_slices(run, len(result), 4000)
         return result if axis is None else result / self.lattice.spacing
 
-    def _rows(self, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The offsets of the rows of cells that a point touches, and the grid with three axes."""
-        rows = np.zeros(1, np.int64)
-        for axis in range(1, grid.ndim - 1):
-            stride = math.prod(grid.shape[axis + 1 :])
+    def _rows(self, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The offsets of the rows of cells that a point touches, the strides, and the flat grid."""
+        rows, strides = np.zeros(1, np.int64), np.append(np.cumprod(grid.shape[:1:-1])[::-1], 1)
+        for stride in strides[:-1]:
             rows = (rows[:, None] + stride * np.arange(self.lattice.window.width)).ravel()
-        return rows, grid.reshape(len(grid), *[1] * (4 - grid.ndim), *grid.shape[1:])
+        return rows.astype(np.int64), strides.astype(np.int64), grid.reshape(len(grid), -1)

@@ -176,6 +176,11 @@ class Field:
     def constant_time(self) -> bool:
         return all(term.sources <= MOST_DIRECT for term in self.terms)
 
+    @property
+    def is_gridded(self) -> bool:
+        """Whether its values at all of the sources cost less than a new product would."""
+        return all(term.sources == 0 for term in self.terms)
+
     @torch.no_grad()
     def __call__(self, x: Tensor, *, first_only: bool = False) -> Tensor:
         """(m, d) gives (m, k) or (m, 1), without gradients."""

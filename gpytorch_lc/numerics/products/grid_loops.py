@@ -1,6 +1,7 @@
-"""Compiled loops between points and a grid of shape (channels, N0, N1, N2).
+"""Compiled loops between points and a grid of shape (channels, cells).
 
-With fewer than three dimensions the leading axes have length 1. `positions` (n, d) are in cells,
+`strides` has the cells of one step along each axis, of which there are up to four.
+`positions` (n, d) are in cells,
 and a point touches `width` cells on each axis, from the floor of its position. Each column has
 `rank` channels, weighted by Chebyshev polynomials of the point's `level`. Rows of cells are read
 and written in aligned fours, so the length of the last axis must be a multiple of four.
@@ -16,13 +17,13 @@ Array = np.ndarray
 
 @inlined
 def _stencil(
-    positions: Array, i: int, window: Array, width: int, grid: Array, along: Array, across: Array
+    positions: Array, i: int, window: Array, width: int, strides: Array, along: Array, across: Array
 ) -> int:
     """Fill the weights across rows, and along them between zeros; return the first cell."""
     dim, first = positions.shape[1], 0
     for axis in range(dim):
         cell = int(positions[i, axis])
-        first = first * grid.shape[4 - dim + axis] + cell
+        first += cell * strides[axis]
         local = splat(2.0 * (positions[i, axis] - cell) - 1.0)
         a = b = c = d = splat(0.0)
         for power in range(window.shape[1]):
@@ -36,11 +37,14 @@ def _stencil(
         store(target, at + 4, b)
         store(target, at + 8, c)
         store(target, at + 12, d)
-    if dim == 3:
+    if dim >= 3:
         for row in range(width):
             for lane in range(0, width, 4):
                 both = multiply_add(splat(along[44 + row]), load(along, 24 + lane), splat(0.0))
                 store(across, row * width + lane, both)
+    for plane in range(width - 1 if dim == 4 else -1, -1, -1):  # The first plane is read last.
+        for row in range(width * width):
+            across[plane * width * width + row] = along[64 + plane] * across[row]
     return first
 
 
@@ -61,13 +65,14 @@ def spread(
     window: Array,
     width: int,
     rows: Array,
+    strides: Array,
     grid: Array,
     start: int,
     stop: int,
 ) -> None:
     """Add the points' `values` (n, columns) to slices start:stop of the first axis in use."""
     dim, plane = positions.shape[1], grid[0].size
-    along, across = np.zeros(60), np.ones(260)
+    along, across = np.zeros(80), np.ones(len(rows) + 16)
     per_slice = max(1, len(rows) // width)
     for i in range(len(positions)):
         low, high = 0, 1
@@ -76,7 +81,7 @@ def spread(
             low, high = max(0, start - cell) * per_slice, min(width, stop - cell) * per_slice
             if low >= high:
                 continue
-        first = _stencil(positions, i, window, width, grid, along, across)
+        first = _stencil(positions, i, window, width, strides, along, across)
         level, shift = levels[i] if rank > 1 else 0.0, first & 3
         a, b, c, d, e = _aligned(along, shift)
         for column in range(values.shape[1]):
@@ -106,6 +111,7 @@ def gather(
     window: Array,
     width: int,
     rows: Array,
+    strides: Array,
     grid: Array,
     result: Array,
     start: int,
@@ -113,9 +119,9 @@ def gather(
 ) -> None:
     """The transpose of `spread` for points start:stop, or `slope` times its derivative in level."""
     plane = grid[0].size
-    along, across, basis = np.zeros(60), np.ones(260), np.ones(rank)
+    along, across, basis = np.zeros(80), np.ones(len(rows) + 16), np.ones(rank)
     for i in range(start, stop):
-        first = _stencil(positions, i, window, width, grid, along, across)
+        first = _stencil(positions, i, window, width, strides, along, across)
         if rank > 1:
             # T_a, or T_a' = a U_(a−1): both kinds obey one recurrence.
             value, previous = (0.0, -slope) if slope else (1.0, levels[i])

@@ -164,8 +164,8 @@ class NearField:
 
 
 def _keyed(points: Sites, cells: Cells) -> tuple[np.ndarray, Sites]:
-    """The points' cells, and the points with the three coordinates that the loops read."""
-    z = np.zeros((len(points), 3))
+    """The points' cells, and the points with the four coordinates that the loops read."""
+    z = np.zeros((len(points), 4))
     z[:, : points.z.shape[1]] = points.z
     return cells.keys(points), Sites(z, points.scales)
 

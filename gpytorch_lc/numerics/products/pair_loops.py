@@ -101,15 +101,16 @@ def list_pairs(
     squared: Array,
 ) -> None:
     """Write the candidates whose squared distance, over s² if there are scales, is under `limit`,
-    as sparse rows. The points are (n, 3)."""
+    as sparse rows. The points are (n, 4)."""
     count, one = np.uint64(0), np.uint64(1)
     starts[0] = 0
     for i in range(len(keys1)):
         _advance(keys2, keys1[i], offsets, cursors)
-        a, b, c = z1[i, 0], z1[i, 1], z1[i, 2]
+        own = load(z1, 4 * i)
         for end in range(0, len(offsets), 2):
             for j in range(np.uint64(cursors[end]), np.uint64(cursors[end + 1])):
-                distance = (a - z2[j, 0]) ** 2 + (b - z2[j, 1]) ** 2 + (c - z2[j, 2]) ** 2
+                gaps = own - load(z2, 4 * np.int64(j))
+                distance = total(gaps * gaps)
                 if len(scales2):
                     distance /= 0.5 * (scales1[i] ** 2 + scales2[j] ** 2)
                 # Write always and advance sometimes: a branch here would be unpredictable.

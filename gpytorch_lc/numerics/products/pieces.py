@@ -80,7 +80,7 @@ def cut_into_pieces(term: Covariance, x: Tensor, leaf: int) -> list[Piece] | Non
     space = compose([factor for factor in rest if factor is not axes[0]], term.variance)
     axis = _Axis(axes[0], x[0].clone())
     pieces = list(_halved(term, space, axis, axis.times(x), rows, (-math.inf, math.inf), leaf))
-    return pieces if len(pieces) > 1 else None
+    return pieces if len(pieces) > 1 or pieces[0].term is space else None
 
 
 class _Axis(NamedTuple):
@@ -93,6 +93,11 @@ class _Axis(NamedTuple):
     def between(self, lower: float, upper: float, x: Tensor) -> Tensor:
         times = self.times(x)
         return (times > lower) & (times <= upper)
+
+    def correlation(self, time: float, x: Tensor) -> Tensor:
+        """(m, 1), with the sources at one time."""
+        squared = (self.times(x) - time).square() / (2 * self.factor.smoothness)
+        return self.factor.profile(squared)[:, None]
 
     def powers(self, cut: float, side: int, x: Tensor) -> Tensor:
         """aʲ e⁻ᵃ, at a distance a from the cut."""
@@ -121,12 +126,19 @@ def _halved(
     leaf: int,
 ) -> Iterator[Piece]:
     own = times[rows]
-    cut = float(own.median())
-    early, late = rows[own <= cut], rows[own > cut]
-    if len(rows) <= leaf or not len(late):
-        ones = partial(_features, [], axis.origin)
-        yield Piece(term, rows, partial(axis.between, *span), ones, torch.ones_like(own)[:, None])
+    serves, ones, earlier = (
+        partial(axis.between, *span),
+        torch.ones_like(own)[:, None],
+        own < own.max(),
+    )
+    if len(rows) <= leaf:
+        yield Piece(term, rows, serves, partial(_features, [], axis.origin), ones)
         return
+    if not bool(earlier.any()):  # As on one day of daily data.
+        yield Piece(space, rows, serves, partial(axis.correlation, float(own[0])), ones)
+        return
+    cut = min(float(own.median()), float(own[earlier].max()))
+    early, late = rows[own <= cut], rows[own > cut]
     before, after = (span[0], cut), (cut, span[1])
     for sources, near, far, side in ((early, before, after, 1), (late, after, before, -1)):
         right = axis.taylor(side * (cut - times[sources]))

@@ -225,7 +225,7 @@ def choose_method(
     if not automatic:
         raise ValueError(
             f'backend="{backend}" needs Matérn or RBF kernels, stationary or not, on 1 to 3 '
-            'dimensions; use backend="auto" or "torch".'
+            'dimensions, or 4 if stationary; use backend="auto" or "torch".'
         )
     return best
 
@@ -242,7 +242,7 @@ def can_split(term: Covariance) -> TypeGuard[Stationary | Nonstationary]:
     if not isinstance(term, Stationary | Nonstationary):
         return False
     dim = term.transform.shape[1] if isinstance(term, Stationary) else len(term.columns)
-    return 1 <= dim <= 3 and not _LARGEST_NU < term.nu < math.inf
+    return 1 <= dim <= 3 + isinstance(term, Stationary) and not _LARGEST_NU < term.nu < math.inf
 
 
 def _why_no_fft(term: Covariance, raster: Raster | None, tol: float) -> str:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-# The value of `derivative` that means log ℓ at the target; 0, 1 and 2 mean its coordinates.
+# The value of `derivative` that means log ℓ at the target; 0 to 3 mean its coordinates.
 LOG_SCALE = -1
 
 
@@ -78,7 +78,7 @@ class Geometry:
         """Points on a line or plane lose the other axes. Also returns the (d, d') projection."""
         sample = np.vstack([side.z[:: 1 + len(side) // 2000] for side in self.sides])
         centred = sample - sample.mean(0)
-        padded = np.vstack([centred, np.zeros((3, self.dim))])
+        padded = np.vstack([centred, np.zeros((self.dim, self.dim))])
         axes = np.linalg.svd(padded, full_matrices=False)[2].T
         widths = np.ptp(centred @ axes, axis=0)
         if widths.prod() > 0.3 * self.extent.prod() or widths[-1] > 0.3 * widths[0]:

@@ -23,6 +23,8 @@ from .varying import LARGEST_VARYING_NU, VaryingMixture
 
 # The share of the tolerance that each source of error may take.
 _SHARE = 0.25
+# With four axes the bounds overstate an error 7 to 150 times, so it may be this much larger.
+_FOUR_AXES = 4.0
 # Below this norm, in units of the variance, the error is held absolutely instead.
 _SMALLEST_NORM = 1e-8
 # How far the lengthscale at a later target may lie beyond its range at the data.
@@ -94,6 +96,7 @@ class SplitPlan:
             norm /= 3
             if term.nu <= LARGEST_VARYING_NU:
                 mixture = VaryingMixture.matern(term.nu, geometry.scale_range)
+        norm *= _FOUR_AXES if geometry.dim == 4 else 1
         self.top = Plan(geometry, mixture, _SHARE * tol * norm, workload, density)
         self.seconds = self.top.seconds
 

@@ -19,14 +19,17 @@ from ..priors.distances import squared_distances
 from ..priors.families import Radial
 from ..priors.kernel_loops import in_panels
 from ..runtime.lanes import WIDE
+from ..runtime.progress import progress
 from ..runtime.speeds import COMPILED_ENTRY_SECONDS, COMPILED_FLOP_SECONDS
-from ..runtime.threads import in_slices
+from ..runtime.threads import in_slices, in_steps
 from .base import Product
 from .tree_loops import LEAF, Side, subtract_sums
 
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 32, 4096
 # The share of the tolerance that the skipped pairs may take.
 _SHARE = 0.3
+# How many times more a row may skip than the average one, and the pairs that a sample may lack.
+_SKEW, _UNSEEN = 4, 64
 # What unequal lengthscales and amplitudes, or further factors, may take off a row's norm.
 _UNEQUAL_SCALES = 0.1
 # Pairs that take about as long as starting a thread.
@@ -89,7 +92,10 @@ class TreePlan:
         entry *= (2.5 if isinstance(term, Nonstationary) else 1) * (0.6 if x2 is None else 1)
         flops = 2 * (0 if columns == 1 else WIDE * math.ceil(columns / WIDE))
         # The boxes of the leaves reach beyond the radius.
-        self.neighbours = min(len(self.sources), 1.4 * share * len(self.sources) + 2**dim * LEAF)
+        reached = 1.4 if dim < 4 else 2.2
+        self.neighbours = min(
+            len(self.sources), reached * share * len(self.sources) + 2**dim * LEAF
+        )
         call = len(self.targets) * self.neighbours * (entry + flops * COMPILED_FLOP_SECONDS)
         self.column_seconds = call / columns
         self.seconds = calls * call + 3e-7 * (len(self.targets) + len(self.sources)) + 2e-3
@@ -108,10 +114,14 @@ class TreePlan:
             values *= factor.profile(apart.clone())
         norm = math.sqrt(mirrored + float(values.square().sum()) * len(self.sources) / len(squared))
         norm *= 1 if self.term.radial else _UNEQUAL_SCALES
-        # No row has more pairs to skip than there are sources, and none of them is nearer.
+        # The pairs to skip are as in the sample, with a few more at the radius that it may lack.
         radii = torch.from_numpy(np.geomspace(1, 250, 256))
-        entries = _envelope(fading, radii.square())
-        enough = entries * math.sqrt(len(self.sources)) <= _SHARE * tol * norm
+        entries = _envelope(fading, radii.square()).square()
+        shells = torch.bucketize(squared / self.longest**2, radii.square(), right=True)
+        counts = shells.bincount(minlength=len(radii) + 1)[1:]
+        beyond = _SKEW * (counts * entries).flip(0).cumsum(0).flip(0) + _UNSEEN * entries
+        skipped = torch.minimum(beyond / len(squared), entries) * len(self.sources)
+        enough = skipped.sqrt() <= _SHARE * tol * norm
         radius = self.longest * float(radii[enough][0]) if bool(enough.any()) else math.inf
         return radius, float((squared <= radius**2).double().mean())
 
@@ -194,9 +204,15 @@ class TreeProduct(Product):
         def run(start: int, stop: int) -> None:
             for piece in range(start, stop):
                 room = np.empty(len(self.sources.boxes) // 2, np.int64)
-                add(outs[piece % len(outs)], leaves[piece::pieces].copy(), room)
+                own = leaves[piece::pieces].copy()
+                for first, last in in_steps(
+                    0, len(own), 1 + _THREAD_PAIRS // int(LEAF * self.neighbours)
+                ):
+                    add(outs[piece % len(outs)], own[first:last], room)
+                    bar.update(last - first)
 
-        in_slices(run, pieces, 1)
+        with progress("Kernel sums", len(leaves)) as bar:
+            in_slices(run, pieces, 1)
         for more in outs[1:]:
             outs[0] += more
         result = np.empty((len(targets.rows), count))

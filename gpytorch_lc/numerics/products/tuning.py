@@ -21,7 +21,7 @@ CROWD = 128
 SECONDS_TO_LIST_PAIR = 8e-9
 # Larger grids and near fields are used only where they pay well, and the latter are not stored.
 _COMFORTABLE_GRID_BYTES, STORED_BYTES = 0.7e9, 0.4e9
-_BALL_SIDE = {1: 2.0, 2: 1.77, 3: 1.61}  # of the cube that has a unit ball's volume
+_BALL_SIDE = {1: 2.0, 2: 1.77, 3: 1.61, 4: 1.49}  # of the cube that has a unit ball's volume
 _WIDTHS = np.array([window.width for window in WINDOWS])
 
 

@@ -17,7 +17,7 @@ from ..dense.cholesky import add_gram, cholesky, solve_factored
 from ..dense.pivoted import Pivoted
 from ..geometry.ordering import earlier_neighbors, leveled_order
 from ..priors.covariance import Covariance
-from ..priors.metric import metric_coordinates, metric_transform
+from ..priors.metric import metric_coordinates, metric_transform, most_tasks
 from ..runtime.memory import row_blocks
 from ..runtime.randomness import Random
 from ..runtime.speeds import SECONDS_PER_FLOP
@@ -30,6 +30,11 @@ SECONDS_PER_NONZERO = 5e-10
 _SMALLEST_VARIANCE = 1e-13
 # What the inner steps of `Latent` may leave. Past it, the spectrum of P⁻¹Σ widens on noisy data.
 _INNER_ERROR = 0.7
+# The noise's share of a variance below which Σ itself is factored. Correlated tasks need many inner
+# steps of `Latent`: on Argo's three depths, it is 14 times slower and saves a fifth of the steps.
+_SLIGHT_NOISE, _SLIGHT_NOISE_WITH_TASKS = 0.4, 0.85
+# As of places on the sphere, with time.
+_MOST_LATENT_DIMENSIONS = 4
 
 
 class Preconditioner(ABC):
@@ -198,8 +203,9 @@ def sparse_preconditioner(
     floor = _variance_floor(covariance, x)
     entries = KernelEntries(covariance, x, torch.maximum(noise, floor))
     # In many dimensions the incomplete factor is poor, and the noise matters less to screening.
-    spatial = metric_transform(covariance, x).shape[1] <= 3
-    if not spatial or _noise_share(entries, pattern, noise) < 0.4:
+    spatial = metric_transform(covariance, x).shape[1] <= _MOST_LATENT_DIMENSIONS
+    slight = _SLIGHT_NOISE if most_tasks(covariance) == 1 else _SLIGHT_NOISE_WITH_TASKS
+    if not spatial or _noise_share(entries, pattern, noise) < slight:
         return SparseInverse(inverse_factor(entries, pattern, floor=entries.noise), order)
     # A little of the noise stays with K, which keeps repeated points and smooth kernels in hand.
     positive = noise[noise > 0]

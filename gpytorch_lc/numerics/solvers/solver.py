@@ -19,7 +19,8 @@ from ..runtime.memory import GIB, memory_budget, require_memory, row_blocks
 from ..runtime.randomness import Random
 from ..runtime.speeds import SECONDS_PER_FLOP, dense_seconds
 from . import plans
-from .pcg import Solution, column_dots, inverse_root, pcg
+from .pcg import Map, Solution, column_dots, inverse_root, pcg
+from .polynomials import inverse_root_polynomial, polynomial_times
 from .preconditioners import (
     Diagonal,
     Preconditioner,
@@ -39,8 +40,10 @@ _ALWAYS_DENSE_SECONDS, _NEAR_TIE = 0.2, 1.5
 # A solve's Ritz values are trusted once its relative residual is below this over √n. It has then
 # reduced the part along every eigenvector, the extreme ones included.
 _SPECTRUM_SEEN = 0.1
-# Up to this condition number of P⁻¹Σ, rough draws cost a check less than solves would.
-_CLOSE = 8.0
+# Of a polynomial that improves draws. Past it, a solve is as quick.
+_HIGHEST_DEGREE = 6
+# Columns that are drawn together, which stay in the cache.
+_DRAWN_TOGETHER = 16
 # The factors by which draws may understate a variance: those scaled by Ritz values that have not
 # quite converged, and those of `inverse_samples`.
 _RITZ_MARGIN, _SAMPLES_SHORTFALL = 1.05, 1.2
@@ -81,8 +84,14 @@ class Solver(ABC):
     def inverse_samples(self, count: int, random: Random) -> Tensor:
         """(n, count) draws from N(0, Σ⁻¹), with variances right to about 20% in any direction."""
 
-    def rough_samples(self, count: int, random: Random) -> tuple[Tensor, float]:
-        """Cheaper draws w, and a factor that makes their covariance at least Σ⁻¹."""
+    def rough_samples(
+        self, count: int, roughness: float, random: Random, product_tol: float
+    ) -> tuple[Tensor, float]:
+        """Cheaper draws w, and a factor that makes their covariance at least Σ⁻¹.
+
+        It is then at most about `roughness` times that. Products within `product_tol` must err
+        by much less than the noise.
+        """
         return self.inverse_samples(count, random), 1.0
 
     def reduce(self, residual: Tensor, unit: Tensor, share: float) -> tuple[Tensor, Tensor]:
@@ -100,6 +109,10 @@ class Solver(ABC):
     def matmul_once(self, rhs: Tensor) -> Tensor:
         """Σ rhs, for many more columns than the solver was built for."""
         return self.matmul(rhs)
+
+    def with_tightest_product(self) -> "Solver | None":
+        """None if its products are exact already, or would become far slower."""
+        return None
 
     def start(self, random: Random) -> Tensor | None:
         """A first guess (n, 1), if the method should not start from zero."""
@@ -175,6 +188,13 @@ class IterativeSolver(Solver):
         other.noise, other._spectrum = noise[:, None], None
         return other
 
+    def with_tightest_product(self) -> "IterativeSolver | None":
+        if self.product.backend in ("torch", "keops") or self._tighter is None:
+            return None
+        other = copy.copy(self)
+        other.product = self._tighter
+        return other
+
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._matmul(self.product, rhs)
 
@@ -210,10 +230,13 @@ class IterativeSolver(Solver):
         return solution, error
 
     def inverse_samples(self, count: int, random: Random) -> Tensor:
+        return self._solved_samples(self.matmul, count, random)
+
+    def _solved_samples(self, matmul: Map, count: int, random: Random) -> Tensor:
         samples = self.noise.new_empty(len(self.noise), count)
         for batch in self._batches(count):
             draws = self.preconditioner.samples(batch.stop - batch.start, random)
-            samples[:, batch] = inverse_root(self.matmul, self.preconditioner, draws, 0.02)
+            samples[:, batch] = inverse_root(matmul, self.preconditioner, draws, 0.02)
         return samples
 
     def rough_inverse(self, rhs: Tensor) -> Tensor:
@@ -245,17 +268,28 @@ class IterativeSolver(Solver):
             self._spectrum = self._spectrum or found.spectrum
         return found.values / unit, found.remainder * unit
 
-    def rough_samples(self, count: int, random: Random) -> tuple[Tensor, float]:
-        """Draws from N(0, P⁻¹) if P is known to be close to Σ, since they need no solve."""
-        lowest, highest = self._spectrum or (0.0, math.inf)
-        if highest > _CLOSE * lowest:
-            return self.inverse_samples(count, random), _SAMPLES_SHORTFALL
+    def rough_samples(
+        self, count: int, roughness: float, random: Random, product_tol: float
+    ) -> tuple[Tensor, float]:
+        """Draws from N(0, P⁻¹), times a short polynomial in P⁻¹Σ if that is not close to one."""
+        found = self._spectrum and inverse_root_polynomial(
+            *self._spectrum, roughness, _HIGHEST_DEGREE
+        )
+        product, degree = self.product, found[0].degree() if found else _USUAL_ITERATIONS
+        width = min(_DRAWN_TOGETHER, max(8, self._batch_entries // len(self.noise) // 8 * 8))
+        if degree and self._planner is not None and product.backend != "low_rank":
+            calls = degree * math.ceil(count / width)
+            product = self._planner(tol=product_tol, columns=width, calls=calls)
+        matmul = partial(self._matmul, product)
+        if not found:
+            return self._solved_samples(matmul, count, random), _SAMPLES_SHORTFALL
         samples = self.noise.new_empty(len(self.noise), count)
-        for batch in row_blocks(count, len(samples), max(4 * len(samples), self._batch_entries)):
-            samples[:, batch] = self.preconditioner.inverse_samples(
-                batch.stop - batch.start, random
+        for batch in row_blocks(count, 1, width):
+            draws = self.preconditioner.inverse_samples(batch.stop - batch.start, random)
+            samples[:, batch] = polynomial_times(
+                found[0], lambda v: self.preconditioner(matmul(v)), draws
             )
-        return samples, _RITZ_MARGIN / lowest
+        return samples, _RITZ_MARGIN * found[1]
 
     def _matmul(self, product: Product, rhs: Tensor) -> Tensor:
         return product(rhs).addcmul_(rhs, self.noise)

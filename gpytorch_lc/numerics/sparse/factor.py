@@ -72,30 +72,33 @@ class SparseTriangle:
         return SparseTriangle(self.index, weights)
 
     def _sweep(self, operation: str, rhs: Tensor) -> Tensor:
+        from ..runtime.lanes import WIDE
         from . import factor_loops
 
-        mode, columns = getattr(factor_loops, operation), rhs.detach().double().cpu().numpy()
+        mode = getattr(factor_loops, operation)
+        (rows, count), solving = rhs.shape, operation.startswith("SOLVE")
+        if count == 1:
+            source = rhs.detach().double().cpu().numpy()[:, 0].copy()
+            out = source if solving else np.zeros(rows)
+            factor_loops.sweep_one(self.index, self.weights, mode, source, out)
+            return torch.from_numpy(out[:, None]).to(rhs.device)
         parts = {}
 
-        def work(start: int, stop: int) -> None:
-            source, width = columns[:, start:stop], stop - start
-            if width > 1 and width % 4:
-                source = np.pad(source, ((0, 0), (0, -width % 4)))
-            if operation.startswith("SOLVE"):
-                source = out = source.copy()
-            else:
-                source = np.ascontiguousarray(source)
-                out = np.zeros(source.shape)
-            if width == 1:
-                factor_loops.sweep_one(self.index, self.weights, mode, source[:, 0], out[:, 0])
-            else:
-                factor_loops.sweep_many(self.index, self.weights, mode, source, out)
-            parts[start] = torch.from_numpy(out[:, :width])
+        def work(first: int, last: int) -> None:
+            own = rhs[:, WIDE * first : WIDE * last].detach().double().cpu()
+            width = own.shape[1]
+            if solving or width % WIDE:
+                own = torch.nn.functional.pad(own, (0, -width % WIDE))  # Always a copy.
+            source = own.contiguous()
+            out = source if solving else torch.zeros_like(source)
+            factor_loops.sweep_many(self.index, self.weights, mode, source.numpy(), out.numpy())
+            parts[first] = out[:, :width]
 
-        count = columns.shape[1]
-        share = max(4, count // torch.get_num_threads()) if self.index.size > 2**17 else count
-        in_slices(work, count, share)
-        ordered = [parts[start] for start in sorted(parts)]
+        panels = -(-count // WIDE)
+        in_slices(
+            work, panels, panels // torch.get_num_threads() if self.index.size > 2**17 else panels
+        )
+        ordered = [parts[first] for first in sorted(parts)]
         return (ordered[0] if len(ordered) == 1 else torch.cat(ordered, 1)).to(rhs.device)
 
 

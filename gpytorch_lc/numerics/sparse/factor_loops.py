@@ -9,7 +9,7 @@ A sparse triangle is (n, width) indices and weights, with each row's diagonal la
 import numpy as np
 
 from ..runtime.compiling import compiled
-from ..runtime.lanes import load, multiply_add, splat, store
+from ..runtime.lanes import WIDE, load_wide, pointer, splat_wide, store
 
 LANES = 64
 # The share of a variable's variance that rounding may leave, for each variable in its block.
@@ -192,31 +192,35 @@ def sweep_one(
 def sweep_many(
     index: np.ndarray, weights: np.ndarray, mode: int, source: np.ndarray, out: np.ndarray
 ) -> None:
-    """`sweep_one` for (n, k) columns, where k is a multiple of four."""
+    """`sweep_one` for (n, k) columns, where k is a multiple of eight."""
     (count, width), columns = index.shape, out.shape[1]
     solving = mode in (SOLVE, SOLVE_TRANSPOSED)
-    reach, zero = width - solving, splat(0.0)
+    reach = width - solving
     for step in range(count):
         i = count - 1 - step if mode == SOLVE_TRANSPOSED else step
         inverse = 1 / weights[i, reach] if solving else 0.0
-        for c in range(0, columns, 4):
-            own, total = i * columns + c, zero
+        listed, row = pointer(index, i * width), pointer(weights, i * width)
+        for c in range(0, columns, WIDE):
+            own, total = i * columns + c, splat_wide(0.0)
             if mode in (MULTIPLY, SOLVE, GRAM):
-                for j in range(reach):
-                    earlier = load(source, index[i, j] * columns + c)
-                    total = multiply_add(splat(weights[i, j]), earlier, total)
+                odd = total  # A second sum hides the latency of the first.
+                for j in range(0, reach - 1, 2):
+                    total += row[j] * load_wide(source, listed[j] * columns + c)
+                    odd += row[j + 1] * load_wide(source, listed[j + 1] * columns + c)
+                if reach % 2:
+                    total += row[reach - 1] * load_wide(source, listed[reach - 1] * columns + c)
+                total += odd
             if solving:
-                total = multiply_add(splat(-1.0), load(out, own), total)
-                total = multiply_add(splat(inverse), total, zero)
-                store(out, own, multiply_add(splat(-1.0), total, zero))
+                total = (total - load_wide(out, own)) * inverse
+                store(out, own, total * -1.0)
             elif mode == MULTIPLY:
                 store(out, own, total)
             elif mode == MULTIPLY_TRANSPOSED:
-                total = load(source, own)
+                total = load_wide(source, own)
             if mode in (MULTIPLY_TRANSPOSED, SOLVE_TRANSPOSED, GRAM):
                 for j in range(reach):
-                    place = index[i, j] * columns + c
-                    store(out, place, multiply_add(splat(weights[i, j]), total, load(out, place)))
+                    place = listed[j] * columns + c
+                    store(out, place, load_wide(out, place) + row[j] * total)
 
 
 @_compiled

@@ -309,7 +309,15 @@ def advance(
 
 @compiled(error_model="numpy")
 def adjoint(
-    chain: Chain, series: Series, kept: Array, by_rate: Array, by_loading: Array, by_site: Array
+    chain: Chain,
+    series: Series,
+    kept: Array,
+    by_rate: Array,
+    by_loading: Array,
+    by_site: Array,
+    later: Array,
+    start: int,
+    stop: int,
 ) -> None:
     """The derivatives of −(log det Σ + Σ yᵀΣ⁻¹y)/2, by the modified Bryson–Frazier smoother.
 
@@ -317,14 +325,15 @@ def adjoint(
         kept: The forward states at every `STRETCH` sites.
         by_rate, by_loading: Are added to.
         by_site: (n, 1 + c), filled with the diagonal of Σ⁻¹ and with Σ⁻¹y.
+        later: N and r, the curvature and the slope in the state's mean of the log likelihood of the
+            sites after the stretches start:stop. It starts as zeros, and is carried through them.
     """
     count, (size, width), processes = len(series.times), kept.shape[1:], len(chain.orders)
     predicted, moves = np.empty((STRETCH, size, width)), np.empty((STRETCH, processes, 3, 3))
     gain = np.empty((processes, 4, 5))
     seens, inverses = np.empty((STRETCH, width)), np.empty(STRETCH)
-    # N and r: the curvature and the slope of the later sites' log likelihood in the state's mean.
-    later, pulled, spread = np.zeros((size, width)), np.empty(width), np.empty(size)
-    for first in range((count - 1) // STRETCH * STRETCH, -1, -STRETCH):
+    pulled, spread = np.empty(width), np.empty(size)
+    for first in range((stop - 1) * STRETCH, start * STRETCH - 1, -STRETCH):
         state, length = kept[first // STRETCH].copy(), min(STRETCH, count - first)
         for k in range(length):
             gap = series.times[first + k] - series.times[max(first + k - 1, 0)]

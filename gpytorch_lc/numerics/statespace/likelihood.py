@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..likelihoods.linearised import with_gradients
+from ..runtime.threads import in_stages
 from . import filter_loops
-from .filter_loops import Series
+from .filter_loops import STRETCH, Series
 from .model import StateSpace
-from .smoother import Filtered, as_series, filtered
+from .smoother import STAGE_ENTRIES, Filtered, as_series, filtered
 
 
 class Slopes(NamedTuple):
@@ -24,7 +25,10 @@ class Slopes(NamedTuple):
 def slopes(model: StateSpace, series: Series, forward: Filtered) -> Slopes:
     by_rate, by_loading = np.zeros(len(model.chain.rates)), np.zeros_like(series.loadings)
     by_site = np.empty((len(series.y), 1 + series.y.shape[1]))
-    filter_loops.adjoint(model.chain, series, forward.kept, by_rate, by_loading, by_site)
+    later, count = np.zeros_like(forward.kept[0]), len(forward.kept) - 1
+    fixed = model.chain, series, forward.kept, by_rate, by_loading, by_site, later
+    for done in in_stages("Kalman smoother", count, STAGE_ENTRIES // (4 * STRETCH * later.size)):
+        filter_loops.adjoint(*fixed, count - done.stop, count - done.start)
     return Slopes(by_rate, by_loading, by_site[:, 0], by_site[:, 1:])
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...errors import ToleranceError
 from ..runtime.memory import row_blocks
-from ..runtime.threads import in_slices
+from ..runtime.threads import in_slices, in_stages
 from . import filter_loops
 from .filter_loops import STRETCH, Series
 from .matern_states import MOVES, decays, gains, moves
@@ -26,6 +26,8 @@ _LEAST_STRIDE, _BYTES_PER_SITE = 8, 512
 _SITES_PER_THREAD = 20_000
 # Entries of the queries' states that are held at once.
 _BLOCK_ENTRIES = 2**19
+# Entries of states that a filter updates between chances for Ctrl-C.
+STAGE_ENTRIES = 2**26
 _UNWANTED = np.empty((0, 0))
 
 
@@ -63,12 +65,17 @@ def filtered(
 ) -> Filtered:
     """One pass of the filter, from the prior or an `initial` state. It fills in any `gains`."""
     count, columns = series.y.shape
-    start = np.array([np.eye(model.size, model.size + columns) if initial is None else initial])
+    start = np.eye(model.size, model.size + columns) if initial is None else initial
     wanted = np.arange(0, count + stride, stride).clip(max=count)
-    kept, gram = np.empty((len(wanted), *start.shape[1:])), np.zeros((columns, columns))
-    log_determinant = filter_loops.advance(
-        model.chain, series, backward, start, stride, wanted, kept, gains, gram
-    )
+    kept, gram = np.empty((len(wanted), *start.shape)), np.zeros((columns, columns))
+    kept[0], log_determinant, fixed = start, 0.0, (model.chain, series, backward)
+    for slots in in_stages(
+        "Kalman filter", len(wanted) - 1, STAGE_ENTRIES // (stride * start.size)
+    ):
+        known, own = kept[: slots.start + 1], slice(slots.start + 1, slots.stop + 1)
+        log_determinant += filter_loops.advance(
+            *fixed, known, stride, wanted[own], kept[own], gains, gram
+        )
     if np.isnan(log_determinant):
         raise ToleranceError(
             "The kernel matrix plus noise is not positive definite in float64, so no accuracy "

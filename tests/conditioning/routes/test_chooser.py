@@ -5,6 +5,7 @@ import torch
 
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning.routes import chooser
+from gpytorch_lc.conditioning.shared.witnesses import Effort
 from tests.helpers.problems import ROUTES, condition_on_route, in_box, make_case, uniform
 
 
@@ -48,4 +49,8 @@ def test_an_answer_does_not_depend_on_what_was_computed_before():
 @pytest.mark.force("tiles")
 def test_witnesses_are_kept_by_their_number():
     solves = lc.condition(make_case(uniform(400, 2), 1.5, 0.05, 0.01)[0])._posterior.base.solves
-    assert [solves.witnesses(count).data.shape[1] for count in (64, 24, 64)] == [64, 24, 64]
+    assert [solves.witnesses(Effort(count, 4.0)).data.shape[1] for count in (64, 24, 64)] == [
+        64,
+        24,
+        64,
+    ]

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import gpytorch_lc as lc
-from gpytorch_lc.conditioning.routes.tiles import bandwidth, compiled, tiling
+from gpytorch_lc.conditioning.routes.tiles import bandwidth, compiled, fields
 from gpytorch_lc.numerics.products import field
 from tests.helpers import oracle
 from tests.helpers.forcing import forcing, rungs_passed
@@ -61,7 +61,7 @@ def large_case(nu, noise):
 @pytest.mark.parametrize(
     ("nu", "noise"), [(0.5, 1e-6), (1.5, "varied"), (2.5, 1e-6), (2.5, 1.0)], scope="module"
 )
-@pytest.mark.force("tiles", rungs=("near", "pooled", "selected", "combined"))
+@pytest.mark.force("tiles")
 @pytest.mark.slow
 def test_ten_thousand_points(nu, noise, tol):
     x, model, exact = large_case(nu, noise)
@@ -135,17 +135,17 @@ def test_a_hole_is_served_by_selection_with_no_dense_factor(grid, tol, monkeypat
     assert (post._posterior.base.field.terms[0].split is not None) == grid
 
 
-@pytest.mark.parametrize("last", ["combined", "all"])
+@pytest.mark.parametrize("last", ["selected", "all"])
 @pytest.mark.slow
 def test_a_query_that_no_tile_serves_climbs_on(last):
     model, exact = make_case(with_hole(4000, 2, 0.2), 1.5, 0.3, 0.01)
-    with forcing("tiles", rungs=("near", "pooled", last), dense=False, largest=256):
+    with forcing("tiles", rungs=("near", "pooled", last), dense=False, largest=512):
         post, points = lc.condition(model), in_box(0.47, 0.49, 12, 2)
     assert_meets(post, exact, points, 1e-3)
     assert_joint_meets(
         post, exact, torch.cat([points[:4], points[:2] - 0.4]), 1e-3, gradient_tol=0.1
     )
-    assert last in rungs_passed(post) and post.report.constant_time == (last == "combined")
+    assert last in rungs_passed(post) and post.report.constant_time == (last == "selected")
 
 
 @pytest.mark.parametrize("dim", [4, 9])
@@ -259,7 +259,8 @@ def test_pooled_tiles_of_a_map_share_their_cells(monkeypatch):
     model, exact = make_case(uniform(6000, 2), 1.5, 0.3, 0.1)
     post, points = lc.condition(model), uniform(1500, 2, seed=2)
     assert_meets(post, exact, points, 1e-3)
-    assert rungs_passed(post) == {"pooled"} and post.report.tiles > 10
+    assert post._posterior.base.ladder.tally["pooled"].answered > 1480 and post.report.tiles > 10
+    assert post.report.constant_time
     assert torch.allclose(
         post.predict(points[:5])[1], post.predict(points)[1][:5], rtol=1e-7, atol=0
     )
@@ -390,7 +391,7 @@ def test_a_freed_solver_is_built_again():
 @pytest.mark.force("tiles")
 @pytest.mark.slow
 def test_a_field_that_fails_every_check_is_summed_directly(monkeypatch):
-    monkeypatch.setattr(tiling, "_FIELD_SHARE", -1.0)
+    monkeypatch.setattr(fields, "_FIELD_SHARE", -1.0)
     model, exact = make_case(uniform(3300, 2), 1.5, 0.3, 1e-4)
     post = lc.condition(model, tol=1e-6)
     assert post._posterior.base.field.terms[0].split is None

@@ -61,6 +61,20 @@ def fields(level, kind):
     return [part for part in parts if isinstance(part, kind)] + nested
 
 
+@pytest.mark.parametrize("name", ["sphere", "uniform", "clustered"])
+@pytest.mark.parametrize("nu", [0.5, 2.5, math.inf])
+@pytest.mark.slow
+def test_a_grid_serves_the_sphere_with_time(nu, name):
+    x = layout("uniform" if name == "sphere" else name, 6000, 4)
+    if name == "sphere":
+        x[:, :3] = torch.nn.functional.normalize(normal(len(x), 3, seed=1), dim=1) / 2
+    covariance, kernel = stationary(nu, 0.7, 4)
+    for tol in (1e-3, 1e-6):
+        product = plan_product(covariance, x, tol=tol, backend="split", calls=30)
+        assert error(product, kernel, x, x) < tol
+        assert fields(product.level, FarField) or tol < 1e-3
+
+
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, math.inf])
@@ -270,7 +284,7 @@ def test_tiny_problems_on_a_named_back_end(count, make):
     [
         (stationary(1.5, 0.1, 2)[0], 2, "fft", "equispaced"),
         (nonstationary(1.5, 0.1, 2)[0], 2, "fft", "stationary"),
-        (stationary(1.5, 0.1, 4)[0], 4, "split", "1 to 3 dimensions"),
+        (stationary(1.5, 0.1, 5)[0], 5, "split", "1 to 3 dimensions"),
         (General(UserFunction(linear), tensor(1.0)), 2, "nufft", "Matérn or RBF"),
         (stationary(1.5, 0.1, 2)[0], 2, "fmm", "choose one of"),
     ],

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ....errors import ToleranceError
@@ -27,13 +26,13 @@ from ....numerics.runtime.randomness import Random
 from ....regions import Box, Region, projected_bounds
 from ...shared.accuracy import Errors, floored_sd, relative_errors
 from ...shared.combinations import Combinations, Probes, find_combinations
-from ...shared.neighbours import nearest_rows, thinned
+from ...shared.neighbours import nearest_rows, surroundings
 from ...shared.predictor import Predictor, fields_of, pointwise
 from ...shared.route import Forecast, Unsuitable, stepping_aside
 from ...shared.self_checking import SelfChecking
 from ...shared.solves import Solves
 from ...shared.user_code import has_user_code, require_semidefinite, usable_points
-from ...shared.witnesses import witness_count
+from ...shared.witnesses import witness_effort
 from ...shared.workspace import Workspace
 from .sentinels import Sentinels, implied_errors
 
@@ -266,21 +265,15 @@ def build_separated(workspace: Workspace, region: Region, tol: float) -> Predict
         if dense:  # The bound on the weights is for any point, and the direct route's is sharper.
             return None
         raise
-    weights, witnesses = solves.solved(), solves.witnesses(witness_count(len(sites)))
+    weights, witnesses = (
+        solves.solved(),
+        solves.witnesses(witness_effort(len(sites), workspace.dim)),
+    )
     exact = solves.sums(checks, witnesses.weights)
     # Where solves are cheap, spare accuracy lets `update` go far without a rebuild.
     aim = max(tol / 100, min(tol, 1e-7)) if dense else tol
-    found = find_combinations(
-        workspace,
-        solves,
-        targets,
-        Probes.start(workspace, checks, witnesses, exact),
-        lambda count: _surroundings(workspace, region, targets, count),
-        aim / 2,
-        near=torch.empty(0, dtype=torch.long, device=targets.device),
-        factor=targets.new_empty(0, 0),
-        first_support=max(6000, len(sites) // 25),
-    )
+    probes = Probes.start(workspace, checks, witnesses, exact)
+    found = find_combinations(solves, targets, probes, aim / 2, surroundings(workspace, targets))
     if found.error > tol / 2:
         return None
     found = _fewest(solves, found, torch.cat([targets, checks]), aim / 8)
@@ -311,13 +304,3 @@ def _fewest(solves: Solves, found: Combinations, points: Tensor, loss: float) ->
         return found
     weights = found.weights @ rotation[:, :-dropped]
     return replace(found, weights=weights, error=found.error + float(losses[dropped - 1]))
-
-
-def _surroundings(workspace: Workspace, region: Region, targets: Tensor, count: int) -> Tensor:
-    """The sites nearest the region, and a sample of the others that thins with distance."""
-    nodes, sites = workspace.places(targets[:400]), workspace.places(workspace.sites.x)
-    gaps = KDTree(nodes).query(sites, workers=torch.get_num_threads())[0]
-    nearest = np.argpartition(gaps, 3 * count // 4)[: 3 * count // 4]
-    center = nodes.mean(0)
-    others = thinned(workspace, center, np.linalg.norm(nodes - center, axis=1).max(), count // 4)
-    return torch.from_numpy(np.union1d(nearest, others)).to(targets.device)

@@ -7,6 +7,7 @@ so their values at Z fix them. Z grows until they match the dense posterior at p
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -46,6 +47,7 @@ _MARGIN = 2.5
 _MOST_LEFT_OUT = 2.5
 # A probe that leaves out this many times more than 99% of the others is an outlier.
 _OUTLIER = 10
+_CENTRE_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,23 +71,38 @@ class SkeletonPredictor(Predictor):
     def rank(self) -> int:  # type: ignore[override]
         return self.root_weights.shape[1]
 
-    def _expand(self, x: Tensor, weights: Tensor) -> Tensor:
-        points = self.points[: len(weights)]
-        return pointwise(
-            lambda part: kernel_block(self.covariance, part, points) @ weights, x, len(points)
-        )
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _centre(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean of k(z, Z) over some of the skeleton, and the mean and ψ that it gives.
+
+        The weights are large and cancel. With this taken out of the entries, the order of their
+        sum, which depends on the other queries, changes a result less.
+        """
+        some = self.points[: min(len(self.root_weights), _CENTRE_POINTS) or 1]
+        row = self.covariance.matrix(some, self.points).mean(0)
+        return row, row @ self.mean_weights, row[: len(self.root_weights)] @ self.root_weights
+
+    def _centred(self, x: Tensor, count: int) -> Tensor:
+        block = kernel_block(self.covariance, x, self.points[:count], alike=True)
+        return block - self._centre[0][:count]
+
+    def _expand(self, x: Tensor, weights: Tensor, offset: Tensor) -> Tensor:
+        count = len(weights)
+        return pointwise(lambda part: self._centred(part, count) @ weights + offset, x, count)
 
     def mean(self, x: Tensor) -> Tensor:
-        return self._expand(x, self.mean_weights)
+        return self._expand(x, self.mean_weights, self._centre[1])
 
     def embed(self, x: Tensor) -> Tensor:
-        return self._expand(x, self.root_weights)
+        return self._expand(x, self.root_weights, self._centre[2])
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         def both(part: Tensor) -> Tensor:
-            cross = kernel_block(self.covariance, part, self.points)
-            explained = (cross[:, : len(self.root_weights)] @ self.root_weights).square().sum(-1)
-            return torch.stack([cross @ self.mean_weights, explained], dim=-1)
+            cross, (_, mean, root) = self._centred(part, len(self.points)), self._centre
+            root = cross[:, : len(self.root_weights)] @ self.root_weights + root
+            return torch.stack([cross @ self.mean_weights + mean, root.square().sum(-1)], dim=-1)
 
         mean, explained = pointwise(both, x, len(self.points)).unbind(-1)
         return mean, self.covariance.diagonal(x) - explained
@@ -220,7 +237,7 @@ def build_skeleton(workspace: Workspace, region: Region, tol: float) -> Predicto
     with progress("Skeleton", limit) as bar:
         for step in pivoted_steps(covariance, candidates, tol=smallest, max_rank=limit):
             size = len(step.pivots)
-            bar.update(size - bar.n)
+            bar.update(size - limit + bar.left)
             last = size == limit or float(step.residual.max()) <= smallest
             if size == 0 or (size < next_check and not last):
                 continue

@@ -21,7 +21,7 @@ from ...shared.combinations import MOST_COMBINATIONS, Probes, find_combinations
 from ...shared.predictor import Predictor
 from ...shared.route import Forecast, Unsuitable
 from ...shared.user_code import has_user_code
-from ...shared.witnesses import witness_count
+from ...shared.witnesses import witness_effort
 from ...shared.workspace import Workspace
 from .interpolating import Measured, on_skeleton
 from .skeleton import SkeletonPredictor, forecast_size, require_small_region
@@ -63,26 +63,17 @@ def build_solved(workspace: Workspace, region: Region, tol: float) -> Predictor 
     covariance, (size, columns) = sites.covariance, _sizes(workspace, region, tol)
     # In powers of two, so that regions of about one size share a solver.
     solves = workspace.solves(tol, 2 ** round(math.log2(columns)))
-    weights, witnesses = solves.solved(), solves.witnesses(witness_count(len(sites), hard=True))
+    effort = witness_effort(len(sites), workspace.dim, many=True)
+    weights, witnesses = solves.solved(), solves.witnesses(effort)
     least = 4e-15 * sites.prior_variance
     candidates = region._sample(3 * size, random)
     targets = candidates[pivoted_cholesky(covariance, candidates, tol=least, max_rank=size).pivots]
     inside = sites.x[region.contains(sites.x)]
     inside = inside[random.permutation(len(inside))[: _PROBES // 4]]
     checks = torch.cat([region._sample(_PROBES - len(inside), random), inside])
-    everything = torch.arange(len(sites), device=checks.device)
-    found = find_combinations(
-        workspace,
-        solves,
-        targets,
-        Probes.start(workspace, checks, witnesses, solves.sums(checks, witnesses.weights)),
-        lambda _: everything,
-        _COMBINING * tol,
-        near=everything[:0],
-        factor=checks.new_empty(0, 0),
-        first_support=len(sites),
-        first_block=min(len(targets), columns, _LARGEST_BLOCK),
-    )
+    probes = Probes.start(workspace, checks, witnesses, solves.sums(checks, witnesses.weights))
+    block = min(len(targets), columns, _LARGEST_BLOCK)
+    found = find_combinations(solves, targets, probes, _COMBINING * tol, first_block=block)
     if found.error > _COMBINING * tol:
         return None
     both = torch.cat([weights.alpha[:, None], found.weights], 1)

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ....numerics.geometry.kdtree_loops import Tree
+from ....numerics.kriging.search_loops import leaf_starts, nearest_to_each, sites_within
 from ....numerics.priors.covariance import Nonstationary
 from ....numerics.priors.metric import (
     metric_transform,
@@ -22,11 +24,27 @@ from ...shared.workspace import Workspace
 
 # Smoother kernels are treated as this one, whose spectrum is steep enough to stand for them.
 _SMOOTHEST = 4.0
-# At tol = 0.001: the lengths over which the weights fade that a query needs, and by dimension the
-# widest cell, as ω · width, whose eight moments serve. Both from Matérn 3/2 on uniform points.
-_LENGTHS, _WIDEST = 4.5, {1: 1.7, 2: 1.3, 3: 1.0}
+# At tol = 0.001 with 24 witnesses: the lengths over which the weights fade that a query needs, and
+# by dimension the widest cell, as ω · width, whose eight moments serve. Both are from Matérn 3/2
+# on uniform points.
+_LENGTHS, _WIDEST = 4.4, {1: 1.9, 2: 1.5, 3: 1.1}
 # How many times wider a cell may be at the tile's reach, where the weights are small.
-_WIDENING = 10.0
+_WIDENING = 12.0
+# As ω · length: the radii within which the sites are counted, the larger of which is also the
+# width of the cell that sets ω.
+_INNER, _OUTER = 3.5, 8.0
+# Of the sites that the cell's density would put there: fewer mean a rim, and more a cluster.
+_ONE_SIDED, _MOST_UNEVEN = 0.55, 2.2
+
+
+def _filled(tree: Tree, places: np.ndarray, radii: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """The sites in each ball, over what the density would put in its part of the data's box."""
+    dim, (lower, upper) = places.shape[1], tree.boxes[1].T
+    half = radii[:, None] * (math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)) ** (1 / dim) / 2
+    sides = np.minimum(places + half, upper) - np.maximum(places - half, lower)
+    # A place beyond the box is in a gap.
+    expected = density * np.maximum(sides, np.minimum(half, (upper - lower) / 2)).prod(1)
+    return sites_within(tree, places, radii, _MOST_UNEVEN * expected) / expected
 
 
 @dataclass(frozen=True)
@@ -76,3 +94,34 @@ class Bandwidth:
         """A rung's `order`, `coarsest` and `grading`. (ω width)^power is C Σ1/noise width^2ν."""
         width = fineness * _WIDEST[self.dim] * (tol / 1e-3) ** (1 / 6)
         return 2 * self.nu, width**self.power / self.level, _WIDENING**self.power
+
+    def around(self, tree: Tree, precisions: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The frequency at (m, d) places, from the density of the sites near each.
+
+        It is NaN in a gap, and where the density changes much within a tile's reach. The weights
+        then follow a rim or a track, which pooled cells cannot.
+        """
+        nearest = nearest_to_each(tree, places)
+        nodes = len(tree.boxes) // 2 + leaf_starts(tree).searchsorted(nearest, "right") - 1
+        with np.errstate(all="ignore"):
+            while True:
+                sides = np.diff(tree.boxes[nodes])[..., 0]
+                width = sides.clip(sides.max(1, keepdims=True) / 3).prod(1) ** (1 / self.dim)
+                size = (self.level * precisions[nodes] * width ** (2 * self.nu)) ** (1 / self.power)
+                if not (narrow := ~(size >= _OUTER) & (nodes > 1)).any():
+                    break
+                nodes = nodes >> narrow
+            frequency, sites = (
+                size / width.clip(1e-300),
+                len(tree.rows) / 2 ** np.floor(np.log2(nodes)),
+            )
+            inner, outer = (
+                _filled(tree, places, r / frequency, sites / width**self.dim)
+                for r in (_INNER, _OUTER)
+            )
+        even = (inner > _ONE_SIDED) & (np.maximum(inner, outer) < _MOST_UNEVEN)
+        even &= (inner < _MOST_UNEVEN * outer) & (outer < _MOST_UNEVEN * inner)
+        return np.where(even, frequency, np.nan)
+
+    def variance(self, frequency: np.ndarray) -> np.ndarray:
+        return (self.frequency(np.array(1.0)) / frequency) ** (2 * self.nu)

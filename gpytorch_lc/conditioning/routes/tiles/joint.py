@@ -5,6 +5,7 @@ k − λ₁·k₂ − k₁·λ₂ + λ₁·Σλ₂. That is positive semi-defini
 the exact covariance by no more than the geometric mean of the two variances' excesses.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,18 @@ import torch
 from torch import Tensor
 
 from ....numerics.priors.kernel_blocks import kernel_block
-from ....numerics.products import plan_product
+from ....numerics.products import Product, plan_product
+from ....numerics.runtime.memory import row_blocks
+from ....numerics.runtime.progress import progress
 from ...shared.predictor import pointwise
 from ...shared.workspace import Workspace
 from .local import Group
+
+# The points of one step, and the most of their weights, so that it takes about a second.
+_FEWEST_COLUMNS, _STEP_ENTRIES = 32, 2**22
+FEWER_POINTS = (
+    "No tol makes it much quicker. Use `predict` for variances, or `sample_paths` for draws."
+)
 
 
 class Kriging(NamedTuple):
@@ -53,21 +62,43 @@ def error_covariance(workspace: Workspace, first: Kriging, second: Kriging) -> T
         return error_covariance(workspace, second, first).mT
     sites, same, covariance = workspace.sites, first is second, workspace.sites.covariance
     points1, points2 = sites.x[first.support], sites.x[second.support]
-    columns = second.weights.reshape(-1, len(points2)).T
-    image = _KernelProduct.apply(columns, workspace, points1, None if same else points2)
     shared = torch.isin(second.support, first.support)
-    noise = sites.noise[second.support[shared], None] * columns[shared]
-    image = image.index_add(0, torch.searchsorted(first.support, second.support[shared]), noise)
+    places, noise = (
+        torch.searchsorted(first.support, second.support[shared]),
+        sites.noise[second.support[shared], None],
+    )
+    count = second.x.shape[-2]
+    width = count if second.x.ndim > 2 else max(_FEWEST_COLUMNS, _STEP_ENTRIES // len(points1))
+    product = _Plan(workspace, points1, None if same else points2, -(-count // width))
 
     def cross(x: Tensor, points: Tensor) -> Tensor:
         return pointwise(lambda part: kernel_block(covariance, part, points), x, len(points))
 
-    cross2 = cross(second.x, points1)
-    cross1 = cross2 if same else cross(first.x, points2)
-    residual = image.T.reshape(cross2.shape) - cross2
-    result = covariance(first.x, second.x) - cross1 @ second.weights.mT
-    result = result + first.weights @ residual.mT
+    cross1, parts = cross(first.x, points2), []
+    with progress("This joint covariance", count, lambda _: FEWER_POINTS) as bar:
+        for rows in row_blocks(count, 1, width):
+            x, weights = second.x[..., rows, :], second.weights[..., rows, :]
+            columns = weights.reshape(-1, len(points2)).T
+            image = _KernelProduct.apply(columns, product).index_add(
+                0, places, noise * columns[shared]
+            )
+            cross2 = cross1[..., rows, :] if same else cross(x, points1)
+            residual = image.T.reshape(cross2.shape) - cross2
+            parts.append(covariance(first.x, x) - cross1 @ weights.mT + first.weights @ residual.mT)
+            bar.update(rows.stop - rows.start)
+    result = parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
     return (result + result.mT) / 2 if same else result
+
+
+def with_variances(joint: Tensor, variance: Tensor, groups: list[Group]) -> Tensor:
+    """Rescaled to the tiles' own variances, where proxies have moved those a little."""
+    if not (moved := [group.rows for group in groups if group.local.has_proxies]):
+        return joint
+    own, rows = joint.detach().diagonal(dim1=-2, dim2=-1), np.concatenate(moved)
+    ratios = torch.ones_like(variance)
+    ratios[rows] = variance[rows] / own.flatten()[rows]
+    scale = ratios.where((ratios > 0) & ratios.isfinite(), 1.0).sqrt().reshape(own.shape)
+    return joint * (scale[..., None] * scale[..., None, :])
 
 
 def in_parts(
@@ -83,24 +114,38 @@ def in_parts(
     return torch.cat(parts, dim=-2)[..., np.concatenate(taken).argsort(), :]
 
 
-class _KernelProduct(torch.autograd.Function):
-    """k(x1, x2) rhs to rounding, differentiable in rhs. x2 is None where it equals x1."""
+class _Plan:
+    """k(x1, x2) to rounding, planned at its first use. x2 is None where it equals x1."""
 
-    @staticmethod
-    def forward(
-        ctx: Any, rhs: Tensor, workspace: Workspace, x1: Tensor, x2: Tensor | None
-    ) -> Tensor:
-        ctx.transposed = (workspace, x1, None) if x2 is None else (workspace, x2, x1)
-        product = plan_product(
-            workspace.sites.covariance,
-            x1,
-            x2,
-            tol=1e-13,
-            columns=rhs.shape[1],
-            memory=workspace.memory,
+    def __init__(self, workspace: Workspace, x1: Tensor, x2: Tensor | None, calls: int) -> None:
+        self.workspace, self.x1, self.x2, self.calls = workspace, x1, x2, calls
+        self.product: Product | None = None
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        options: Any = {
+            "columns": rhs.shape[1],
+            "calls": self.calls,
+            "memory": self.workspace.memory,
+        }
+        covariance = self.workspace.sites.covariance
+        self.product = self.product or plan_product(
+            covariance, self.x1, self.x2, tol=1e-13, **options
         )
-        return product(rhs.contiguous())
+        return self.product(rhs.contiguous())
+
+    @cached_property
+    def transposed(self) -> "_Plan":
+        return self if self.x2 is None else _Plan(self.workspace, self.x2, self.x1, self.calls)
+
+
+class _KernelProduct(torch.autograd.Function):
+    """Differentiable in rhs."""
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        return _KernelProduct.apply(grad, *ctx.transposed), None, None, None
+    def forward(ctx: Any, rhs: Tensor, plan: _Plan) -> Tensor:
+        ctx.plan = plan
+        return plan(rhs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _KernelProduct.apply(grad, ctx.plan.transposed), None

@@ -20,6 +20,7 @@ class Local(ABC):
     """
 
     support: Tensor
+    has_proxies = False  # Whether its variances rest on sums through proxies.
 
     @abstractmethod
     def explained(self, x: Tensor, units: np.ndarray) -> Tensor:

@@ -8,16 +8,18 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
+from ....numerics.kriging.growth_loops import NEAR, POOLED, Shape
 from ....numerics.kriging.search_loops import locate
 from ....numerics.kriging.tile_loops import Queries
-from ....numerics.kriging.tile_loops import Rung as Shape
-from ....numerics.products.field import MOST_DIRECT, Field
+from ....numerics.priors.metric import pooling_tasks
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.memo import Memo
+from ....numerics.runtime.progress import progress
 from ....regions import Region
 from ...shared import costs
 from ...shared.accuracy import sd_errors
 from ...shared.combinations import Probes
+from ...shared.dead_ends import tile_advice
 from ...shared.solves import Solves
 from ...shared.witnesses import Witnesses
 from ...shared.workspace import Workspace
@@ -25,11 +27,15 @@ from ..direct import IterativePredictor, build_dense
 from .bandwidth import Bandwidth
 from .compiled import CompiledTiles
 from .local import Group
-from .screening import NOISY, tile_share
-from .wide import AllSites, WideTile, combining_tile, near_tile
+from .screening import tile_share
+from .wide import AllSites, near_tile
 
-# A query that fails on pooled cells tries again on cells this much narrower.
-_NARROWER = 0.75
+# A query that misses by less than this factor on pooled cells tries narrower ones.
+_NEAR_MISS, _NARROWER = 4.0, 0.8
+# A pooled tile's half-diagonal over its reach, by dimension. Tuned on `benchmarks.layouts`.
+_POOLED_SHARE = {1: 0.45, 2: 0.34, 3: 0.23}
+# How many times 24 witnesses overstate an excess, for which `bandwidth` is tuned.
+_USUAL_SLACK = 7.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,6 @@ class Ground:
     workspace: Workspace
     region: Region
     solves: Solves
-    field: Field
     witnesses: Witnesses
     tol: float
     root: np.ndarray
@@ -55,6 +60,10 @@ class Ground:
     def locate(self, places: np.ndarray, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The places' tiles, as `search_loops.locate` gives them."""
         return locate(self.workspace.tree, self.root, places, shape.sites, shape.share, shape.reach)
+
+    def frequencies(self, bandwidth: Bandwidth, places: np.ndarray) -> np.ndarray:
+        assert self.compiled is not None
+        return bandwidth.around(self.workspace.tree, self.compiled.sites.precisions, places)
 
 
 @dataclass
@@ -107,24 +116,41 @@ class Rung(ABC):
 
 @dataclass(frozen=True)
 class NearSites(Rung):
+    """With a `bandwidth`, it takes only the queries round which the sites lie evenly."""
+
     shape: Shape
+    bandwidth: Bandwidth | None = None
 
     name, leaves_out = "near", True
 
     def answer(self, ground: Ground, call: Call) -> None:
-        _on_compiled_tiles(ground, call, call.pending, self.shape, selects=False)
+        rows = call.pending
+        if self.bandwidth is not None:
+            rows = rows[np.isfinite(ground.frequencies(self.bandwidth, call.places[rows]))]
+        _on_compiled_tiles(ground, call, rows, self.shape)
 
 
 @dataclass(frozen=True)
-class SelectedSites(Rung):
-    """Sites chosen by conditional selection, for holes and edges."""
+class SelectedAverages(Rung):
+    """Averages of cells, chosen by conditional selection, for gaps, rims and edges.
+
+    Attributes:
+        is_wide: Near misses are few and scattered, so they would not share a wide tile.
+    """
 
     shape: Shape
+    is_wide: bool
 
     name, leaves_out = "selected", True
 
     def answer(self, ground: Ground, call: Call) -> None:
-        _on_compiled_tiles(ground, call, call.pending, self.shape, selects=True)
+        near_miss = call.queries.error[call.pending] < _NEAR_MISS * call.queries.tol
+        rows = call.pending[~(near_miss & self.is_wide)]
+        # A tile is selected for one task.
+        tasks = pooling_tasks(ground.workspace.sites.covariance, call.x[rows])
+        labels = np.zeros(len(rows)) if tasks is None else tasks.cpu().numpy()
+        for label in np.unique(labels):
+            _on_compiled_tiles(ground, call, rows[labels == label], self.shape)
 
 
 @dataclass(frozen=True)
@@ -134,49 +160,48 @@ class PooledCells(Rung):
     Attributes:
         noise: The typical noise variance.
         most: The most moments of a tile.
-        variance: The posterior variance to size tiles for, if no earlier rung has found one.
+        typical: The frequency at a typical site.
+        least_worth: The noise over the variance, below which a query is left to other rungs.
     """
 
     bandwidth: Bandwidth
     noise: float
     most: int
+    typical: float
+    least_worth: float
     attempt: int
-    variance: float | None = None
+    is_retry: bool = False
 
     name, leaves_out = "pooled", True
 
     def shape(self, ground: Ground, frequency: float) -> Shape:
-        share, fineness = tile_share(ground.workspace.dim), _NARROWER**self.attempt
-        reach = self.bandwidth.distance(frequency, ground.tol) / (1 - share) / math.sqrt(fineness)
-        sites = min(MOST_DIRECT, 2 * len(ground.workspace.sites) + WIDE)
-        cells = self.bandwidth.cells(ground.tol, fineness)
-        return Shape(costs.POOLED_UNITS, share * fineness, self.most // WIDE, sites, reach, *cells)
-
-    def typical_shape(self, ground: Ground) -> Shape:
-        return self.shape(ground, float(self.bandwidth.frequency(np.array(self.variance))))
+        share, fineness = _POOLED_SHARE[ground.workspace.dim], _NARROWER**self.attempt
+        witnesses = ground.witnesses
+        tol = ground.tol * _USUAL_SLACK / (witnesses.allowance * witnesses.data.shape[1])
+        reach = self.bandwidth.distance(frequency, tol) / (1 - share) / math.sqrt(fineness)
+        most = self.most // WIDE, min(costs.MOST_POOLED, 2 * len(ground.workspace.sites) + WIDE)
+        cells = self.bandwidth.cells(tol, fineness)
+        return Shape(POOLED, costs.POOLED_UNITS, share * fineness, *most, reach, *cells)
 
     def answer(self, ground: Ground, call: Call) -> None:
-        if self.variance is not None:
-            return _on_compiled_tiles(ground, call, call.pending, self.typical_shape(ground), False)
-        variance = np.maximum(call.queries.variance[call.pending], 1e-300)
-        # Finer cells would only fill a tile sooner.
-        had_room = call.queries.units[call.pending] < self.most // WIDE
-        noisy = (self.noise > NOISY * variance) & (had_room | (self.attempt == 0))
+        rows = call.pending
+        if self.is_retry:  # Finer cells would only fill a full tile sooner.
+            had_room = call.queries.units[rows] < self.most // WIDE
+            rows = rows[had_room & (call.queries.error[rows] < _NEAR_MISS * call.queries.tol)]
+        frequency = ground.frequencies(self.bandwidth, call.places[rows])
+        noisy = self.noise > self.least_worth * self.bandwidth.variance(frequency)
         # In steps of √2, so that neighbouring queries share their tiles.
-        steps = np.round(2 * np.log2(self.bandwidth.frequency(variance[noisy])))
-        rows = call.pending[noisy]
+        steps, rows = np.round(2 * np.log2(frequency[noisy] / self.typical)), rows[noisy]
         for step in np.unique(steps):
-            shape = self.shape(ground, 2.0 ** (step / 2))
-            _on_compiled_tiles(ground, call, rows[steps == step], shape, selects=False)
+            shape = self.shape(ground, self.typical * 2.0 ** (step / 2))
+            _on_compiled_tiles(ground, call, rows[steps == step], shape)
 
 
-def _on_compiled_tiles(
-    ground: Ground, call: Call, rows: np.ndarray, shape: Shape, selects: bool
-) -> None:
+def _on_compiled_tiles(ground: Ground, call: Call, rows: np.ndarray, shape: Shape) -> None:
     assert ground.compiled is not None
     order, starts, boxes = ground.locate(call.places[rows], shape)
-    tiles, queries = (rows[order], starts, boxes), call.queries
-    groups, built = ground.compiled.answer(shape, selects, queries, tiles, call.keep)
+    rows, queries = rows[order], call.queries
+    groups, built = ground.compiled.answer(shape, queries, (rows, starts, boxes), call.keep)
     units = queries.units[rows][queries.error[rows] <= queries.tol]
     call.record(len(rows), groups, built, WIDE * int(units.max(initial=0)))
 
@@ -189,38 +214,24 @@ class UncompiledSites(Rung):
 
     name = "uncompiled"
 
-    def tile(self, ground: Ground, box: np.ndarray) -> WideTile:
-        return near_tile(ground.workspace, box, self.sites)
-
     def answer(self, ground: Ground, call: Call) -> None:
         pending, witnesses = call.pending, ground.witnesses
-        shape = Shape(self.sites, tile_share(ground.workspace.dim), 0, 0)
+        shape = Shape(NEAR, self.sites, tile_share(ground.workspace.dim), 0, 0)
         order, starts, boxes = ground.locate(call.places[pending], shape)
-        for box, rows in zip(boxes, np.split(pending[order], starts[1:-1]), strict=True):
-            if fresh := (tile := ground.cache.peek(key := (self, box.tobytes()))) is None:
-                tile = self.tile(ground, box)
-                ground.cache.put(key, tile, tile.nbytes)
-            probes = Probes.start(ground.workspace, call.x[rows], witnesses, call.exact[rows])
-            probes = tile.given(probes)
-            excess = witnesses.excess(probes.differences)
-            errors = sd_errors(excess, probes.variance - excess, probes.prior)
-            call.queries.variance[rows] = probes.variance.cpu().numpy()
-            call.queries.error[rows] = errors.cpu().numpy()
-            call.constant_time &= len(tile.support) <= MOST_DIRECT
-            call.record(len(rows), [Group(tile, rows, rows)], fresh, tile.rank)
-
-
-@dataclass(frozen=True)
-class DenseCombinations(UncompiledSites):
-    """`near` sites and dense combinations of the rest, for large holes in noisy data."""
-
-    near: int
-
-    name = "combined"
-
-    def tile(self, ground: Ground, box: np.ndarray) -> WideTile:
-        shared = ground.workspace, ground.solves, ground.field, ground.witnesses
-        return combining_tile(*shared, box, self.near, ground.tol)
+        advice = tile_advice(ground.tol, len(pending))
+        with progress(f"Answering {len(pending):,} points", len(boxes), advice) as bar:
+            for box, rows in zip(boxes, np.split(pending[order], starts[1:-1]), strict=True):
+                if fresh := (tile := ground.cache.peek(key := (self, box.tobytes()))) is None:
+                    tile = near_tile(ground.workspace, box, self.sites)
+                    ground.cache.put(key, tile, tile.nbytes)
+                probes = Probes.start(ground.workspace, call.x[rows], witnesses, call.exact[rows])
+                probes = tile.given(probes)
+                excess = witnesses.excess(probes.differences)
+                errors = sd_errors(excess, probes.variance - excess, probes.prior)
+                call.queries.variance[rows] = probes.variance.cpu().numpy()
+                call.queries.error[rows] = errors.cpu().numpy()
+                call.record(len(rows), [Group(tile, rows, rows)], fresh, len(tile.support))
+                bar.update()
 
 
 class AllData(Rung):
@@ -237,7 +248,7 @@ class AllData(Rung):
     @staticmethod
     def _build(ground: Ground) -> AllSites:
         workspace = ground.workspace
-        if len(workspace.sites) > costs.DENSE_BEFORE_COMBINATIONS:
+        if len(workspace.sites) > costs.QUIETLY_DENSE:
             workspace.warn_once(
                 "all sites",
                 "Some queries pass their check on no tile, so they are answered from all of "

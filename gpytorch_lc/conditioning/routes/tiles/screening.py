@@ -17,8 +17,8 @@ from ....numerics.dense.block_loops import (
     to_block,
 )
 from ....numerics.geometry.kdtree_loops import Tree
+from ....numerics.kriging.growth_loops import REDUNDANT
 from ....numerics.kriging.search_loops import nearest_sites
-from ....numerics.kriging.tile_loops import REDUNDANT
 from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.runtime.lanes import WIDE
 from ....numerics.runtime.memo import remembered
@@ -46,11 +46,13 @@ class Screening(NamedTuple):
         needs: The sites needed. It is a guess where that is more than were tried.
         worths: The noise over the variance, which is about how many sites are averaged.
         variances: Given all of the sites, the trial's own included.
+        left_out: Given the others.
     """
 
     needs: np.ndarray
     worths: np.ndarray
     variances: np.ndarray
+    left_out: np.ndarray
 
     @property
     def need(self) -> float:
@@ -59,7 +61,7 @@ class Screening(NamedTuple):
 
 def tile_share(dim: int) -> float:
     """A tile's half-diagonal over its reach. Wider tiles share work, but need more sites."""
-    return min(0.5, 0.8 / dim)
+    return 0.17 if dim == 3 else min(0.5, 0.8 / dim)
 
 
 def root_box(workspace: Workspace, region: Region) -> np.ndarray:
@@ -85,7 +87,7 @@ def measure_screening(workspace: Workspace, tol: float) -> Screening:
 
 def _trial(
     workspace: Workspace, tree: Tree, position: int, tol: float, most: int
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, float]:
     count, dim, size = len(workspace.sites), len(tree.coordinates), min(_FIRST_SIZE, most)
     noise = float(workspace.sites.noise[int(tree.rows[position])])
     while True:
@@ -107,7 +109,7 @@ def _trial(
             continue
         else:
             need = _extrapolated(variances, tol)
-        return min(need, count), worth, noise / (1 + worth)
+        return min(need, count), worth, noise / (1 + worth), float(variances[-1])
 
 
 def _variances(

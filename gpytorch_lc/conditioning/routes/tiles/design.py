@@ -1,0 +1,186 @@
+"""Which rungs a ladder has, and the shapes of their tiles. It depends on the data alone."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....numerics.kriging.growth_loops import NEAR, SELECTED, Shape
+from ....numerics.priors.factor import Shifting
+from ....numerics.priors.metric import is_tensor_product
+from ....numerics.runtime.lanes import WIDE
+from ....numerics.runtime.randomness import Random
+from ....regions import bounding_box
+from ...shared import costs
+from ...shared.workspace import Workspace
+from . import rungs
+from .bandwidth import Bandwidth
+from .rungs import Ground, Rung
+from .screening import NOISY, Screening, tile_share
+
+# How many widths of pooled cells are tried for the first such rung.
+_POOLED_STARTS = 2
+# The nearest sites that a tile takes before selection is cheaper, by dimension. In more than three
+# it takes as many as it may hold.
+_FEWEST_NEAR, _MOST_NEAR = 192, {1: 640, 2: 640, 3: 2000}
+_NEAR_GROWTH = {1: 2.5, 2: 2.5, 3: 4.0}
+# Selected tiles are sized for this share of the near sites that a query needs, within these limits,
+# and are so many times wider than near ones. Tuned on `benchmarks.layouts`, as are the next.
+_SELECTING_SHARE, _SELECTING_SITES, _SELECTING_WIDTH = (
+    0.8,
+    (100, 4000),
+    {1: 1.25, 2: 1.25, 3: 2.3, 4: 1.25},
+)
+# For each rung of selection: how many times smaller its tiles are, the most that it chooses, how
+# many times larger its cells may be, and its `care`.
+_SELECTED = ((1, 768, 1, 1), (4, 1024, 2, 1), (32, 1280, 4, 8))
+# The sites of a cell that selection may pool, for each one that a posterior averages, and limits.
+# With little noise, proxies are seldom accurate enough, so that large cells are dear.
+_WIDEST_PER_WORTH, _WIDEST, _WIDEST_IF_PRECISE = 8, (192, 2048), 32
+# The leaves beside its box that a selection among precise sites starts with.
+_SEEDS = 8
+# Of tol times the least variance over the prior's, below which rounding may stop a selection.
+_DELICATE = 1e-7
+# Near sites up to which a tile costs too little to be worth a trial.
+_CHEAP_NEAR = 150
+# The points that a trial is drawn from, how many it takes, and the share that must pass.
+_CANDIDATES, _TRIED, _PASSING = 64, 8, 0.7
+
+# Of a tile that takes about half as long as a selection.
+_MOST_UNITS = 170
+# Near sites past which a selection takes far longer than that.
+_DEAR_SELECTION = 2000
+
+Trial = Callable[[Rung, Tensor, float], float]
+
+
+def choose_rungs(ground: Ground, screening: Screening, trial: Trial) -> tuple[Shape, list[Rung]]:
+    """The shape of the first tiles, and the rungs below the one that takes all of the data.
+
+    A dear rung is first tried at a few points, so that queries do not pay for tiles that fail.
+    """
+    workspace, need = ground.workspace, screening.need
+    most = workspace.costs.most_tile_units(len(workspace.sites), workspace.dim)
+    # The weights of a tensor product follow its axes, where a selection's samples miss them.
+    prefers_near = not workspace.is_spatial or (
+        workspace.dim == 3 and is_tensor_product(workspace.sites.covariance)
+    )
+    first = _near_shape(need, workspace.dim, most, prefers_near)
+    first = first._replace(time=_time_axis(workspace))
+    if ground.compiled is None:
+        return first, list(_doubling(int(min(max(2 * need, 64), most)), most))
+    most_pooled = workspace.costs.most_tile_units(len(workspace.sites), workspace.dim, pooled=True)
+    widely_shared = workspace.is_spatial and need > _DEAR_SELECTION
+    near = rungs.NearSites(first)
+    selecting = _selecting_rungs(ground, screening, max(most, most_pooled * widely_shared))
+    typical = float(np.median(screening.variances)) + 1e-300
+    has_near = prefers_near or need <= _MOST_NEAR[workspace.dim] / 1.5
+    if not workspace.is_spatial or (bandwidth := Bandwidth.of(workspace, typical)) is None:
+        return first, [*[near] * has_near, *selecting]
+
+    def passes(rung: Rung, x: Tensor) -> bool:
+        named = workspace.costs.forced.rungs
+        return (
+            not len(x)
+            or bool(named)
+            or trial(
+                rung,
+                x[:_TRIED],
+                math.inf if prefers_near or widely_shared else _MOST_UNITS,
+            )
+            > _PASSING
+        )
+
+    points = _candidates(ground)
+    frequencies = ground.frequencies(bandwidth, workspace.places(points))
+    even = torch.from_numpy(np.isfinite(frequencies)).to(points.device)
+    if has_near and need > _CHEAP_NEAR and not passes(near, points[~even]):
+        near, has_near = rungs.NearSites(first, bandwidth), passes(near, points[even])
+    if not bool(even.any()):
+        return first, [*[near] * has_near, *selecting]
+    # From the density, as a query's own will be, so that even data have one shape of tile.
+    frequency, noise = float(np.nanmedian(frequencies)), float(workspace.sites.noise.median())
+    # After near tiles, they are for places that are much denser than most.
+    least_worth = max(2 * NOISY, 3 * float(np.median(screening.worths))) if has_near else NOISY / 2
+    shared = bandwidth, noise, most_pooled, frequency, least_worth
+    start = 0
+    if need > _CHEAP_NEAR and not has_near:
+        # Edges and smooth kernels may need finer cells throughout.
+        trials = (rungs.PooledCells(*shared, attempt) for attempt in range(_POOLED_STARTS))
+        last = rungs.PooledCells(*shared, _POOLED_STARTS - 1) if widely_shared else None
+        if (found := next((rung for rung in trials if passes(rung, points[even])), last)) is None:
+            return first, [*selecting]
+        first, start = found.shape(ground, frequency), found.attempt
+    pooled = [rungs.PooledCells(*shared, start + retry, retry > 0) for retry in range(2)]
+    return first, [*[near] * has_near, *pooled, *selecting]
+
+
+def _candidates(ground: Ground) -> Tensor:
+    """In turn, a point anywhere in the data's box, and one that is a little way from a site."""
+    sites = ground.workspace.sites
+    random, at_sites = Random(19, sites.x.device), sites.some_points[:_CANDIDATES]
+    anywhere = torch.lerp(*bounding_box(sites.x), random.uniform(*at_sites.shape))
+    # The columns that are no coordinates, such as tasks, keep the site's values.
+    moves = (anywhere - at_sites) * ground.workspace.metric.any(1)
+    return (
+        (at_sites + moves * moves.new_tensor([1.0, 0.02])[:, None, None])
+        .transpose(0, 1)
+        .flatten(0, 1)
+    )
+
+
+def _time_axis(workspace: Workspace) -> int:
+    """The tree's axis that one of two rough factors reads alone, in three dimensions, or −1."""
+    for term in workspace.sites.covariance.terms if workspace.dim == 3 else ():
+        for factor in term.factors if is_tensor_product(term) else ():
+            if isinstance(factor, Shifting) and factor.smoothness < math.inf:
+                moves = (workspace.metric_inverse @ factor.metric).norm(dim=1)
+                if len(axes := (moves > 1e-9 * moves.max()).nonzero()) == 1:
+                    return int(axes)
+    return -1
+
+
+def _near_shape(need: float, dim: int, most: int, unlimited: bool) -> Shape:
+    share = tile_share(dim)
+    sites = max(need, 2 * WIDE) / (1 - share) ** dim
+    if not unlimited:
+        most = min(most, int(np.clip(_NEAR_GROWTH[dim] * sites, _FEWEST_NEAR, _MOST_NEAR[dim])))
+    most = most // WIDE * WIDE
+    return Shape(NEAR, int(min(sites, most / 1.5)), share, most // WIDE, most)
+
+
+def _doubling(sites: int, most: int) -> Iterator[Rung]:
+    while sites < most:
+        yield rungs.UncompiledSites(sites)
+        sites *= 2
+    yield rungs.UncompiledSites(most)
+
+
+def _selecting_rungs(ground: Ground, screening: Screening, most: int) -> Iterator[Rung]:
+    """On ever smaller tiles, whose targets stand ever better for a query."""
+    workspace, dim, worth = ground.workspace, ground.workspace.dim, np.median(screening.worths)
+    sites = float(np.clip(_SELECTING_SHARE * screening.need, *_SELECTING_SITES))
+    share = _SELECTING_WIDTH[min(dim, 4)] * tile_share(dim)
+
+    def shape(narrower: int, chosen: int, widest: float, care: int) -> Shape:
+        size = round(sites / narrower), share / math.sqrt(narrower)
+        limits = min(chosen, most) // WIDE, costs.MOST_POOLED
+        return Shape(
+            SELECTED, *size, *limits, coarsest=float(widest), care=care, seeds=_SEEDS * precise
+        )
+
+    precise = bool(worth <= costs.PRECISE)
+    widest = _WIDEST_IF_PRECISE if precise else np.clip(_WIDEST_PER_WORTH * worth, *_WIDEST)
+    if not workspace.is_spatial:
+        yield rungs.SelectedAverages(shape(1, most, WIDE, 2), is_wide=False)
+        return
+    # Units that overlap lose digits, which whole leaves keep.
+    delicate = ground.tol * screening.left_out.min() < _DELICATE * workspace.sites.prior_variance
+    for narrower, chosen, coarser, care in _SELECTED:
+        own = shape(narrower, chosen, coarser * widest, care)
+        if delicate and narrower != _SELECTED[1][0]:
+            own = shape(narrower, most, WIDE, 2 * care)._replace(listed=1)
+        # Among precise sites, near misses line every rim.
+        yield rungs.SelectedAverages(own, is_wide=narrower == 1 and not (precise or delicate))

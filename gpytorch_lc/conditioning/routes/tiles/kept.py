@@ -1,0 +1,112 @@
+"""A compiled tile as torch sees it, for gradients and joint covariances."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....numerics.dense.block_loops import (
+    from_block,
+    new_block,
+    solve_backward,
+    solve_forward,
+    to_block,
+)
+from ....numerics.kriging.cell_loops import Sites, new_cells
+from ....numerics.kriging.growth_loops import Tile, list_sites
+from ....numerics.priors.kernel_blocks import kernel_block
+from ....numerics.runtime.lanes import WIDE
+from ...shared.problem import Problem
+from .local import Local
+
+
+class _Points:
+    """A tile's points, and for each panel of them its unit and its (8, 8) weights in that."""
+
+    @torch.inference_mode(False)
+    def __init__(self, problem: Problem, tile: Tile) -> None:
+        count, self.is_plain = int(tile.starts[-1]), bool(tile.plain.all())
+        self.rows = torch.from_numpy(tile.rows[:count].copy()).to(problem.x.device)
+        self.x = problem.x[self.rows]
+        if not self.is_plain:
+            units = np.repeat(np.arange(len(tile.plain)), np.diff(tile.starts) // WIDE)
+            self.units = torch.from_numpy(units).to(self.rows)
+            self.basis = torch.from_numpy(-tile.basis[0, :count].reshape(-1, WIDE, WIDE)).to(self.x)
+
+
+@dataclass(frozen=True, eq=False)
+class KeptTile(Local):
+    """A tile as far as it has grown. It is `complete` if it could grow no farther."""
+
+    problem: Problem
+    sites: Sites
+    tile: Tile
+    complete: bool
+
+    @property
+    def support(self) -> Tensor:  # type: ignore[override]
+        return self._sites.rows
+
+    @property
+    def has_proxies(self) -> bool:  # type: ignore[override]
+        return self._sites is not self._proxies and self.sites.accuracy > 0
+
+    @cached_property
+    def _proxies(self) -> _Points:
+        return _Points(self.problem, self.tile)
+
+    @cached_property
+    def _sites(self) -> _Points:
+        """Proxies give the covariances with a query, but a predictor weights the sites."""
+        tile, tree = self.tile, self.sites.tree
+        nodes = tile.sources[(tile.sources > 0) & (tile.sources < len(tree.boxes))]
+        sizes = (len(tree.rows) >> np.log2(nodes).astype(int)) + 2 * WIDE
+        if not (sizes > 2 * WIDE).any():
+            return self._proxies
+        count = (int(sizes.sum()) // WIDE + tile.sources.size) * WIDE
+        whole = tile._replace(
+            rows=np.empty(count, np.int64),
+            points=np.empty((count // WIDE, *tile.points.shape[1:])),
+            basis=new_block(count, WIDE),
+            starts=tile.starts.copy(),
+        )
+        # With no accuracy to meet, no time goes into testing the proxies.
+        sites, everywhere = self.sites._replace(accuracy=0.0), tree.boxes[1]
+        list_sites(sites, new_cells(sites, count), whole, everywhere)
+        return _Points(self.problem, whole)
+
+    def _root(self, x: Tensor, units: np.ndarray) -> Tensor:
+        points, count = self._proxies, len(self.tile.plain)
+        cross = kernel_block(self.problem.covariance, x, points.x).T
+        if not points.is_plain:
+            moments = points.basis.mT @ cross.reshape(len(points.basis), WIDE, -1)
+            cross = moments.new_zeros(count, WIDE, len(x)).index_add(0, points.units, moments)
+            cross = cross.flatten(0, 1)
+        used = torch.from_numpy(np.arange(WIDE * count)[:, None] < WIDE * units).to(x.device)
+        return _Solve.apply(cross, self.tile.factor, True) * used
+
+    def explained(self, x: Tensor, units: np.ndarray) -> Tensor:
+        return self._root(x, units).square().sum(0)
+
+    def weights(self, x: Tensor, units: np.ndarray) -> Tensor:
+        weights, points = _Solve.apply(self._root(x, units), self.tile.factor, False), self._sites
+        if not points.is_plain:
+            weights = (points.basis @ weights.reshape(-1, WIDE, len(x))[points.units]).flatten(0, 1)
+        return weights.T
+
+
+class _Solve(torch.autograd.Function):
+    """U⁻ᵀ rhs if `forward`, else U⁻¹ rhs."""
+
+    @staticmethod
+    def forward(ctx: Any, rhs: Tensor, factor: np.ndarray, forward: bool) -> Tensor:
+        ctx.transposed, block = (factor, not forward), to_block(rhs.detach().cpu().numpy())
+        (solve_forward if forward else solve_backward)(factor, len(rhs), block, WIDE * len(block))
+        return torch.from_numpy(from_block(block, *rhs.shape).copy()).to(rhs.device)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _Solve.apply(grad, *ctx.transposed), None, None
