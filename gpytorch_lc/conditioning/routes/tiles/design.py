@@ -176,8 +176,9 @@ def _selecting_rungs(ground: Ground, screening: Screening, most: int) -> Iterato
     if not workspace.is_spatial:
         yield rungs.SelectedAverages(shape(1, most, WIDE, 2), is_wide=False)
         return
-    # Units that overlap lose digits, which whole leaves keep.
+    # Units that overlap lose digits, which whole leaves keep. Noisy sites must be averaged anyway.
     delicate = ground.tol * screening.left_out.min() < _DELICATE * workspace.sites.prior_variance
+    delicate = delicate and worth <= NOISY
     for narrower, chosen, coarser, care in _SELECTED:
         own = shape(narrower, chosen, coarser * widest, care)
         if delicate and narrower != _SELECTED[1][0]:
