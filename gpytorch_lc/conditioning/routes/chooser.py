@@ -8,11 +8,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from ...numerics.priors.compiled_kernel import is_compilable
 from ...numerics.priors.covariance import Covariance, Nonstationary
 from ...numerics.priors.families import Radial
 from ...regions import Region
 from ..shared import costs
-from ..shared.dead_ends import grows_quadratically, warn_if_slow
+from ..shared.dead_ends import warn_if_slow
 from ..shared.predictor import Predictor
 from ..shared.route import Forecast, Unsuitable
 from ..shared.workspace import Workspace
@@ -135,9 +136,7 @@ def choose_for_rank(
     workspace: Workspace, region: Region, rank: int, tol: float, inducing: bool
 ) -> Predictor:
     """Combinations of the data, or inducing points if asked or if the solves would take minutes."""
-    if inducing or (
-        (grows_quadratically(workspace) or not workspace.is_spatial)
-        and workspace.solve_seconds(4 * rank) > costs.SLOW_RANK_SECONDS
-    ):
+    is_linear = workspace.is_spatial and is_compilable(workspace.problem.covariance)
+    if inducing or (not is_linear and workspace.solve_seconds(4 * rank) > costs.SLOW_RANK_SECONDS):
         return build_inducing(workspace, region, rank)
     return build_fixed_rank(workspace, region, rank, tol)

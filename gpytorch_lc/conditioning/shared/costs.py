@@ -172,7 +172,7 @@ def dense_job_seconds(count: int, queries: float) -> float:
 
 
 def iterative_seconds(count: int, dim: int, columns: int) -> float:
-    each = SOLVE_SECONDS * SOLVE_SLOWNESS.get(dim, math.inf) * count
+    each = SOLVE_SECONDS * SOLVE_SLOWNESS.get(max(dim, 1), math.inf) * count
     if dim > 3:
         entry = COMPILED_ENTRY_SECONDS / columns + 2 * COMPILED_FLOP_SECONDS
         each = min(each, SOLVE_SECONDS * count + DIRECT_PRODUCTS * entry * count**2 / 2)

@@ -19,7 +19,7 @@ _ADVISED_TOLS = (1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1)
 _TILE_POWER, _QUICKEST_QUERY = 0.5, 2e-5
 
 
-def grows_quadratically(workspace: Workspace) -> bool:
+def _grows_quadratically(workspace: Workspace) -> bool:
     """Whether products with the kernel may take every pair of points."""
     many = workspace.dim > costs.MOST_GRID_AXES
     return many or not is_compilable(workspace.problem.covariance)
@@ -69,7 +69,7 @@ def warn_if_slow(
     message = (
         f"Meeting tol on these {count:,} points will take about {own.setup:,.0f} s of set-up{each}."
     )
-    if slow or (grows_quadratically(workspace) and own.setup > _PATIENCE):
+    if slow or (_grows_quadratically(workspace) and own.setup > _PATIENCE):
         affordable = math.sqrt(_PATIENCE / costs.features_seconds(count, 1))
         rank = _LOWEST_RANK * max(1, int(min(affordable, _HIGHEST_RANK, count / 4) / _LOWEST_RANK))
         message += (

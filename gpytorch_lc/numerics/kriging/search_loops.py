@@ -204,6 +204,12 @@ def leaf_starts(tree: Tree) -> Array:
     return (np.arange(leaves + 1) * -(-count // WIDE) // leaves * WIDE).clip(max=count)
 
 
+def leaf_of(tree: Tree, positions: Array) -> Array:
+    """The node of the leaf that holds each position."""
+    leaves, panels = len(tree.boxes) // 2, -(-len(tree.rows) // WIDE)
+    return leaves + ((positions // WIDE + 1) * leaves - 1) // panels
+
+
 def node_sums(tree: Tree, values: Array) -> Array:
     """(nodes,) sums of values that are given by the sites' rows."""
     starts = leaf_starts(tree)

@@ -190,9 +190,9 @@ class Field:
         first, *others = (term(x, count) for term in self.terms)
         return sum(others, first)
 
-    def first(self, x: Tensor, known: Tensor | None = None) -> Tensor:
-        """The first column (m,), differentiable in x. Its values may be `known` already."""
-        values = self(x, first_only=True)[:, 0] if known is None else known
+    def first(self, x: Tensor) -> Tensor:
+        """The first column (m,), differentiable in x."""
+        values = self(x, first_only=True)[:, 0]
         return _Differentiable.apply(x, values[:, None], self)[:, 0] if x.requires_grad else values
 
     def columns(self, x: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ....numerics.geometry.kdtree_loops import Tree
-from ....numerics.kriging.search_loops import leaf_starts, nearest_to_each, sites_within
+from ....numerics.kriging.search_loops import leaf_of, nearest_to_each, sites_within
 from ....numerics.priors.covariance import Nonstationary
 from ....numerics.priors.metric import (
     metric_transform,
@@ -101,8 +101,7 @@ class Bandwidth:
         It is NaN in a gap, and where the density changes much within a tile's reach. The weights
         then follow a rim or a track, which pooled cells cannot.
         """
-        nearest = nearest_to_each(tree, places)
-        nodes = len(tree.boxes) // 2 + leaf_starts(tree).searchsorted(nearest, "right") - 1
+        nodes = leaf_of(tree, nearest_to_each(tree, places))
         with np.errstate(all="ignore"):
             while True:
                 sides = np.diff(tree.boxes[nodes])[..., 0]

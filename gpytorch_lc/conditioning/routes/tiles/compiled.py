@@ -134,7 +134,7 @@ class CompiledTiles:
         if keep:
             tile = growth_loops.trimmed(worker.tile)
             kept = KeptTile(self.problem, self.sites, tile, not settled[rows].all())
-            self.cache.put(key, kept, sum(part.nbytes for part in tile[:-1]) + 2048)
+            self.cache.put(key, kept, kept.nbytes)
         return kept, True
 
 

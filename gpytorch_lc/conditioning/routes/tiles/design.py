@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -57,64 +58,80 @@ Trial = Callable[[Rung, Tensor, float], float]
 
 
 def choose_rungs(ground: Ground, screening: Screening, trial: Trial) -> tuple[Shape, list[Rung]]:
-    """The shape of the first tiles, and the rungs below the one that takes all of the data.
-
-    A dear rung is first tried at a few points, so that queries do not pay for tiles that fail.
-    """
+    """The shape of the first tiles, and the rungs below the one that takes all of the data."""
     workspace, need = ground.workspace, screening.need
     most = workspace.costs.most_tile_units(len(workspace.sites), workspace.dim)
-    # The weights of a tensor product follow its axes, where a selection's samples miss them.
-    prefers_near = not workspace.is_spatial or (
-        workspace.dim == 3 and is_tensor_product(workspace.sites.covariance)
-    )
-    first = _near_shape(need, workspace.dim, most, prefers_near)
+    first = _near_shape(need, workspace.dim, most, _prefers_near(workspace))
     first = first._replace(time=_time_axis(workspace))
     if ground.compiled is None:
         return first, list(_doubling(int(min(max(2 * need, 64), most)), most))
-    most_pooled = workspace.costs.most_tile_units(len(workspace.sites), workspace.dim, pooled=True)
-    widely_shared = workspace.is_spatial and need > _DEAR_SELECTION
-    near = rungs.NearSites(first)
-    selecting = _selecting_rungs(ground, screening, max(most, most_pooled * widely_shared))
+    has_near = _prefers_near(workspace) or need <= _MOST_NEAR[workspace.dim] / 1.5
+    early: list[Rung] = [rungs.NearSites(first)] if has_near else []
     typical = float(np.median(screening.variances)) + 1e-300
-    has_near = prefers_near or need <= _MOST_NEAR[workspace.dim] / 1.5
-    if not workspace.is_spatial or (bandwidth := Bandwidth.of(workspace, typical)) is None:
-        return first, [*[near] * has_near, *selecting]
+    if workspace.is_spatial and (bandwidth := Bandwidth.of(workspace, typical)) is not None:
+        trials = _Trials(ground, screening, bandwidth, trial)
+        early = trials.near(first) if has_near and need > _CHEAP_NEAR else early
+        first, pooled = trials.pooled(first, after_near=bool(early))
+        early += pooled
+    if workspace.is_spatial and need > _DEAR_SELECTION:
+        most = max(most, _most_pooled(workspace))
+    return first, [*early, *_selecting_rungs(ground, screening, most)]
 
-    def passes(rung: Rung, x: Tensor) -> bool:
-        named = workspace.costs.forced.rungs
-        return (
-            not len(x)
-            or bool(named)
-            or trial(
-                rung,
-                x[:_TRIED],
-                math.inf if prefers_near or widely_shared else _MOST_UNITS,
-            )
-            > _PASSING
-        )
 
-    points = _candidates(ground)
-    frequencies = ground.frequencies(bandwidth, workspace.places(points))
-    even = torch.from_numpy(np.isfinite(frequencies)).to(points.device)
-    if has_near and need > _CHEAP_NEAR and not passes(near, points[~even]):
-        near, has_near = rungs.NearSites(first, bandwidth), passes(near, points[even])
-    if not bool(even.any()):
-        return first, [*[near] * has_near, *selecting]
-    # From the density, as a query's own will be, so that even data have one shape of tile.
-    frequency, noise = float(np.nanmedian(frequencies)), float(workspace.sites.noise.median())
-    # After near tiles, they are for places that are much denser than most.
-    least_worth = max(2 * NOISY, 3 * float(np.median(screening.worths))) if has_near else NOISY / 2
-    shared = bandwidth, noise, most_pooled, frequency, least_worth
-    start = 0
-    if need > _CHEAP_NEAR and not has_near:
-        # Edges and smooth kernels may need finer cells throughout.
-        trials = (rungs.PooledCells(*shared, attempt) for attempt in range(_POOLED_STARTS))
-        last = rungs.PooledCells(*shared, _POOLED_STARTS - 1) if widely_shared else None
-        if (found := next((rung for rung in trials if passes(rung, points[even])), last)) is None:
-            return first, [*selecting]
-        first, start = found.shape(ground, frequency), found.attempt
-    pooled = [rungs.PooledCells(*shared, start + retry, retry > 0) for retry in range(2)]
-    return first, [*[near] * has_near, *pooled, *selecting]
+def _prefers_near(workspace: Workspace) -> bool:
+    """The weights of a tensor product follow its axes, where a selection's samples miss them."""
+    is_product = workspace.dim == 3 and is_tensor_product(workspace.sites.covariance)
+    return is_product or not workspace.is_spatial
+
+
+def _most_pooled(workspace: Workspace) -> int:
+    return workspace.costs.most_tile_units(len(workspace.sites), workspace.dim, pooled=True)
+
+
+class _Trials:
+    """A dear rung is first tried at a few points, so that queries pay for no tiles that fail."""
+
+    def __init__(
+        self, ground: Ground, screening: Screening, bandwidth: Bandwidth, trial: Trial
+    ) -> None:
+        self.ground, self.screening, self.bandwidth = ground, screening, bandwidth
+        self.trial, points = trial, _candidates(ground)
+        self.frequencies = ground.frequencies(bandwidth, ground.workspace.places(points))
+        even = torch.from_numpy(np.isfinite(self.frequencies)).to(points.device)
+        self.even, self.uneven = points[even], points[~even]
+        self.selection_is_dear = screening.need > _DEAR_SELECTION
+
+    def passes(self, rung: Rung, x: Tensor) -> bool:
+        workspace = self.ground.workspace
+        if not len(x) or workspace.costs.forced.rungs:
+            return True
+        units = math.inf if _prefers_near(workspace) or self.selection_is_dear else _MOST_UNITS
+        return self.trial(rung, x[:_TRIED], units) > _PASSING
+
+    def near(self, shape: Shape) -> list[Rung]:
+        """Near sites for every query, for those among even data, or for none."""
+        if self.passes(near := rungs.NearSites(shape), self.uneven):
+            return [near]
+        return [rungs.NearSites(shape, self.bandwidth)] if self.passes(near, self.even) else []
+
+    def pooled(self, first: Shape, after_near: bool) -> tuple[Shape, list[Rung]]:
+        """The shape of the first tiles, and a pooled rung with its retry if they serve."""
+        if not len(self.even):
+            return first, []
+        workspace, start = self.ground.workspace, 0
+        # From the density, as a query's own will be, so that even data have one shape of tile.
+        frequency, worth = float(np.nanmedian(self.frequencies)), np.median(self.screening.worths)
+        # After near tiles, they are for places that are much denser than most.
+        least_worth = max(2 * NOISY, 3 * float(worth)) if after_near else NOISY / 2
+        noise, most = float(workspace.sites.noise.median()), _most_pooled(workspace)
+        rung = partial(rungs.PooledCells, self.bandwidth, noise, most, frequency, least_worth)
+        if self.screening.need > _CHEAP_NEAR and not after_near:
+            # Edges and smooth kernels may need finer cells throughout.
+            passing = (k for k in range(_POOLED_STARTS) if self.passes(rung(k), self.even))
+            if (start := next(passing, _POOLED_STARTS - 1 if self.selection_is_dear else -1)) < 0:
+                return first, []
+            first = rung(start).shape(self.ground, frequency)
+        return first, [rung(start), rung(start + 1, is_retry=True)]
 
 
 def _candidates(ground: Ground) -> Tensor:

@@ -63,10 +63,10 @@ def _checked(
     points = sites.x[torch.cat([rows, sites.noise.argmin()[None], weights[:, :1].abs().argmax(0)])]
     # A product's error is relative to its result for random signs, which do not cancel.
     signs = Random(5, weights.device).normal(len(sites), _SIGNED).sign_()
-    direct = DirectProduct(sites.covariance, points, sites.x, compiled=True)
-    exact, size = direct(weights), float(direct(weights[:, :1] * signs).square().mean().sqrt())
-    least = min(float(sites.noise.min()), variance)
-    sd = math.sqrt(max(least, SD_FLOOR**2 * sites.prior_variance, 1e-300))
+    both = torch.cat([weights, weights[:, :1] * signs], dim=1)
+    sums = DirectProduct(sites.covariance, points, sites.x, compiled=True)(both)
+    exact, size = sums[:, :-_SIGNED], float(sums[:, -_SIGNED:].square().mean().sqrt())
+    sd = math.sqrt(max(variance, SD_FLOOR**2 * sites.prior_variance, 1e-300))
     ends = ends + 1e-4 * (ends - ends.flip(0))
     first = _FIELD_SHARE * tol * sd / (_ERROR_PER_ACCURACY * size + 1e-300)
     first = max(TIGHTEST_PRODUCT, min(first, _LOOSEST))

@@ -22,6 +22,8 @@ from ....numerics.runtime.lanes import WIDE
 from ...shared.problem import Problem
 from .local import Local
 
+_OBJECT_BYTES = 2048
+
 
 class _Points:
     """A tile's points, and for each panel of them its unit and its (8, 8) weights in that."""
@@ -52,7 +54,21 @@ class KeptTile(Local):
 
     @property
     def has_proxies(self) -> bool:  # type: ignore[override]
-        return self._sites is not self._proxies and self.sites.accuracy > 0
+        return len(self._sites.rows) > len(self._proxies.rows)
+
+    @property
+    def nbytes(self) -> int:
+        """With the lists of points that gradients and joint covariances would add."""
+        listed = int(self.tile.starts[-1] + self._cell_sizes.sum())
+        each = 8 * (1 + self.problem.x.shape[1] + WIDE * (not self.tile.plain.all()))
+        return sum(part.nbytes for part in self.tile[:-1]) + listed * each + _OBJECT_BYTES
+
+    @property
+    def _cell_sizes(self) -> np.ndarray:
+        """Upper bounds on the sites of its cells."""
+        sources, tree = self.tile.sources, self.sites.tree
+        nodes = sources[(sources > 0) & (sources < len(tree.boxes))]
+        return (len(tree.rows) >> np.log2(nodes).astype(int)) + 2 * WIDE
 
     @cached_property
     def _proxies(self) -> _Points:
@@ -61,9 +77,7 @@ class KeptTile(Local):
     @cached_property
     def _sites(self) -> _Points:
         """Proxies give the covariances with a query, but a predictor weights the sites."""
-        tile, tree = self.tile, self.sites.tree
-        nodes = tile.sources[(tile.sources > 0) & (tile.sources < len(tree.boxes))]
-        sizes = (len(tree.rows) >> np.log2(nodes).astype(int)) + 2 * WIDE
+        tile, tree, sizes = self.tile, self.sites.tree, self._cell_sizes
         if not (sizes > 2 * WIDE).any():
             return self._proxies
         count = (int(sizes.sum()) // WIDE + tile.sources.size) * WIDE

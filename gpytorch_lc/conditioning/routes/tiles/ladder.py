@@ -71,8 +71,7 @@ class Ladder:
         self.built, self.rank, self.constant_time = 0, 0, True
         cache = Memo(min(memory_budget(workspace.memory) / 4, _LARGEST_CACHE))
         compilable = is_compilable(workspace.sites.covariance)
-        least = min(screening.variances.min(), float(workspace.sites.noise.min()))
-        error = self.tol * math.sqrt(least)
+        error = self.tol * math.sqrt(screening.least)
         compiled = CompiledTiles(workspace, witnesses, cache, error) if compilable else None
         root = root_box(workspace, region)
         self.ground = Ground(workspace, region, solves, witnesses, self.tol, root, cache, compiled)

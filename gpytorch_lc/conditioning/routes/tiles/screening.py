@@ -47,12 +47,14 @@ class Screening(NamedTuple):
         worths: The noise over the variance, which is about how many sites are averaged.
         variances: Given all of the sites, the trial's own included.
         left_out: Given the others.
+        least: The least of the variances, and of any site's noise.
     """
 
     needs: np.ndarray
     worths: np.ndarray
     variances: np.ndarray
     left_out: np.ndarray
+    least: float
 
     @property
     def need(self) -> float:
@@ -82,7 +84,9 @@ def measure_screening(workspace: Workspace, tol: float) -> Screening:
     most = min(workspace.costs.most_tile_units(count, workspace.dim), costs.TRIAL_SITES)
     positions = (np.arange(_TRIALS) + Random(12).uniform(_TRIALS).numpy()) * count / _TRIALS
     trials = [_trial(workspace, tree, int(p), tol, min(most, count - 1)) for p in positions]
-    return Screening(*map(np.array, zip(*trials, strict=True)))
+    needs, worths, variances, left_out = map(np.array, zip(*trials, strict=True))
+    least = min(float(variances.min()), float(workspace.sites.noise.min()))
+    return Screening(needs, worths, variances, left_out, least)
 
 
 def _trial(

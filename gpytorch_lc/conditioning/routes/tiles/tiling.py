@@ -42,7 +42,7 @@ class TiledPredictor(Predictor):
         solves.draws(effort)
         if len(sites) > costs.SOLVER_KEPT:
             solves.lazy.release()
-        ends, least = corners(hull(workspace.problem.extent, region)), screening.variances.min()
+        ends, least = corners(hull(workspace.problem.extent, region)), screening.least
         self.field, field_error = mean_field(solves, ends, least)
         self.exact_means, witnesses = witness_field(solves, effort, ends, least)
         self.ladder = Ladder(workspace, region, solves, witnesses, screening, self.exact_means)
