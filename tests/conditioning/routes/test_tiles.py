@@ -396,3 +396,14 @@ def test_a_field_that_fails_every_check_is_summed_directly(monkeypatch):
     post = lc.condition(model, tol=1e-6)
     assert post._posterior.base.field.terms[0].split is None
     assert_meets(post, exact, in_box(0.3, 0.6, 50, 2), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.force("tiles", dense=False)
+def test_daily_readings_keep_near_tiles_though_times_between_days_would_fail_them():
+    places, days = uniform(120, 2, seed=0), torch.arange(60.0).double()
+    x = torch.column_stack([places.repeat(60, 1), days.repeat_interleave(120)])
+    points = torch.column_stack([0.2 + 0.6 * uniform(30, 2, seed=2), days[15:45]])
+    model, exact = make_case(x, 1.5, [0.54, 0.5, 2.0], 0.02)
+    assert_meets(post := lc.condition(model), exact, points, 1e-3)
+    assert rungs_passed(post) == {"near"}

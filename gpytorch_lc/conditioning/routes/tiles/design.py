@@ -32,14 +32,15 @@ _NEAR_GROWTH = {1: 2.5, 2: 2.5, 3: 4.0}
 _SELECTING_SHARE, _SELECTING_SITES, _SELECTING_WIDTH = (
     0.8,
     (100, 4000),
-    {1: 1.25, 2: 1.25, 3: 2.3, 4: 1.25},
+    {1: 1.25, 2: 1.25, 3: 3.2, 4: 1.25},
 )
 # For each rung of selection: how many times smaller its tiles are, the most that it chooses, how
 # many times larger its cells may be, and its `care`.
 _SELECTED = ((1, 768, 1, 1), (4, 1024, 2, 1), (32, 1280, 4, 8))
 # The sites of a cell that selection may pool, for each one that a posterior averages, and limits.
 # With little noise, proxies are seldom accurate enough, so that large cells are dear.
-_WIDEST_PER_WORTH, _WIDEST, _WIDEST_IF_PRECISE = 8, (192, 2048), 32
+_WIDEST_PER_WORTH, _WIDEST_IF_PRECISE = 8, 32
+_WIDEST = {1: (192, 2048), 2: (192, 2048), 3: (48, 2048)}
 # The leaves beside its box that a selection among precise sites starts with.
 _SEEDS = 8
 # Of tol times the least variance over the prior's, below which rounding may stop a selection.
@@ -48,13 +49,16 @@ _DELICATE = 1e-7
 _CHEAP_NEAR = 150
 # The points that a trial is drawn from, how many it takes, and the share that must pass.
 _CANDIDATES, _TRIED, _PASSING = 64, 8, 0.7
+# Of the data's box; and the sites from whose coordinates those points are made.
+_LITTLE_WAY, _COORDINATES = 0.02, 2048
 
 # Of a tile that takes about half as long as a selection.
 _MOST_UNITS = 170
 # Near sites past which a selection takes far longer than that.
 _DEAR_SELECTION = 2000
 
-Trial = Callable[[Rung, Tensor, float], float]
+# Gives whether each point passed on a rung, and the units that it took.
+Trial = Callable[[Rung, Tensor], tuple[np.ndarray, np.ndarray]]
 
 
 def choose_rungs(ground: Ground, screening: Screening, trial: Trial) -> tuple[Shape, list[Rung]]:
@@ -101,18 +105,32 @@ class _Trials:
         self.even, self.uneven = points[even], points[~even]
         self.selection_is_dear = screening.need > _DEAR_SELECTION
 
-    def passes(self, rung: Rung, x: Tensor) -> bool:
+    def _shares(self, rung: Rung, x: Tensor) -> tuple[float, float]:
+        """The share that pass on tiles of a fair size, and the work as a share of selection's."""
         workspace = self.ground.workspace
         if not len(x) or workspace.costs.forced.rungs:
-            return True
-        units = math.inf if _prefers_near(workspace) or self.selection_is_dear else _MOST_UNITS
-        return self.trial(rung, x[:_TRIED], units) > _PASSING
+            return 1.0, 0.0
+        passed, units = self.trial(rung, x)
+        if not (_prefers_near(workspace) or self.selection_is_dear):
+            passed &= units <= _MOST_UNITS
+        return float(passed.mean()), float(np.mean((units / _MOST_UNITS) ** 3))
+
+    def _near_pays(self, rung: Rung, x: Tensor) -> bool:
+        """In three dimensions a selection is so dear that small tiles pay even if many fail."""
+        passed, work = self._shares(rung, x[:_TRIED])
+        return passed > _PASSING or (self.ground.workspace.dim == 3 and passed > work)
+
+    def _pooling_pays(self, rung: Rung) -> bool:
+        passed = self._shares(rung, self.even[:_TRIED])[0]
+        if _PASSING < passed < 1:  # So few may have passed by luck.
+            passed = self._shares(rung, self.even[_TRIED : 3 * _TRIED])[0]
+        return passed > _PASSING
 
     def near(self, shape: Shape) -> list[Rung]:
         """Near sites for every query, for those among even data, or for none."""
-        if self.passes(near := rungs.NearSites(shape), self.uneven):
+        if self._near_pays(near := rungs.NearSites(shape), self.uneven):
             return [near]
-        return [rungs.NearSites(shape, self.bandwidth)] if self.passes(near, self.even) else []
+        return [rungs.NearSites(shape, self.bandwidth)] if self._near_pays(near, self.even) else []
 
     def pooled(self, first: Shape, after_near: bool) -> tuple[Shape, list[Rung]]:
         """The shape of the first tiles, and a pooled rung with its retry if they serve."""
@@ -127,7 +145,7 @@ class _Trials:
         rung = partial(rungs.PooledCells, self.bandwidth, noise, most, frequency, least_worth)
         if self.screening.need > _CHEAP_NEAR and not after_near:
             # Edges and smooth kernels may need finer cells throughout.
-            passing = (k for k in range(_POOLED_STARTS) if self.passes(rung(k), self.even))
+            passing = (k for k in range(_POOLED_STARTS) if self._pooling_pays(rung(k)))
             if (start := next(passing, _POOLED_STARTS - 1 if self.selection_is_dear else -1)) < 0:
                 return first, []
             first = rung(start).shape(self.ground, frequency)
@@ -135,17 +153,18 @@ class _Trials:
 
 
 def _candidates(ground: Ground) -> Tensor:
-    """In turn, a point anywhere in the data's box, and one that is a little way from a site."""
+    """In turn, a point anywhere in the data's box, and one that is a little way from a site.
+
+    Each coordinate is one that the data have, as a query's is on a raster or among daily readings.
+    """
     sites = ground.workspace.sites
     random, at_sites = Random(19, sites.x.device), sites.some_points[:_CANDIDATES]
     anywhere = torch.lerp(*bounding_box(sites.x), random.uniform(*at_sites.shape))
     # The columns that are no coordinates, such as tasks, keep the site's values.
     moves = (anywhere - at_sites) * ground.workspace.metric.any(1)
-    return (
-        (at_sites + moves * moves.new_tensor([1.0, 0.02])[:, None, None])
-        .transpose(0, 1)
-        .flatten(0, 1)
-    )
+    points = torch.stack([at_sites + moves, at_sites + _LITTLE_WAY * moves], dim=1).flatten(0, 1)
+    known = sites.x[random.integers(len(sites), _COORDINATES)]
+    return known.gather(0, (points[:, None] - known).abs().argmin(1))
 
 
 def _time_axis(workspace: Workspace) -> int:
@@ -189,10 +208,10 @@ def _selecting_rungs(ground: Ground, screening: Screening, most: int) -> Iterato
         )
 
     precise = bool(worth <= costs.PRECISE)
-    widest = _WIDEST_IF_PRECISE if precise else np.clip(_WIDEST_PER_WORTH * worth, *_WIDEST)
     if not workspace.is_spatial:
         yield rungs.SelectedAverages(shape(1, most, WIDE, 2), is_wide=False)
         return
+    widest = _WIDEST_IF_PRECISE if precise else np.clip(_WIDEST_PER_WORTH * worth, *_WIDEST[dim])
     # Units that overlap lose digits, which whole leaves keep. Noisy sites must be averaged anyway.
     delicate = ground.tol * screening.left_out.min() < _DELICATE * workspace.sites.prior_variance
     delicate = delicate and worth <= NOISY

@@ -117,13 +117,12 @@ class Ladder:
 
     @torch.no_grad()
     def _trial(
-        self, exact_means: Callable[[Tensor], Tensor], rung: Rung, x: Tensor, units: float
-    ) -> float:
-        """The share of some points that pass on a rung within so many units, outside the tally."""
+        self, exact_means: Callable[[Tensor], Tensor], rung: Rung, x: Tensor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A `design.Trial`, which stays out of the tally."""
         call = self._call(x, exact_means(x), keep=False)
         rung.answer(self.ground, call)
-        passed = call.queries.error <= self.tol
-        return float(np.mean(passed & (call.queries.units <= units)))
+        return call.queries.error <= self.tol, call.queries.units
 
     def _try(self, listed: Iterable[Rung], call: Call) -> None:
         for rung in listed:
