@@ -1,11 +1,12 @@
-"""Lists, NumPy arrays, pandas and xarray objects as plain arrays of numbers."""
+"""Lists, NumPy arrays, tables and xarray objects as plain arrays of numbers."""
 
 import datetime
 from typing import Any
 
 import numpy as np
 
-from .columns import is_dataset, is_frame
+from .columns import as_table, is_dataset
+from .masks import as_masked, blanked, lists_masks
 from .times import TIMES, array_seconds, seconds
 
 _CONTAINERS = (list, tuple, np.ndarray)
@@ -23,8 +24,8 @@ def as_array(value: Any, times: bool) -> np.ndarray:
 
 
 def holds_times(value: Any) -> bool:
-    if is_frame(value):
-        return any(map(holds_times, _frame_columns(value)))
+    if (table := as_table(value)) is not None:
+        return any(holds_times(column) for _, column in table)
     if getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M"):
         return True
     array = np.asarray(value)
@@ -37,13 +38,13 @@ def holds_times(value: Any) -> bool:
 def _numbers(value: Any, times: bool) -> np.ndarray:
     if is_dataset(value):
         return np.stack([as_array(column, times) for column in _dataset_columns(value)], axis=-1)
-    # As a whole, a frame may turn its times into ticks of their own resolution.
-    if is_frame(value) and any(getattr(dtype, "kind", "O") in "mMO" for dtype in value.dtypes):
-        return np.stack([as_array(column, times) for column in _frame_columns(value)], axis=-1)
-    if isinstance(value, np.ma.MaskedArray):
-        blank = value.dtype.type("NaT") if value.dtype.kind in "mM" else np.nan
-        dtype = value.dtype if value.dtype.kind in "mM" else np.result_type(value.dtype, np.float32)
-        value = np.ma.filled(value.astype(dtype), blank)
+    # As a whole, a table may lose its masks, or turn its times into ticks of their own resolution.
+    if table := as_table(value):
+        return _side_by_side([_numbers(column, times) for _, column in table])
+    if (masked := as_masked(value)) is not None:
+        value = blanked(masked)
+    elif lists_masks(value):
+        return np.array([as_array(entry, times) for entry in value])
     # Zoned dates would otherwise come as objects, one at a time. Their base type is in UTC.
     zoned = hasattr(value, "isna") and getattr(getattr(value, "dtype", None), "tz", None)
     array = np.asarray(value, dtype=value.dtype.base if zoned else None)
@@ -53,6 +54,8 @@ def _numbers(value: Any, times: bool) -> np.ndarray:
         return array
     if array.dtype == object and hasattr(value, "isna"):
         array = np.where(np.asarray(value.isna()), np.nan, array)
+    if array.dtype == object and array.ndim == 1 and _entry_types(array[:1]) & {tuple, list}:
+        return _numbers(array.tolist(), times)
     # NumPy casts the entries of a list to one type, which turns times and numbers into each other.
     entries = value if isinstance(value, list | tuple) else array
     for kind in _entry_types(entries):
@@ -75,10 +78,10 @@ def _entry(entry: Any) -> Any:
     return _numbers(entry, True) if hasattr(entry, "__len__") else entry
 
 
-def _frame_columns(frame: Any) -> list[Any]:
-    if not hasattr(frame, "iloc"):
-        return frame.get_columns()
-    return [frame.iloc[:, index] for index in range(len(frame.columns))]
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    if any(column.dtype == object for column in columns):
+        columns = [column.astype(np.float64) for column in columns]
+    return np.stack(columns, axis=-1)
 
 
 def _dataset_columns(dataset: Any) -> list[Any]:
@@ -90,7 +93,7 @@ def _dataset_columns(dataset: Any) -> list[Any]:
             "reset_coords() turns coordinates into them"
         )
     sizes = {dim: size for variable in variables for dim, size in variable.sizes.items()}
-    return [variable.set_dims(sizes).transpose(*sizes).values for variable in variables]
+    return [variable.set_dims(sizes).transpose(*sizes) for variable in variables]
 
 
 def _entry_types(value: Any) -> set[type]:

@@ -1,19 +1,27 @@
 """The names of the columns of x, and the order in which other points match them.
 
-pandas, Polars and xarray are recognised by their attributes, so that none has to be imported.
+Other libraries' objects are recognised by their attributes, so that none has to be imported.
 """
 
+import sys
 import warnings
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 Names = tuple[str, ...]
+# Labels, each with its one-dimensional column.
+Table = list[tuple[Any, Any]]
 
 
 def is_frame(value: Any) -> bool:
+    """Of pandas or Polars."""
     kind = type(value)
-    return hasattr(kind, "get_columns") or (hasattr(kind, "iloc") and value.ndim == 2)
+    return hasattr(kind, "get_columns") or (
+        hasattr(kind, "iloc") and getattr(value, "ndim", 0) == 2
+    )
 
 
 def is_dataset(value: Any) -> bool:
@@ -21,13 +29,70 @@ def is_dataset(value: Any) -> bool:
 
 
 def is_data_array(value: Any) -> bool:
-    return hasattr(type(value), "isel") and not is_dataset(value)
+    return hasattr(type(value), "isel") and hasattr(value, "coords") and not is_dataset(value)
+
+
+def as_table(value: Any) -> Table | None:
+    """The columns of a frame, an Arrow or astropy table, a MultiIndex, or of geometric points."""
+    if _is_geometry(value):
+        return _coordinates(value)
+    if (table := _own_columns(value)) is None:
+        return None
+    labels, expanded = {label for label, _ in table}, []
+    for label, column in table:
+        if not _is_geometry(column):
+            expanded.append((label, column))
+            continue
+        prefix = f"{label}_" if labels & {"x", "y", "z"} else ""
+        expanded += [(prefix + axis, values) for axis, values in _coordinates(column)]
+    return expanded
+
+
+def _own_columns(value: Any) -> Table | None:
+    kind = type(value)
+    if hasattr(kind, "get_columns"):
+        return list(zip(value.columns, value.get_columns(), strict=True))
+    if is_frame(value):
+        return [(label, value.iloc[:, place]) for place, label in enumerate(value.columns)]
+    if hasattr(kind, "column_names") and hasattr(kind, "columns"):
+        return list(zip(value.column_names, value.columns, strict=True))
+    if hasattr(kind, "colnames"):
+        return [(label, value[label]) for label in value.colnames]
+    # xarray holds a stacked dimension's index as tuples.
+    if hasattr(kind, "to_index") and getattr(value, "ndim", 0) == 1 and value.dtype == object:
+        value = value.to_index()
+    if not hasattr(type(value), "levels"):
+        return None
+    labels = (place if name is None else name for place, name in enumerate(value.names))
+    return [(label, value.get_level_values(place)) for place, label in enumerate(labels)]
+
+
+def _is_geometry(value: Any) -> bool:
+    if (shapely := sys.modules.get("shapely")) is None:
+        return False
+    dtype = str(getattr(value, "dtype", ""))
+    if isinstance(value, list | tuple) or (dtype == "object" and value.ndim == 1):
+        value = next((entry for entry in value if entry is not None), None)
+    return dtype == "geometry" or isinstance(value, shapely.Geometry)
+
+
+def _coordinates(geometries: Any) -> Table:
+    """An absent or empty geometry gives NaN."""
+    shapely, points = sys.modules["shapely"], np.asarray(geometries, dtype=object)
+    points = np.where(shapely.is_empty(points), None, points)  # type: ignore[call-overload]
+    if (others := points[shapely.get_type_id(points) > 0]).size:
+        raise TypeError(
+            f"x holds a {others.flat[0].geom_type}, but only points have coordinates. Pass the "
+            "geometries' .centroid or .representative_point()."
+        )
+    axes = "xyz" if shapely.has_z(points).any() else "xy"
+    return [(axis, getattr(shapely, f"get_{axis}")(points)) for axis in axes]
 
 
 def column_names(points: Any) -> Names | None:
-    """A frame's columns, a Dataset's variables, or the labels on a DataArray's last dimension."""
-    if is_frame(points):
-        return _names(points.columns)
+    """A table's columns, a Dataset's variables, or the labels on a DataArray's last dimension."""
+    if (table := as_table(points)) is not None:
+        return _names(label for label, _ in table)
     if is_dataset(points):
         return _names(points.data_vars)
     return _last_labels(points) if is_data_array(points) and points.ndim > 1 else None
@@ -35,7 +100,7 @@ def column_names(points: Any) -> Names | None:
 
 def entry_names(point: Any) -> Names | None:
     """Likewise for one point, such as a frame's row or its `min()`."""
-    if hasattr(point, "iloc") and point.ndim == 1:
+    if hasattr(point, "iloc") and point.ndim == 1 and not _is_geometry(point):
         return _names(point.index)
     return _last_labels(point) if is_data_array(point) and point.ndim else column_names(point)
 

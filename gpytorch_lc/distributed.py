@@ -43,6 +43,7 @@ def predict(
     Returns:
         The mean and the variance, as tensors (..., m) without gradients, or as lazy Dask arrays
         (m,) if x is a Dask array. Compute those together, with `dask.compute(mean, variance)`.
+        Several outputs add a last dimension, as in `predict`.
     """
     try:
         import dask
@@ -97,16 +98,17 @@ def _predict_lazily(conditional: Conditional, x: Any) -> tuple[Any, Any]:
     import dask
     import dask.array
 
-    x, dim = x[:, None] if x.ndim == 1 else x, conditional.region.dim
-    if x.ndim != 2 or x.shape[1] != dim:
+    x, dim, frame = x[:, None] if x.ndim == 1 else x, conditional.region.dim, conditional._frame
+    if x.ndim != 2 or x.shape[1] not in (dim, frame.dim):
         raise ValueError(
             f"x has shape {x.shape}; reshape it to (m, {dim}), one row for each point."
         )
     dtype = np.float32 if x.dtype == np.float32 else np.float64
     parcel = dask.delayed(_Parcel(conditional), traverse=False)
+    each = (2,) if x.shape[1] == frame.dim else (2, frame.outputs)
     both = dask.array.concatenate(
         [
-            dask.array.from_delayed(dask.delayed(_answer)(parcel, block), (rows, 2), dtype=dtype)
+            dask.array.from_delayed(dask.delayed(_answer)(parcel, block), (rows, *each), dtype)
             for block, rows in zip(x.to_delayed().ravel(), x.chunks[0], strict=True)
         ]
     )

@@ -1,6 +1,7 @@
 """Turn what users pass into checked float64 tensors, with errors that name the argument."""
 
 import math
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from .arrays import as_array
 from .columns import Names, column_names, matching_order
+from .errors import PerformanceWarning
 from .times import DURATIONS
 
 # Squared distances between such points stay finite in float64, in up to ten million dimensions.
 LARGEST_COORDINATE = 1e150
+# A kernel's structure is a matrix over pairs of columns, which takes 0.8 GB at the first number.
+MOST_COLUMNS, _MANY_COLUMNS = 10_000, 1000
 _REPLACE_POINTS = "Remove or replace them. A missing time (NaT) counts as NaN."
 
 
@@ -36,7 +40,8 @@ def as_numbers(value: Any, name: str, device: torch.device | None = None) -> Ten
 
 def _real_tensor(value: Any, name: str, device: torch.device | None, times: bool) -> Tensor:
     try:
-        tensor = value if isinstance(value, Tensor) else torch.from_numpy(as_array(value, times))
+        is_plain = isinstance(value, Tensor) and not hasattr(value, "get_mask")
+        tensor = value if is_plain else torch.from_numpy(as_array(value, times))
     except (TypeError, ValueError) as error:
         remedy = (
             "text converted to numbers or dates" if times else "dates and text converted to numbers"
@@ -50,9 +55,50 @@ def _real_tensor(value: Any, name: str, device: torch.device | None, times: bool
     return tensor if device is None else tensor.to(device)
 
 
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def converted(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """A move and a cast, in two steps that keep float64 off a device that lacks it."""
+    if dtype == torch.float64:
+        return tensor.to(device).to(dtype)
+    return tensor.to(dtype).to(device)
+
+
+def like(tensor: Tensor, other: Tensor) -> Tensor:
+    """`tensor.to(other)`, by `converted`."""
+    return converted(tensor, other.device, other.dtype)
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """On its own device, or on the CPU if that has no float64."""
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
 def answer_dtype(query: Tensor) -> torch.dtype:
-    """Answers come in the query's floating dtype, and in float64 for integers."""
-    return query.dtype if query.is_floating_point() else torch.float64
+    """Answers come in the query's floating dtype, and in its device's widest for integers."""
+    if query.is_floating_point():
+        return query.dtype
+    return torch.float64 if has_float64(query.device) else torch.float32
+
+
+def require_few_columns(x: Tensor) -> None:
+    if x.shape[-1] > MOST_COLUMNS:
+        raise ValueError(
+            f"x has {x.shape[-1]:,} columns, over the limit of {MOST_COLUMNS:,}. It should have a "
+            "row for each point: transpose it if it does not, or else reduce it to fewer features."
+        )
+
+
+def warn_if_transposed(x: Tensor) -> None:
+    if x.shape[1] > max(_MANY_COLUMNS, len(x)):
+        warnings.warn(
+            f"x is read as {len(x):,} points in {x.shape[1]:,} dimensions, which is slow. If it "
+            "has a column for each point, transpose it.",
+            PerformanceWarning,
+            stacklevel=4,
+        )
 
 
 def require_finite(values: Tensor, name: str, remedy: str = "Remove or replace them.") -> None:
@@ -111,7 +157,7 @@ def as_points(
     distances must be finite too. A set on its own may be rescaled, as the cover tree's is.
     """
     given = as_tensor(value, name, device, columns=columns)
-    points = shape_points(given, name, dim, batched).double()
+    points = in_float64(shape_points(given, name, dim, batched))
     if points.shape[-2] == 0 and not allow_empty:
         raise ValueError(f"{name} is empty; pass at least one point.")
     (require_finite if dim is None else require_coordinates)(points, name, _REPLACE_POINTS)
@@ -120,7 +166,7 @@ def as_points(
 
 def as_values(value: Any, count: int, name: str, device: torch.device | None = None) -> Tensor:
     """One float64 number for each of `count` points, from shape (n,) or (n, 1). May hold NaN."""
-    values = as_numbers(value, name, device).double()
+    values = in_float64(as_numbers(value, name, device))
     if tuple(values.shape) not in ((count,), (count, 1)):
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}; pass one value for each of the {count} "
@@ -131,7 +177,7 @@ def as_values(value: Any, count: int, name: str, device: torch.device | None = N
 
 def as_noise(value: Any, count: int, device: torch.device | None = None) -> Tensor:
     """A noise variance in float64: shape () for one number, else (count,). Keeps autograd."""
-    noise = as_numbers(value, "noise", device).double()
+    noise = in_float64(as_numbers(value, "noise", device))
     noise = noise.reshape(()) if noise.numel() == 1 else as_values(noise, count, "noise")
     require_variance(noise)
     return noise
@@ -144,26 +190,44 @@ def require_variance(noise: Tensor) -> None:
 
 
 def as_observations(
-    x: Any, y: Any, noise: Any = None, *, drop_missing: bool = False
+    x: Any, y: Any, noise: Any = None, *, drop_missing: bool | None = None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Checked training data on the device of x: (n, d), (n,), and noise () or (n,) or None."""
-    x = shape_points(as_tensor(x, "x"), "x", None, False)
-    y = as_values(y, len(x), "y", x.device)
-    missing = y.isnan()
-    if bool(missing.any()):
-        if not drop_missing:
-            raise ValueError(
-                f"y has {int(missing.sum())} missing (NaN or masked) values of {len(y)}. "
-                "Pass drop_missing=True to leave those rows out."
-            )
-        if noise is not None and as_numbers(noise, "noise").numel() > 1:
-            noise = as_values(noise, len(x), "noise", x.device)[~missing]
-        x, y = x[~missing], y[~missing]
-        if len(y) == 0:
-            raise ValueError("Every value of y is missing; pass at least one observation.")
-    x = as_points(x, dim=x.shape[1])
-    require_finite(y, "y")
+    x, y, noise = complete_rows(x, y, noise, "noise", drop_missing)
     return x, y, None if noise is None else as_noise(noise, len(x), x.device)
+
+
+def complete_rows(
+    x: Any, y: Any, extra: Any, name: str, drop_missing: bool | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Checked x and y, and the `extra` that is None, one number or one for each row.
+
+    `drop_missing` is None if the user has no such argument to pass.
+    """
+    x = in_float64(shape_points(as_tensor(x, "x"), "x", None, False))
+    parts = {"y": as_values(y, len(x), "y", x.device), "x": x}
+    extra = None if extra is None else as_numbers(extra, name, x.device).double()
+    if extra is not None and extra.numel() > 1:
+        parts[name] = as_values(extra, len(x), name)
+    keep = None
+    for own, values in parts.items():
+        if not math.isnan(values.detach().sum()) or not bool(values.isnan().any()):
+            continue
+        missing = values.isnan().reshape(len(x), -1).any(1)
+        if not drop_missing:
+            remedy = "Leave" if drop_missing is None else "Pass drop_missing=True to leave"
+            found = f"has {int(missing.sum())} missing (NaN or masked) values of {len(x)}"
+            if own == "x":
+                found = f"holds {int(values.isnan().sum())} NaN, NaT or otherwise missing values"
+            raise ValueError(f"{own} {found}. {remedy} those rows out.")
+        keep = ~missing if keep is None else keep & ~missing
+    if keep is not None:
+        parts = {own: values[keep] for own, values in parts.items()}
+        if not bool(keep.any()):
+            raise ValueError("Every row has a missing value; pass at least one observation.")
+    x = as_points(parts["x"], dim=x.shape[1])
+    require_finite(parts["y"], "y")
+    return x, parts["y"], parts.get(name, extra)
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -208,7 +272,7 @@ def on_sphere(lon: Any, lat: Any, *, radius: float = 6371.0) -> Tensor:
     Returns:
         (..., 3) coordinates in float64, on the device of `lon` and differentiable.
     """
-    lon = as_numbers(lon, "lon").double()
+    lon = in_float64(as_numbers(lon, "lon"))
     lat = as_numbers(lat, "lat", lon.device).double()
     require_finite(lon, "lon")
     require_finite(lat, "lat")

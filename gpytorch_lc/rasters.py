@@ -2,8 +2,9 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -12,11 +13,22 @@ from .columns import is_data_array
 from .conditioning.entry import check_tolerance, condition
 from .fitting.fit import fit
 from .inputs import as_numbers, as_points, require_finite
+from .masks import FILL_ATTRIBUTES
 from .models.regression import GPRegression
 from .regions import Box
 
 # What describes the values, such as their valid range or their packing, does not describe an sd.
-_KEPT_FOR_SD = ("units", "grid_mapping", "crs")
+_KEPT_FOR_SD = ("units", "grid_mapping", "crs", "scale_factor")
+# A filled value may lie outside the old range, where packing would wrap it and readers mask it.
+_OUTDATED = ("valid_range", "valid_min", "valid_max", "actual_range", *FILL_ATTRIBUTES)
+_KEPT_ENCODING = ("grid_mapping", "crs", "coordinates", "zlib", "complevel", "shuffle")
+# As the CF conventions spell them, in lower case and without underscores.
+_EAST = ("degreeseast", "degreeeast", "degreese", "degreee")
+_TURN = 360.0
+# Longitudes go round the globe if no step between them is this many times the typical one.
+_CLOSED = 1.5
+# The degrees of data that are repeated beyond each side of a whole globe.
+_OVERLAP = 90.0
 
 
 def fill_gaps(
@@ -27,12 +39,13 @@ def fill_gaps(
     noise: float | None = None,
     tol: float = 1e-3,
 ) -> tuple[Any, Any]:
-    """Fit a `GPRegression` to a raster's cells, and predict those that are NaN.
+    """Fit a `GPRegression` to a raster's cells, and predict those that are missing.
 
     Args:
         raster: An xarray `DataArray`. The columns of x are the coordinates of its dimensions, in
             their order and without those of length one. They may be times. A dimension without
-            coordinates counts its cells.
+            coordinates counts its cells. Longitudes have no seam. A cell is missing if it is NaN,
+            or the value that the attribute `_FillValue`, `missing_value` or `nodata` names.
         kernel: As for `GPRegression`. A copy is fitted, in the parameters that require gradients.
         trend: As for `GPRegression`.
         noise: A known noise variance, as one number. By default it is fitted.
@@ -55,17 +68,89 @@ def fill_gaps(
     observed = values[~gaps]
     require_finite(observed, "raster", "Mark the gaps with NaN alone.")
     if len(observed) == 0:
-        raise ValueError("Every cell of raster is NaN; pass at least one observation.")
+        raise ValueError("Every cell of raster is missing; pass at least one observation.")
     if bool(gaps.any()):
-        axes = {place: _axis(raster, place) for place, size in enumerate(gaps.shape) if size > 1}
-        x = _points(axes, ~gaps)
-        model = GPRegression(x, observed, kernel=copy.deepcopy(kernel), trend=trend, noise=noise)
-        region = Box(*zip(*(map(float, axis.aminmax()) for axis in axes.values()), strict=True))
-        post = condition(fit(model), region, tol=tol)
+        grid = _Grid.of(raster, gaps)
+        x, y = grid.observed(values)
+        model = fit(GPRegression(x, y, kernel=copy.deepcopy(kernel), trend=trend, noise=noise))
+        if grid.round_the_globe is not None:
+            model.set_train_data(*grid.overlapping(x, y), strict=False)
         with torch.no_grad():
-            mean, variance = post.predict(_points(axes, gaps), observation_noise=True)
+            post = condition(model, grid.box, tol=tol)
+            mean, variance = post.predict(grid.points(gaps), observation_noise=True)
         values[gaps], sd[gaps] = mean.to(values), variance.sqrt().to(values)
-    return raster.copy(data=values.numpy()), _as_sd(raster.copy(data=sd.numpy()))
+    filled, spread = (_unpacked(raster, part) for part in (values, sd))
+    return filled, _as_sd(spread)
+
+
+class _Grid(NamedTuple):
+    """The coordinates along each dimension that is longer than one, by its position.
+
+    Attributes:
+        round_the_globe: The column of x that holds longitudes, if they have no ends.
+    """
+
+    axes: dict[int, Tensor]
+    round_the_globe: int | None
+
+    @staticmethod
+    def of(raster: Any, gaps: Tensor) -> "_Grid":
+        axes = {place: _axis(raster, place) for place, size in enumerate(gaps.shape) if size > 1}
+        for column, place in enumerate(axes):
+            if _is_longitude(raster, raster.dims[place]):
+                counts = gaps.movedim(place, 0).reshape(len(axes[place]), -1).sum(1)
+                axes[place], closed = _unwrapped(axes[place], counts)
+                return _Grid(axes, column if closed else None)
+        return _Grid(axes, None)
+
+    @property
+    def box(self) -> Box:
+        return Box(*zip(*(map(float, axis.aminmax()) for axis in self.axes.values()), strict=True))
+
+    def points(self, cells: Tensor) -> Tensor:
+        indices = cells.nonzero()
+        return torch.stack([axis[indices[:, place]] for place, axis in self.axes.items()], dim=1)
+
+    def observed(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        x, y = self.points(~values.isnan()), values[~values.isnan()].double()
+        east = None if self.round_the_globe is None else [*self.axes.values()][self.round_the_globe]
+        if east is None or len(east.unique()) == len(east):
+            return x, y
+        # A globe may list its first meridian again as its last.
+        x, cell, counts = x.unique(dim=0, return_inverse=True, return_counts=True)
+        return x, y.new_zeros(len(x)).index_add_(0, cell, y) / counts
+
+    def overlapping(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """With the data near each end once more, beyond the other."""
+        east, turn = x[:, self.round_the_globe], torch.zeros_like(x[0])
+        turn[self.round_the_globe] = _TURN
+        first, last = east < east.min() + _OVERLAP, east > east.max() - _OVERLAP
+        return torch.cat([x, x[first] + turn, x[last] - turn]), torch.cat([y, y[first], y[last]])
+
+
+def _is_longitude(raster: Any, dim: Any) -> bool:
+    if dim not in raster.coords:
+        return False
+    attrs = raster[dim].attrs
+    units = str(attrs.get("units", "degrees")).lower().replace("_", "").replace(" ", "")
+    named = {str(dim).lower(), attrs.get("standard_name")} & {"lon", "longitude"}
+    mappings = (part.attrs.get("grid_mapping_name") for part in raster.coords.values())
+    geographic = dim == "x" and "latitude_longitude" in mappings
+    if units not in ("degree", "degrees") or not (named or geographic):
+        return units in _EAST
+    return raster[dim].dtype.kind in "iuf" and np.abs(raster[dim].values).max() <= _TURN
+
+
+def _unwrapped(east: Tensor, gaps: Tensor) -> tuple[Tensor, bool]:
+    """Longitudes without a jump, and whether they go round the globe.
+
+    The circle is cut at its widest step, or if it has none, at the meridian with the fewest `gaps`.
+    """
+    angles, rows = (east % _TURN).sort()
+    steps = angles.diff(prepend=angles[-1:] - _TURN)
+    closed = bool(steps.max() < _CLOSED * steps.median())
+    start = east[rows[gaps[rows].argmin() if closed else steps.argmax()]]
+    return east - _TURN * ((east - start) / _TURN).floor(), closed
 
 
 def _axis(raster: Any, place: int) -> Tensor:
@@ -79,13 +164,14 @@ def _axis(raster: Any, place: int) -> Tensor:
         ) from error
 
 
-def _points(axes: dict[int, Tensor], cells: Tensor) -> Tensor:
-    indices = cells.nonzero()
-    return torch.stack([axis[indices[:, place]] for place, axis in axes.items()], dim=1)
+def _unpacked(raster: Any, values: Tensor) -> Any:
+    array = raster.copy(data=values.numpy())
+    array.attrs = {key: value for key, value in array.attrs.items() if key not in _OUTDATED}
+    array.encoding = {key: value for key, value in array.encoding.items() if key in _KEPT_ENCODING}
+    return array
 
 
 def _as_sd(array: Any) -> Any:
     array.name = "sd" if array.name is None else f"{array.name}_sd"
     array.attrs = {key: value for key, value in array.attrs.items() if key in _KEPT_FOR_SD}
-    array.encoding = {key: value for key, value in array.encoding.items() if key in _KEPT_FOR_SD}
     return array

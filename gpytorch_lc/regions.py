@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from .columns import Names, column_names, entry_names, matching_order
-from .inputs import as_points, as_positive, as_tensor, require_coordinates
+from .inputs import as_points, as_positive, as_tensor, in_float64, require_coordinates
 from .numerics.runtime.randomness import Random
 
 # A point this far outside, relative to the region's size, counts as inside: float32 bounds
@@ -20,7 +20,7 @@ _MARGIN = 0.1
 
 
 def _as_vector(value: Any, name: str) -> Tensor:
-    vector = torch.atleast_1d(as_tensor(value, name).detach().double()).clone()
+    vector = torch.atleast_1d(in_float64(as_tensor(value, name).detach())).clone()
     if vector.ndim != 1 or len(vector) == 0:
         raise ValueError(
             f"{name} has shape {tuple(vector.shape)}; pass one number for each dimension."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .inputs import as_positive, as_tensor, as_values, require_finite
+from .inputs import as_positive, as_tensor, as_values, in_float64, require_finite
 
 
 class Scores(NamedTuple):
@@ -20,7 +20,7 @@ class Scores(NamedTuple):
 
 def standardised(mean: Any, variance: Any, y: Any) -> tuple[Tensor, Tensor]:
     """The residuals over their sds, and those sds."""
-    mean = as_tensor(mean, "mean").detach().double().flatten()
+    mean = in_float64(as_tensor(mean, "mean").detach()).flatten()
     variance, y = (
         as_values(as_tensor(value, name).detach().flatten(), len(mean), name, mean.device)
         for value, name in ((variance, "variance"), (y, "y"))

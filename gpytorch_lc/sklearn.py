@@ -4,6 +4,8 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Callable
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,13 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .arrays import holds_times
-from .columns import is_frame
+from .columns import as_table, column_names, is_frame
 from .conditioning.entry import check_tolerance, condition
 from .conditioning.result.conditional import Conditional
 from .errors import NumericalWarning, ToleranceError
 from .fitting.fit import fit
 from .inputs import as_count, as_tensor
+from .masks import as_masked, lists_masks
 from .models.regression import GPRegression
 
 try:
@@ -85,7 +88,9 @@ class GPRegressor(RegressorMixin, BaseEstimator):
                 f"fit_hyperparameters is {self.fit_hyperparameters!r}; pass True or False."
             )
         self.__dict__.pop("posterior_", None)  # If this fit fails, the last must not answer for it.
-        X, y = validate_data(self, _in_seconds(X), y, dtype=np.float64, y_numeric=True)
+        X, y = validate_data(
+            self, _as_numbers(X), _unmasked(y, "y"), dtype=np.float64, y_numeric=True
+        )
         kernel = copy.deepcopy(self.kernel)
         model = GPRegression(X, y, kernel=kernel, trend=self.trend, noise=self.noise)
         model._column_names = tuple(map(str, getattr(self, "feature_names_in_", ()))) or None
@@ -110,7 +115,7 @@ class GPRegressor(RegressorMixin, BaseEstimator):
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
         check_is_fitted(self)
-        X = validate_data(self, _in_seconds(X), dtype=np.float64, reset=False)
+        X = validate_data(self, _as_numbers(X), dtype=np.float64, reset=False)
         if return_cov:
             joint = self.posterior_(X)
             return joint.mean.numpy(), joint.covariance_matrix.numpy()
@@ -118,6 +123,10 @@ class GPRegressor(RegressorMixin, BaseEstimator):
             mean, variance = self.posterior_.predict(X)
             return mean.numpy(), variance.sqrt().numpy()
         return self.posterior_.mean(X).numpy()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination, R², of the mean at X."""
+        return super().score(X, _unmasked(y, "y"), _unmasked(sample_weight, "sample_weight"))
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Joint draws at X, as (m, n_samples), in O(m³). For a map, use `posterior_.sample_paths`.
@@ -162,18 +171,34 @@ def _condition(model: GPRegression, tol: float, factors: tuple[float, ...]) -> C
     return posterior
 
 
-def _in_seconds(X: Any) -> Any:
-    """scikit-learn would refuse times, or read them as ticks of their own resolution."""
-    if not (is_frame(X) or isinstance(X, list | tuple) or hasattr(X, "__array__")):
+def _unmasked(values: Any, name: str) -> Any:
+    """scikit-learn would read the numbers under a mask."""
+    parts = [values, *(column for _, column in as_table(values) or ())]
+    if not any(as_masked(part) is not None or lists_masks(part) for part in parts):
+        return values
+    numbers = as_tensor(values, name).numpy()
+    if missing := int(np.isnan(numbers).sum()):
+        raise ValueError(
+            f"{name} has {missing} missing (NaN or masked) values; leave those rows out."
+        )
+    return numbers if len(parts) == 1 else values
+
+
+def _as_numbers(X: Any) -> Any:
+    """scikit-learn would refuse times and geometries, or read times as ticks of their own unit."""
+    X, table = _unmasked(X, "X"), as_table(X)
+    if table is None:
+        is_array = isinstance(X, list | tuple) or hasattr(X, "__array__")
+        return as_tensor(X, "X").numpy() if is_array and holds_times(X) else X
+    if is_frame(X) and len(table) == len(X.columns) and not holds_times(X):
         return X
-    if not holds_times(X):
-        return X
-    numbers = as_tensor(X, "X").numpy()
-    if not is_frame(X):
-        return numbers
-    if len(set(X.columns)) < len(X.columns):
+    numbers, labels = as_tensor(X, "X").numpy(), [label for label, _ in table]
+    if len(set(labels)) < len(labels):
         raise ValueError("X has repeated column names; give each column a name of its own.")
-    return type(X)(dict(zip(X.columns, numbers.T, strict=True)))
+    if not is_frame(X) and (column_names(X) is None or find_spec("pandas") is None):
+        return numbers
+    frame = type(X) if hasattr(X, "get_columns") else import_module("pandas").DataFrame
+    return frame(dict(zip(labels, numbers.T, strict=True)))
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import gpytorch_lc as lc
 from gpytorch_lc.conditioning.shared import solves
 from gpytorch_lc.distributed import _groups, _Parcel
 from tests.helpers.problems import assert_meets, in_box, make_case, targets, uniform
+from tests.models.test_multitask import Joint, two_outputs
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -169,3 +170,13 @@ def test_a_map_survives_a_worker_that_dies(client, tiled, tmp_path):
     found = tuple(map(torch.tensor, dask.compute(*lazy, scheduler=client)))
     assert marker.exists()
     torch.testing.assert_close(found, tiled[0].predict(points), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("with_output", [False, True])
+def test_a_lazy_array_has_the_shape_of_several_outputs(with_output):
+    post = lc.condition(Joint(*two_outputs(20)))
+    x = uniform(7, 2)
+    x = torch.column_stack([x, torch.arange(7) % 2]) if with_output else x
+    lazy = lc.distributed.predict(post, da.from_array(x.numpy(), (3, -1)))
+    for declared, found, expected in zip(lazy, dask.compute(*lazy), post.predict(x), strict=True):
+        assert declared.shape == expected.shape and np.allclose(found, expected)

@@ -74,3 +74,93 @@ def test_the_kernel_is_not_changed_and_a_whole_raster_needs_no_fit():
 def test_what_cannot_be_filled_is_refused(change, error, message):
     with pytest.raises(error, match=message):
         lc.fill_gaps(change(with_gaps(heights())))
+
+
+@pytest.mark.parametrize("attribute", ["_FillValue", "missing_value", "nodata"])
+@pytest.mark.parametrize(("dtype", "mark"), [("int16", -32768), ("uint16", 0), ("float32", -1e30)])
+def test_a_fill_value_is_a_gap(attribute, dtype, mark):
+    plain = with_gaps((20 * heights()).round())
+    marked = plain.fillna(mark).astype(dtype).assign_attrs({attribute: mark})
+    (filled, sd), expected = lc.fill_gaps(marked), lc.fill_gaps(plain)
+    assert np.allclose(filled, expected[0]) and np.allclose(sd, expected[1], rtol=1e-5)
+    assert attribute not in filled.attrs
+    with pytest.raises(ValueError, match="y has 54 missing"):
+        lc.GPRegression(np.arange(marked.size), marked.stack(cell=marked.dims))
+
+
+def test_a_geotiff_comes_back_filled(tmp_path):
+    rioxarray = pytest.importorskip("rioxarray")
+    whole = (20 * heights()).round().assign_coords(x=7e5 + 30.0 * np.arange(18))
+    holed = with_gaps(whole).fillna(-32768).astype("int16").rio.write_crs(32633)
+    holed.rio.write_nodata(-32768).rio.to_raster(tmp_path / "in.tif")
+    with rioxarray.open_rasterio(tmp_path / "in.tif") as raster:
+        filled, sd = lc.fill_gaps(raster)
+    assert (abs(filled - whole) <= 4 * sd).all() and int((sd > 0).sum()) == 54
+    filled.rio.to_raster(tmp_path / "out.tif")
+    with rioxarray.open_rasterio(tmp_path / "out.tif") as again:
+        assert np.array_equal(again, filled) and again.rio.crs == 32633
+
+
+def test_old_packing_does_not_wrap_a_filled_summit(tmp_path):
+    axis = np.linspace(-1, 1, 21)
+    hill = xr.DataArray(280 + 15 * np.exp(-2 * (axis[:, None] ** 2 + axis**2)), name="t")
+    cut = hill.where(hill < 293).assign_attrs(valid_range=np.int16([-32000, 32000]))
+    low, high = float(cut.min()), float(cut.max())
+    packing = {"scale_factor": (high - low) / 64000, "add_offset": (high + low) / 2}
+    cut.encoding = {"dtype": "int16", "_FillValue": -32768, **packing}
+    cut.to_netcdf(tmp_path / "in.nc")
+    filled, _ = lc.fill_gaps(xr.load_dataarray(tmp_path / "in.nc"))
+    filled.to_netcdf(tmp_path / "out.nc")
+    assert filled.max() > 294.5 and "valid_range" not in filled.attrs
+    assert np.array_equal(xr.load_dataarray(tmp_path / "out.nc"), filled)
+
+
+def on_longitudes(east, name="x", units="degrees_east"):
+    """A gap by the 180th meridian."""
+    east, north = np.asarray(east, float), np.arange(-20.0, 20, 4)
+    noise = 0.02 * normal(len(north), 360).numpy()[:, east.astype(int) % 360]
+    truth = np.cos(north[:, None] / 15) * np.sin(np.radians(9 * east + 40)) + noise
+    hidden = (abs(east % 360 - 182) < 9) & (abs(north[:, None]) < 15)
+    coords = {"y": north, name: (name, east, {"units": units} if units else {})}
+    return xr.DataArray(np.where(hidden, np.nan, truth), coords, ("y", name))
+
+
+def assert_same_places(first, second):
+    for a, b in zip(lc.fill_gaps(first), lc.fill_gaps(second), strict=True):
+        a, b = (r.assign_coords({r.dims[1]: r[r.dims[1]] % 360}) for r in (a, b))
+        assert np.allclose(
+            a, b.drop_duplicates(b.dims[1]).sel({b.dims[1]: a[a.dims[1]].values}), atol=2e-3
+        )
+
+
+@pytest.mark.parametrize(
+    ("east", "options"),
+    [
+        (np.r_[160:180, -180:-160], {}),
+        (np.r_[-180:-160, 160:180], {"units": "degreesE"}),
+        (np.r_[-161:-181:-1, 179:159:-1], {"name": "lon", "units": None}),
+    ],
+)
+def test_longitudes_have_no_seam(east, options):
+    assert_same_places(on_longitudes(np.r_[160:200], units="m"), on_longitudes(east, **options))
+
+
+@pytest.mark.parametrize("east", [np.r_[-180:180:4], np.r_[-180:181:4]])
+def test_a_whole_globe_has_no_seam(east):
+    assert_same_places(on_longitudes(np.r_[0:360:4]), on_longitudes(east))
+
+
+def test_a_globe_with_a_gap_on_every_meridian_is_filled_from_both_sides_of_its_cut():
+    raster = on_longitudes(np.r_[0:360:4]).fillna(0)
+    raster[4] = np.nan
+    sd = lc.fill_gaps(raster, kernel=make_kernel(1.5, 20.0).requires_grad_(False), noise=0.01)[1]
+    assert np.ptp(sd[4].values) < 2e-3 * sd.max()
+
+
+@pytest.mark.parametrize("calendar", ["noleap", "360_day", "julian"])
+def test_a_model_calendar(calendar):
+    days = xr.date_range("2000-02-20", periods=14, calendar=calendar, use_cftime=True)
+    raster = with_gaps(heights())
+    found = lc.fill_gaps(raster.assign_coords(y=days))
+    expected = lc.fill_gaps(raster.assign_coords(y=86400.0 * np.arange(14)))
+    assert all(np.allclose(a, b, atol=1e-4) for a, b in zip(found, expected, strict=True))

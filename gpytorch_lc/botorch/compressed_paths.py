@@ -7,6 +7,7 @@ from botorch.sampling.pathwise import SamplePath, draw_kernel_feature_paths, gau
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
+from ..inputs import like
 from .model import CompressedModel
 
 
@@ -37,7 +38,7 @@ class CompressedPath(SamplePath):
         values = torch.stack([self._values(*pair) for pair in enumerate(each)], dim=-1)
         if (link := self._link[0]) is not None:
             values = link.untransform(values, X=x)[0]
-        return (values.mT if count > 1 else values.squeeze(-1)).to(x)
+        return like(values.mT if count > 1 else values.squeeze(-1), x)
 
     def _values(self, output: int, points: Tensor) -> Tensor:
         values = self._paths[output](points.reshape(-1, *points.shape[-2:]))

@@ -21,6 +21,9 @@ from ..conditioning.result.report import Report
 from ..inputs import (
     answer_dtype,
     as_tensor,
+    converted,
+    has_float64,
+    like,
     require_coordinates,
     require_finite,
     require_variance,
@@ -112,7 +115,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         state, X = self._state, self._points(X)
         if len(state.outputs) > 1:
             raise ValueError("Calling a CompressedModel takes one output; use posterior.")
-        points, transform = X.to(state.noise), state.source.input_transform
+        points, transform = like(X, state.noise), state.source.input_transform
         if transform is not None and state.source.warp is None:
             points = transform.untransform(points)
         normal = self._normal(state.conditionals[0], points, None, X)
@@ -169,7 +172,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         those of the source's transformed outcomes. Any `learn_additional_noise` is added to it.
         """
         X, state = self._points(X), self._state
-        Y = as_tensor(Y, "Y").to(state.noise)
+        Y = like(as_tensor(Y, "Y"), state.noise)
         if Y.shape[-2:] != (X.shape[-2], len(state.outputs)):
             raise ValueError(
                 f"Y has shape {tuple(Y.shape)} but X has shape {tuple(X.shape)}; "
@@ -188,8 +191,8 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             raise ValueError("get_fantasy_model takes one output; call condition_on_observations.")
         state = self._state
         if noise is not None:
-            noise = noise.to(state.noise).unsqueeze(-1) / state.noise_scale
-        return self._observed(self._points(inputs), targets.to(state.noise).unsqueeze(-1), noise)
+            noise = like(noise, state.noise).unsqueeze(-1) / state.noise_scale
+        return self._observed(self._points(inputs), like(targets, state.noise).unsqueeze(-1), noise)
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
@@ -308,7 +311,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             x = tasks.added(x, tasks.outputs)
         x = shape_points(x, "X", dim, batched=True)
         require_coordinates(x, "X")
-        return x
+        return x if has_float64(x.device) else x.to(self._state.noise.device)
 
     def _indices(self, indices: list[int] | None, name: str) -> list[int]:
         count = self.num_outputs
@@ -319,7 +322,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         return [index % count for index in indices]
 
     def _noise_tensor(self, value: Any, name: str, *columns: int) -> Tensor:
-        noise = torch.atleast_2d(as_tensor(value, name).to(self._state.noise))
+        noise = torch.atleast_2d(like(as_tensor(value, name), self._state.noise))
         if noise.shape[-1] not in (1, *columns):
             raise ValueError(
                 f"{name} has shape {tuple(noise.shape)}; reshape it to (..., q, {columns[0]})."
@@ -379,24 +382,24 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
         return self._normal(conditional, warped(baseline.entered(X)), baseline, X)
 
     def _normal(
-        self, conditional: Conditional, points: Tensor, shared: Baseline | None, like: Tensor
+        self, conditional: Conditional, points: Tensor, shared: Baseline | None, query: Tensor
     ) -> PosteriorNormal:
-        posterior, warned, dtype = conditional._posterior, self._warned, answer_dtype(like)
+        posterior, warned, dtype = conditional._posterior, self._warned, answer_dtype(query)
         if points.shape[-2] == 1 and posterior.base.constant_time and points.numel():
             # One pass gives both moments. Elsewhere the variance is costly, so it stays lazy.
             (mean, variance), outside = conditional._evaluate("moments", points, not warned[0])
             covariance = DenseCovarianceOperator(
-                variance.to(like.device, dtype).unsqueeze(-1), tol=posterior.tol
+                converted(variance, query.device, dtype).unsqueeze(-1), tol=posterior.tol
             )
-            normal = PosteriorNormal(mean.to(like.device, dtype), covariance)
+            normal = PosteriorNormal(converted(mean, query.device, dtype), covariance)
         else:
             levels = None if warned[0] else posterior.levels(conditional._centred(points))
             outside = conditional._warn_if_outside(levels, points, stacklevel=6)
-            normal = conditional._distribution(points.to(like.device), dtype, shared)
+            normal = conditional._distribution(points.to(query.device), dtype, shared)
         warned[0] |= outside
         return normal
 
 
 def _with_noise(normal: PosteriorNormal, noise: Tensor) -> PosteriorNormal:
-    mean, noise = torch.broadcast_tensors(normal.mean, noise.to(normal.mean))
+    mean, noise = torch.broadcast_tensors(normal.mean, like(noise, normal.mean))
     return PosteriorNormal(mean, normal.lazy_covariance_matrix + DiagLinearOperator(noise))

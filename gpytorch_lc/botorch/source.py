@@ -14,7 +14,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ..columns import model_columns
-from ..inputs import as_tensor, require_coordinates
+from ..inputs import as_tensor, like, require_coordinates
 from ..models.multitask import joint_outputs
 from ..models.noise import learned_noise
 from ..models.outputs import batched_outputs, keep_output, require_same_prior
@@ -93,7 +93,7 @@ class Source:
 
     def warped(self, x: Tensor) -> Tensor:
         """Points as the posterior takes them, in float64."""
-        x = x.to(self.noise)
+        x = like(x, self.noise)
         if self.warp is None:
             return x
         points = self.warp(x)
@@ -124,7 +124,7 @@ class Source:
                 f"bounds is {bounds.tolist()}; pass shape (2, {dim}), with the lower bounds in "
                 "the first row and the upper bounds in the second."
             )
-        corners = bounds.to(self.noise)
+        corners = like(bounds, self.noise)
         if self.warp is not None:
             corners = self.warp(corners)  # Every warp is monotone in each column.
         if not bool(corners.isfinite().all()):

@@ -5,28 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..columns import model_columns
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..models.snapshot import read_model
-from ..numerics.priors.covariance import Covariance, General, Mapped
-from ..numerics.priors.metric import metric_transform, unshifting_columns
+from ..numerics.priors.covariance import General, Mapped
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..regions import Box, Region, around, bounding_box
 from .result.conditional import Conditional
 from .result.frame import Frame
 from .result.posterior import Posterior
 from .routes.chooser import choose_for_rank
-from .shared.accuracy import SD_FLOOR, SMALLEST_TOL, UNIT_ROUNDING
+from .shared.accuracy import SMALLEST_TOL
+from .shared.centring import choose_origin
 from .shared.problem import Problem
 from .shared.user_code import guarded_call, guarded_kernel
 from .shared.workspace import Workspace
 from .streaming import condition_on_stream
-
-# Most points lie this many times farther from the origin than from each other, and from zero.
-_STRAY = 1e3
 
 
 def condition(
@@ -124,10 +120,9 @@ def condition_on_own_data(
     else:
         frame = replace(frame, covariance=(covariance := guarded_kernel(outer, x)))
     if frame.trend is None or frame.trend.function is None:
-        frame = replace(frame, origin=choose_origin(covariance, *bounding_box(x)))
+        frame = replace(frame, origin=choose_origin(covariance, x))
     noise = noise.clone().expand(len(x))
     problem = Problem(covariance, x - frame.origin, residual, noise, frame.centred_trend())
-    _require_no_strays(problem, frame.origin, tol)
     region = problem.extent if region is None else frame.inward(region, problem.some_points)
     workspace = Workspace(problem, memory)
     if rank is None:
@@ -142,23 +137,6 @@ def condition_on_own_data(
     )
 
 
-def _require_no_strays(problem: Problem, origin: Tensor, tol: float) -> None:
-    """A point very far from the others takes the origin with it, which rounds all of theirs."""
-    middle = problem.some_points.median(0).values
-    spread = (problem.some_points - middle).abs().quantile(0.75, dim=0)
-    strayed = (middle.abs() > _STRAY * spread) & (middle.abs() > _STRAY * (middle + origin).abs())
-    if not bool(strayed.any()):
-        return
-    lost = (UNIT_ROUNDING * middle * strayed) @ metric_transform(problem.covariance, problem.x)
-    noise = max(float(problem.noise.median()), SD_FLOOR**2 * problem.prior_variance)
-    if (error := float(lost.norm()) * (problem.prior_variance / noise) ** 0.5) > tol:
-        raise ToleranceError(
-            f"tol={tol:g} cannot be met: column {int(strayed.nonzero()[0])} of x has a value so "
-            f"far from the others that rounding may leave {error:.2g} posterior sd. If it stands "
-            "for a missing value, drop its row. Otherwise give the far points a model of their own."
-        )
-
-
 def check_tolerance(tol: Any) -> float:
     tol = as_tolerance(tol)
     if tol < SMALLEST_TOL:
@@ -167,10 +145,3 @@ def check_tolerance(tol: Any) -> float:
             f"{SMALLEST_TOL:g} posterior sd. Pass a larger tol."
         )
     return tol
-
-
-def choose_origin(covariance: Covariance, lower: Tensor, upper: Tensor) -> Tensor:
-    """Stationary kernels work in centred coordinates, where a large offset costs no digits."""
-    if not all(term.factors for term in covariance.terms):
-        return torch.zeros_like(lower)
-    return ((lower + upper) / 2).masked_fill(unshifting_columns(covariance, lower), 0.0)

@@ -56,7 +56,7 @@ class LaplaceLikelihood:
         )
         self.latent = mode.latent
         latent = mode.latent.clone().requires_grad_(torch.is_grad_enabled())
-        targets, noise = self.observed.pseudo(latent)
+        targets, noise = self.observed.pseudo(latent, frozen.diagonal(x))
         value, *rest = gaussian(replace(self.blocks, y=targets), noise)
         stand_in = ((targets - latent).square() / noise + (2 * math.pi * noise).log()).sum() / 2
         value = value + stand_in + self.observed.log_density(latent).sum()

@@ -9,7 +9,7 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from ..inputs import LARGEST_COORDINATE, largest_magnitude
+from ..inputs import LARGEST_COORDINATE, largest_magnitude, require_few_columns
 from ..numerics.priors.composed import Composed, compose
 from ..numerics.priors.covariance import Covariance, General, Stationary, Sum, sum_of
 from ..numerics.priors.factor import Factor, Shifting
@@ -58,6 +58,7 @@ def read_kernel(
             f"kernel ({type(kernel).__name__}) has several outputs for each point; "
             "use one single-output kernel for each."
         )
+    require_few_columns(x)
     identity = torch.eye(x.shape[-1], dtype=torch.float64, device=x.device)
     covariance = _read(
         kernel, list(range(columns or x.shape[-1])), identity, through_call, composed
@@ -158,16 +159,28 @@ def _read_factor(kernel: Any, columns: list[int], selection: Tensor) -> Factor |
         transform = selection / _for_columns(kernel.lengthscale, selection)
         return RationalQuadratic(transform, kernel.alpha.to(selection).reshape(()))
     if behaves_as(kernel, kernels.PeriodicKernel):
-        angles = 2 * math.pi * selection / _for_columns(kernel.period_length, selection)
-        return Periodic(angles, _for_columns(kernel.lengthscale, selection))
+        periods, widths = (
+            _for_columns(v, selection) for v in (kernel.period_length, kernel.lengthscale)
+        )
+        return Periodic(
+            2 * math.pi * selection / periods, widths, periods=_listed(periods, selection)
+        )
     if behaves_as(kernel, kernels.LinearKernel):
         transform = selection * _for_columns(kernel.variance, selection).sqrt()
         return Linear(transform, selection.new_zeros(len(columns)))
     if len(columns) > 1:  # The cosine of a distance is then not a covariance.
         return None
     if behaves_as(kernel, kernels.CosineKernel):
-        return Cosine(math.pi * selection / _for_columns(kernel.period_length, selection))
+        periods = 2 * _for_columns(kernel.period_length, selection)
+        return Cosine(2 * math.pi * selection / periods, periods=_listed(periods, selection))
     return read_tasks(kernel, columns[0], selection)
+
+
+def _listed(periods: Tensor, selection: Tensor) -> tuple[float, ...] | None:
+    """By the columns of x, with infinity for those that are not read."""
+    if bool((selection.sum(1) > 1).any()):
+        return None
+    return tuple(period or math.inf for period in (selection @ periods.detach()).tolist())
 
 
 def read_tasks(kernel: Any, column: int, like: Tensor) -> Tasks | None:

@@ -12,7 +12,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from ..columns import column_names, model_columns
-from ..inputs import as_numbers, as_observations, as_tensor, as_values, require_finite
+from ..inputs import as_tensor, complete_rows, require_finite
 from ..numerics.likelihoods.laplace import Observed
 from .regression import GPRegression, make_kernel, make_mean
 
@@ -45,6 +45,7 @@ class LaplaceGP(gpytorch.models.GP):
             `PoissonLikelihood`, with the mean exposure · softplus(f).
         kernel, mean: As for `GPRegression`.
         exposure: For counts, what each was counted over, such as an area. The default is 1.
+        drop_missing: Leave out the rows in which x, y or the exposure is missing.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class LaplaceGP(gpytorch.models.GP):
         mean: Mean | str | None = None,
         *,
         exposure: Any = None,
+        drop_missing: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(likelihood, str) and likelihood in _BY_NAME:
@@ -68,14 +70,13 @@ class LaplaceGP(gpytorch.models.GP):
                 "BernoulliLikelihood or PoissonLikelihood. For Gaussian noise, use lc.GPRegression."
             )
         self._column_names = column_names(x)
-        x, y, _ = as_observations(x, y)
+        x, y, exposure = complete_rows(x, y, exposure, "exposure", drop_missing)
         self.likelihood = likelihood
         self.train_inputs, self.train_targets = (x.detach(),), y.detach()
         if exposure is not None and isinstance(likelihood, BernoulliLikelihood):
             raise ValueError("exposure is for counts; leave it out for labels.")
-        exposure = as_numbers(1.0 if exposure is None else exposure, "exposure", x.device).double()
-        exposure = exposure.reshape(()).expand(len(x)) if exposure.numel() == 1 else exposure
-        self.exposure = as_values(exposure, len(x), "exposure").detach().clone()
+        exposure = torch.ones_like(y) if exposure is None else exposure.detach().flatten()
+        self.exposure = exposure.expand(len(x)).clone()
         guess = self.rough_targets()
         with x.device:
             self.mean_module = make_mean(mean, x, guess)
@@ -111,7 +112,7 @@ class LaplaceGP(gpytorch.models.GP):
         """Numbers on the scale of f, whose Gaussian regression is near enough to start from."""
         observed = self.observations()
         is_label = isinstance(self.likelihood, BernoulliLikelihood)
-        return observed.pseudo(observed.start)[0] if is_label else observed.start
+        return observed.pseudo(observed.start, self.exposure)[0] if is_label else observed.start
 
     def as_regression(self, noise: float | None = 1.0) -> GPRegression:
         """A model of the `rough_targets` that shares this one's kernel and mean."""

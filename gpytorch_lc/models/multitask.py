@@ -24,7 +24,11 @@ def joint_outputs(model: Any) -> int:
 def with_outputs(x: Tensor, count: int) -> Tensor:
     """(..., m, d) as (..., m · count, d + 1): each point once for each output."""
     points = x.repeat_interleave(count, dim=-2)
-    outputs = torch.arange(count).to(x).repeat(x.shape[-2]).expand(points.shape[:-1])
+    outputs = (
+        torch.arange(count, dtype=x.dtype, device=x.device)
+        .repeat(x.shape[-2])
+        .expand(points.shape[:-1])
+    )
     return torch.cat([points, outputs.unsqueeze(-1)], dim=-1)
 
 

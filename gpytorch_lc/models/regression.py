@@ -12,7 +12,14 @@ from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from torch import Tensor
 
 from ..columns import column_names, model_columns
-from ..inputs import as_observations, as_tensor, shape_points
+from ..inputs import (
+    as_observations,
+    as_tensor,
+    like,
+    require_few_columns,
+    shape_points,
+    warn_if_transposed,
+)
 from ..kernels.structure import read_kernel
 from .trend import TrendBasis, trend_basis
 
@@ -34,7 +41,8 @@ class GPRegression(gpytorch.models.ExactGP):
             prior, as in ordinary and universal kriging: "constant", "linear" in all columns of x,
             or a function from (..., n, d) to (..., n, p). Covariates are columns of x that the
             kernel leaves out through `active_dims`.
-        drop_missing: Leave out the rows where y is NaN or masked, instead of refusing them.
+        drop_missing: Leave out the rows in which x, y or the noise is missing, instead of
+            refusing them.
     """
 
     def __init__(
@@ -67,9 +75,9 @@ class GPRegression(gpytorch.models.ExactGP):
                 "GPyTorch's own posterior would leave out the trend; use lc.condition(model)."
             )
         if self.train_inputs is not None:
-            like = self.train_inputs[0]
+            data = self.train_inputs[0]
             x = as_tensor(x, "x", columns=model_columns(self))
-            x = shape_points(x, "x", like.shape[-1], batched=True).to(like)
+            x = like(shape_points(x, "x", data.shape[-1], batched=True), data)
         return super().__call__(x, **kwargs)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -114,6 +122,8 @@ def make_mean(mean: Mean | str | None, x: Tensor, y: Tensor) -> Mean:
 
 
 def make_kernel(kernel: Kernel | None, x: Tensor, y: Tensor) -> Kernel:
+    require_few_columns(x)
+    warn_if_transposed(x)
     if kernel is not None:
         read_kernel(kernel, x)  # Refuses a kernel that does not suit x.
         return kernel.to(x)

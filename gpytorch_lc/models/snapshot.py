@@ -8,7 +8,7 @@ import torch
 from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor
 
-from ..inputs import as_observations
+from ..inputs import as_observations, as_points
 from ..numerics.likelihoods.laplace import find_mode
 from ..numerics.priors.composed import moved
 from ..numerics.priors.covariance import Covariance, Mapped, sum_of, unmapped
@@ -75,9 +75,8 @@ def _read_laplace(model: LaplaceGP) -> Reading:
     if extra.nugget:
         raise ValueError("The kernel of a LaplaceGP cannot add a nugget; take it out.")
     mode = find_mode(observed, *unmapped(covariance, x), mean(x), observed.start)
-    return Reading(
-        Snapshot(mean, covariance, x, *observed.pseudo(mode.latent)), extra, is_latent=True
-    )
+    pseudo = observed.pseudo(mode.latent, covariance.diagonal(x))
+    return Reading(Snapshot(mean, covariance, x, *pseudo), extra, is_latent=True)
 
 
 @torch.no_grad()
@@ -180,7 +179,8 @@ def read_observations(model: Any) -> tuple[Tensor, Tensor, Tensor]:
                 f"model.train_targets has shape {tuple(model.train_targets.shape)}; pass one "
                 f"column for each of the {outputs} outputs, with NaN where one is not observed."
             )
-        both = with_outputs(model.train_inputs[0], outputs), model.train_targets.flatten()
+        points = as_points(model.train_inputs[0], "x")  # Only an output may be missing.
+        both = with_outputs(points, outputs), model.train_targets.flatten()
         x, y, _ = as_observations(*both, drop_missing=True)
         return x, y, read_noise(model.likelihood, len(x), x)
     noise = read_noise(model.likelihood, len(model.train_inputs[0]), model.train_inputs[0])

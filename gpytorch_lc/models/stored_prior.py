@@ -1,6 +1,7 @@
 """A prior as tensors and plain values. Code is never stored: the user supplies it on loading."""
 
 import copy
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -80,7 +81,14 @@ def _term_state(term: Covariance) -> State:
         return {"type": "nonstationary", "variance": term.variance, "functions": functions}
     if isinstance(term, Composed):
         factors = [{"type": type(factor).__name__, **vars(factor)} for factor in term.factors]
-        return {"type": "composed", "variance": term.variance, "factors": factors}
+        # Beside the factors, where releases that do not know them pass them over.
+        periods = [factor.pop("periods", None) for factor in factors]
+        return {
+            "type": "composed",
+            "variance": term.variance,
+            "factors": factors,
+            "periods": periods,
+        }
     if isinstance(term, Mapped):
         call, plain = term.mapping.function, isinstance(term.mapping, Warps)
         return {
@@ -141,7 +149,9 @@ def _term_from(
     if state["type"] == "stationary":
         return Stationary(state["nu"], state["transform"], state["variance"])
     if state["type"] == "composed":
-        return Composed(tuple(_factor_from(**each) for each in state["factors"]), state["variance"])
+        pairs = zip_longest(state["factors"], state.get("periods", ()))
+        fields = (own | ({"periods": tuple(periods)} if periods else {}) for own, periods in pairs)
+        return Composed(tuple(_factor_from(**each) for each in fields), state["variance"])
     if state["type"] == "mapped":
         return _mapped_from(state, kernel, checks)
     first, *others = state["functions"]

@@ -1,5 +1,6 @@
 """The posterior covariance as a LinearOperator."""
 
+import math
 from typing import Any, Protocol
 
 import torch
@@ -12,8 +13,10 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from ..errors import ToleranceError
-from ..numerics.runtime.memory import require_memory, row_blocks
+from ..numerics.runtime.memory import memory_budget, require_memory, row_blocks
 from .indexing import IndexedOnDevice
+
+_BYTES_PER_ENTRY, _ALWAYS_FITS = 24, 2**24
 
 
 class CovarianceSource(Protocol):
@@ -34,6 +37,24 @@ class SharedRows(Protocol):
 
         It is the mean if `first_row` is None, and otherwise the covariance from that row on.
         """
+
+
+def is_too_large(shape: torch.Size, device: torch.device) -> bool:
+    """Whether a dense covariance of this shape is over the memory budget."""
+    entries = shape.numel()
+    return entries > _ALWAYS_FITS and _BYTES_PER_ENTRY * entries > memory_budget(device=device)
+
+
+def require_room(shape: torch.Size, device: torch.device) -> None:
+    if is_too_large(shape, device):
+        most = math.isqrt(int(memory_budget(device=device)) // _BYTES_PER_ENTRY)
+        require_memory(
+            _BYTES_PER_ENTRY * shape.numel(),
+            f"A joint covariance of shape {tuple(shape)}",
+            f"That holds one of {most:,} points. Use predict for variances, or sample_paths for "
+            "joint samples of a large map.",
+            device=device,
+        )
 
 
 def semidefinite_cholesky(matrix: Tensor, tol: float) -> Tensor:
@@ -159,13 +180,7 @@ class ConditionalCovarianceOperator(_ExactFactorizations):
         return self._mapped(lambda x: x.permute(*dims, -2, -1), shared=None)
 
     def _dense64(self) -> Tensor:
-        if self.shape.numel() > 2**24:
-            require_memory(
-                24 * self.shape.numel(),
-                f"A joint covariance of shape {tuple(self.shape)}",
-                "Use predict for variances, or sample_paths for joint samples of a large map.",
-                device=self.device,
-            )
+        require_room(self.shape, self.device)
         if self.shape[-2:] == (1, 1):
             return self._pairs(self.x1, self.x2).unsqueeze(-1)
         return self.source.joint(self.x1, self.x2)

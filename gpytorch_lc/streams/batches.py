@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..arrays import as_array
 from ..columns import Names, column_names, is_dataset, matching_order
 from ..inputs import as_numbers, as_observations, as_tensor
+from ..masks import as_masked, lists_masks
 from ..numerics.runtime.memory import row_blocks
 from ..numerics.runtime.progress import progress
 from ..regions import Region, in_column_order
@@ -50,6 +52,8 @@ def as_dask_rows(value: Any, columns: Names | None = None) -> Any:
     if is_dataset(value):
         value = _with_seconds(value).to_dataarray().transpose(..., "variable")
     array = value.to_dask_array() if hasattr(value, "to_dask_array") else value
+    if not is_dask(array) and (as_masked(array) is not None or lists_masks(array)):
+        array = as_array(array, times=True)
     array = dask.array.asarray(array.detach().cpu().numpy() if torch.is_tensor(array) else array)
     array = array if order is None else array[..., order]
     split = {axis: -1 for axis in range(1, array.ndim) if array.numblocks[axis] > 1}

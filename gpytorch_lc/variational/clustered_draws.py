@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..inputs import answer_dtype, as_points, as_tensor
+from ..inputs import answer_dtype, as_points, as_tensor, converted
 from ..numerics.priors.random_features import FEATURES, PriorPaths, in_blocks, require_spectrum
 from ..numerics.runtime.memory import require_memory
 from ..numerics.runtime.randomness import Random
@@ -49,4 +49,4 @@ class Paths:
             device=flat.device,
         )
         values = in_blocks(self._values, flat, FEATURES + len(self.z), self.count).T
-        return values.reshape(-1, *points.shape[:-1]).to(given.device, answer_dtype(given))
+        return converted(values.reshape(-1, *points.shape[:-1]), given.device, answer_dtype(given))

@@ -32,7 +32,7 @@ class ClusteredGP(ApproximateGP):
         noise: A known noise variance above zero, one number or one for each point, which `fit`
             leaves alone. By default it is a hyperparameter.
         mean: Any GPyTorch mean, or "constant" (the default), "linear" or "zero".
-        drop_missing: Leave out the rows where y is NaN or masked, instead of refusing them.
+        drop_missing: As for `GPRegression`.
     """
 
     def __init__(

@@ -146,3 +146,28 @@ def test_a_kernel_on_the_device_serves_points_on_the_host(device):
     points = torch.tensor([1.0, 2.0]) * X ** torch.tensor([2.0, 1.0])
     found = lc.kernel_operator(Warped().to(device), X).to_dense()
     assert found.is_cpu and torch.allclose(found, oracle.matern(2.5, 0.4)(points, points))
+
+
+def test_no_copy_both_moves_and_casts(device):
+    from torch.overrides import TorchFunctionMode
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if getattr(function, "__name__", "") in ("to", "copy_", "__setitem__"):
+                ends = (args[0], result) if function.__name__ == "to" else (args[-1], args[0])
+                if all(isinstance(end, torch.Tensor) for end in ends):
+                    assert ends[0].device == ends[1].device or ends[0].dtype == ends[1].dtype
+            return result
+
+    model, exact = make_case(X, 1.5, 0.3, 0.01)
+    post, query = lc.condition(model), X.float().to(device)
+    with Watch():
+        mean, variance = post.predict(query, observation_noise=True)
+        others = (
+            post(query).mean,
+            post.sample_paths(seed=0)(query),
+            post.update(query, mean).mean(query),
+        )
+    assert all((part.dtype, part.device) == (query.dtype, query.device) for part in (mean, *others))
+    assert max(exact.errors(X, mean.cpu().double(), variance.cpu().double() - 0.01)) < 1e-3

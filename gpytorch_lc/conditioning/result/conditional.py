@@ -4,11 +4,11 @@ import os
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from linear_operator import LinearOperator
 from torch import Tensor
 
 from ...errors import NumericalWarning, PerformanceWarning
@@ -16,6 +16,9 @@ from ...inputs import (
     answer_dtype,
     as_count,
     as_numbers,
+    converted,
+    has_float64,
+    like,
     require_finite,
     require_variance,
 )
@@ -28,8 +31,9 @@ from ...operators.conditional import (
     CovarianceSource,
     DenseCovarianceOperator,
     SharedRows,
+    is_too_large,
 )
-from ...operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
+from ...operators.distribution import PosteriorNormal
 from ...regions import Region
 from ..routes.trend import Coefficients
 from ..shared.problem import Observations
@@ -153,43 +157,46 @@ class Conditional:
     def __call__(self, x: Any) -> PosteriorNormal:
         """The joint distribution of f at x (..., m, d), differentiable in x.
 
-        The covariance is lazy: `.variance` costs O(m), and never builds the m × m matrix.
+        The covariance is lazy: `.variance` costs O(m), and never builds the m × m matrix. For x on
+        a device without float64, such as MPS, the result is on the model's.
         """
         query = self._query(x)
         self._warn_if_outside(self._posterior.levels(self._centred(query)), query)
         normal = self._distribution(query, answer_dtype(query))
-        if (mean := self._frame.by_output(normal.mean, x)) is normal.mean:
-            return normal
-        return MultitaskPosteriorNormal(mean, normal.lazy_covariance_matrix)
+        return normal.of_outputs(self._frame.outputs) if self._frame.is_for_all(x) else normal
 
     def _distribution(
         self, query: Tensor, dtype: torch.dtype, shared: SharedRows | None = None
     ) -> PosteriorNormal:
-        def mean_at(x: Tensor) -> Tensor:
-            return self._posterior.evaluate("mean", self._centred(x))[0] + self._prior_mean(x)
-
-        if shared is None:
-            mean = mean_at(query).to(query.device, dtype)
-        else:
-            common = mean_at(query[(0,) * (query.ndim - 2)][: shared.count].detach())
-            own = mean_at(query[..., shared.count :, :])
-            mean = torch.cat([common.expand(*own.shape[:-1], -1), own], dim=-1)
-            mean = shared.noted(mean.to(query.device, dtype), None)
-        points = self._centred(query)
-        tol = self._posterior.tol
-        covariance: LinearOperator
+        device = query.device if has_float64(query.device) else self._origin.device
+        query = query.to(device)
+        points, tol = self._centred(query), self._posterior.tol
         source: CovarianceSource = self._posterior
         if self._extra.nugget:
             source, points = WithNugget(source, self._extra.nugget), numbered(points)
         if self.batch_shape:  # Its rows belong to batch members, and cannot be indexed lazily.
-            joint = source.joint(points, points).expand(*mean.shape, -1)
-            covariance = DenseCovarianceOperator(joint.to(query.device, dtype), tol=tol)
-        else:
-            points = points.to(query.device)
-            covariance = ConditionalCovarianceOperator(
-                points, points, source=source, tol=tol, answer_dtype=dtype, shared=shared
-            )
-        return PosteriorNormal(mean, covariance)
+            mean = self._joint_mean(query, dtype, shared)
+            joint = converted(source.joint(points, points).expand(*mean.shape, -1), device, dtype)
+            return PosteriorNormal(mean, DenseCovarianceOperator(joint, tol=tol))
+        points = points.to(device)
+        covariance = ConditionalCovarianceOperator(
+            points, points, source=source, tol=tol, answer_dtype=dtype, shared=shared
+        )
+        if is_too_large(covariance.shape, device):  # So that reading it is refused at once.
+            find_mean = partial(self._joint_mean, query.clone(), dtype, shared)
+            return PosteriorNormal.deferred(find_mean, covariance)
+        return PosteriorNormal(self._joint_mean(query, dtype, shared), covariance)
+
+    def _joint_mean(self, query: Tensor, dtype: torch.dtype, shared: SharedRows | None) -> Tensor:
+        def mean_at(x: Tensor) -> Tensor:
+            return self._posterior.evaluate("mean", self._centred(x))[0] + self._prior_mean(x)
+
+        if shared is None:
+            return converted(mean_at(query), query.device, dtype)
+        common = mean_at(query[(0,) * (query.ndim - 2)][: shared.count].detach())
+        own = mean_at(query[..., shared.count :, :])
+        mean = torch.cat([common.expand(*own.shape[:-1], -1), own], dim=-1)
+        return shared.noted(converted(mean, query.device, dtype), None)
 
     def predict(self, x: Any, *, observation_noise: Any = False) -> tuple[Tensor, Tensor]:
         """The mean and variance of f at x (..., m, d), each (..., m), for any number of points.
@@ -205,7 +212,7 @@ class Conditional:
         query = self._query(x)
         noise = self._observation_noise(observation_noise, query)
         mean, variance = self._in_chunks("moments", query)
-        variance = variance if noise is None else variance + noise.to(variance)
+        variance = variance if noise is None else variance + like(noise, variance)
         return self._frame.by_output(mean, x), self._frame.by_output(variance, x)
 
     def mean(self, x: Any) -> Tensor:
@@ -227,7 +234,7 @@ class Conditional:
 
     def _own_noise(self, query: Tensor) -> Any:
         noise = self._noise
-        return noise(query.to(self._origin)) if isinstance(noise, TaskValues) else noise
+        return noise(like(query, self._origin)) if isinstance(noise, TaskValues) else noise
 
     def _variances(self, given: Any, query: Tensor, name: str) -> Tensor:
         noise = as_numbers(given, name)
@@ -240,14 +247,14 @@ class Conditional:
         dtype, chunk = answer_dtype(query), self._posterior.predictor().chunk
         if self.batch_shape or query.numel() <= chunk * query.shape[-1]:
             values, _ = self._evaluate(quantity, query, warn=True)
-            return tuple(part.to(query.device, dtype) for part in values)
+            return tuple(converted(part, query.device, dtype) for part in values)
         flat, warn = query.reshape(-1, query.shape[-1]), True
         results = [flat.new_empty(len(flat), dtype=dtype) for _ in range(1 + (quantity != "mean"))]
         with progress("Predicting", len(flat), lambda _: _MANY_POINTS) as bar:
             for rows in row_blocks(len(flat), 1, chunk):
                 values, warned = self._evaluate(quantity, flat[rows], warn)
                 for result, part in zip(results, values, strict=True):
-                    result[rows] = part
+                    result[rows] = like(part, result)
                 warn = warn and not warned
                 bar.update(rows.stop - rows.start)
         return tuple(result.reshape(query.shape[:-1]) for result in results)
@@ -375,7 +382,7 @@ class Conditional:
     def _warn_if_outside(self, levels: Tensor | None, query: Tensor, stacklevel: int = 3) -> bool:
         outside, own = self._warns_outside and levels is not None, self._frame.region
         if outside and own is not None:
-            outside = not bool(own.contains(query.detach().to(own.lower)).all())
+            outside = not bool(own.contains(like(query.detach(), own.lower)).all())
         if outside:
             warnings.warn(
                 "Some points lie outside the region, so they are answered by a slower path. "
@@ -386,7 +393,10 @@ class Conditional:
         return outside
 
     def _for_each_point(self, value: Any, query: Tensor, name: str) -> Tensor:
-        values, count = torch.atleast_1d(as_numbers(value, name).to(self._origin)), query.shape[-2]
+        values, count = (
+            torch.atleast_1d(like(as_numbers(value, name), self._origin)),
+            query.shape[-2],
+        )
         if (outputs := self._frame.outputs) and values.shape[-2:] == (count // outputs, outputs):
             values = values.flatten(-2)
         elif values.shape[-2:] == (count, 1) and (count > 1 or values.ndim == query.ndim):

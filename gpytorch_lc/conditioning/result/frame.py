@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...columns import Names
-from ...inputs import as_tensor, require_coordinates, shape_points
+from ...inputs import as_tensor, like, require_coordinates, shape_points
 from ...models.multitask import with_outputs
 from ...models.trend import TrendBasis
 from ...numerics.priors.covariance import Covariance, Mapped
@@ -49,14 +49,14 @@ class Frame:
 
     def query(self, x: Any) -> Tensor:
         """Checked points (..., m, dim), in their own dtype and on their own device."""
-        query, for_all = as_tensor(x, "x", columns=self.columns), self._is_for_all(x)
+        query, for_all = as_tensor(x, "x", columns=self.columns), self.is_for_all(x)
         query = shape_points(query, "x", self.dim - for_all, batched=True)
         require_coordinates(query, "x")
         query = with_outputs(query, self.outputs) if for_all else query
         self.covariance.require_defined(query)
         return query
 
-    def _is_for_all(self, x: Any) -> bool:
+    def is_for_all(self, x: Any) -> bool:
         if not self.outputs:
             return False
         shape = as_tensor(x, "x").shape
@@ -64,10 +64,10 @@ class Frame:
 
     def by_output(self, values: Tensor, x: Any) -> Tensor:
         """Values (..., m) at `query(x)`, as (..., points, outputs) if x stood for all outputs."""
-        return values.unflatten(-1, (-1, self.outputs)) if self._is_for_all(x) else values
+        return values.unflatten(-1, (-1, self.outputs)) if self.is_for_all(x) else values
 
     def centred(self, query: Tensor) -> Tensor:
-        query = query.to(self.origin)
+        query = like(query, self.origin)
         if isinstance(self.covariance, Mapped):
             query = (
                 guarded_call(self.covariance.mapping, query)
@@ -77,7 +77,7 @@ class Frame:
         return query - self.origin
 
     def prior_mean(self, query: Tensor) -> Tensor:
-        return self.mean(query.to(self.origin))
+        return self.mean(like(query, self.origin))
 
     def centred_trend(self) -> TrendBasis | None:
         return self.trend and self.trend.moved(-self.origin)

@@ -10,6 +10,7 @@ from ..routes.chooser import DIRECT, choose_route
 from ..routes.smooth.beyond import BeyondPredictor, rbf_reach
 from ..routes.smooth.building import build_separable
 from ..routes.trend import BASE_SHARE, trend_of
+from ..routes.units import UnitsPredictor, units_of
 from ..shared.predictor import Predictor, corners
 from ..shared.workspace import Workspace
 
@@ -31,6 +32,8 @@ def predictor_at_level(
     workspace: Workspace, region: Region, level: int, tol: float, own: Predictor
 ) -> Predictor:
     """`own` is the region's predictor, which shows what kind of route a wider box can take."""
+    if (units := units_of(workspace)) is not None:
+        return UnitsPredictor(units, predictor_at_level(units.scaled, region, level, tol, own))
     if trend_of(workspace) is not None:
         return _with_trend(workspace, region, level, tol, own.is_low_rank, own.is_local)
     return _without_trend(workspace, region, level, tol, own.is_low_rank, own.is_local)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...inputs import answer_dtype
+from ...inputs import answer_dtype, converted
 from ...numerics.runtime.memo import remembered
 from ...numerics.runtime.memory import require_memory
 from ...numerics.runtime.randomness import Random
@@ -39,7 +39,7 @@ class SamplePaths:
         )
         values = (self._draws(frame.centred(flat)) + frame.prior_mean(flat)[:, None]).T
         values = values.reshape(self.count, *query.shape[:-1])
-        return frame.by_output(values, x).to(query.device, answer_dtype(query))
+        return converted(frame.by_output(values, x), query.device, answer_dtype(query))
 
 
 def _draw(posterior: Posterior, count: int, random: Random) -> Paths:

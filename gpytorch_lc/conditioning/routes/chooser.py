@@ -13,6 +13,7 @@ from ...numerics.priors.covariance import Covariance, Nonstationary
 from ...numerics.priors.families import Radial
 from ...regions import Region
 from ..shared import costs
+from ..shared.centring import require_resolved
 from ..shared.dead_ends import warn_if_slow
 from ..shared.predictor import Predictor
 from ..shared.route import Forecast, Unsuitable
@@ -28,6 +29,7 @@ from .smooth.building import build_nystrom, build_separable, forecast_nystrom, f
 from .stations import build_stations, forecast_stations
 from .tiles.tiling import build_tiles, forecast_tiles
 from .trend import BASE_SHARE, trend_of
+from .units import UnitsPredictor, units_of
 
 
 class Route(NamedTuple):
@@ -38,12 +40,14 @@ class Route(NamedTuple):
         forecast: Its cost for a region and a tolerance. Raises `Unsuitable` if it does not apply.
         build: A checked predictor, or None if an attempt cannot meet `tol` within its limits.
         too_few: Whether even the forecast would cost a good part of a dense factor.
+        scales_points: Whether it scales the coordinates before it subtracts them.
     """
 
     name: str
     forecast: Callable[[Workspace, Region, float], Forecast]
     build: Callable[[Workspace, Region, float], Predictor | None]
     too_few: Callable[[Workspace], bool] = lambda _: False
+    scales_points: bool = True
 
 
 def _few_rows(workspace: Workspace) -> bool:
@@ -73,7 +77,7 @@ def _fades(workspace: Workspace) -> bool:
 DIRECT = Route("direct", forecast_direct, build_direct)
 # From the cheapest queries to the dearest. The last route serves every problem.
 ROUTES = (
-    Route("state-space", forecast_series, build_series),
+    Route("state-space", forecast_series, build_series, scales_points=False),
     Route("stations", forecast_stations, build_stations, _few_rows),
     Route("smooth (separable features)", forecast_separable, build_separable),
     Route("smooth (Nyström features)", forecast_nystrom, build_nystrom, _few_in_many_dimensions),
@@ -95,6 +99,9 @@ class Choice(NamedTuple):
 def choose_route(
     workspace: Workspace, region: Region, tol: float, among: tuple[Route, ...] = ROUTES
 ) -> Choice:
+    if (units := units_of(workspace)) is not None:
+        base, why = choose_route(units.scaled, region, tol, among)
+        return Choice(UnitsPredictor(units, base), why)
     if (trend := trend_of(workspace)) is not None:
         if not trend.has_process:
             return Choice(trend.predictor(None, region, tol), ())
@@ -102,6 +109,8 @@ def choose_route(
         return Choice(trend.predictor(base, region, tol), why)
     reasons: list[str] = []
     for route in among:
+        if route.scales_points:
+            require_resolved(workspace, tol)
         try:
             forecast = _forecast_if_it_pays(route, workspace, region, tol)
             warn_if_slow(workspace, tol, forecast, partial(route.forecast, workspace, region))
@@ -136,6 +145,7 @@ def choose_for_rank(
     workspace: Workspace, region: Region, rank: int, tol: float, inducing: bool
 ) -> Predictor:
     """Combinations of the data, or inducing points if asked or if the solves would take minutes."""
+    require_resolved(workspace, tol)
     is_linear = workspace.is_spatial and is_compilable(workspace.problem.covariance)
     if inducing or (not is_linear and workspace.solve_seconds(4 * rank) > costs.SLOW_RANK_SECONDS):
         return build_inducing(workspace, region, rank)

@@ -20,7 +20,7 @@ from ..shared.route import Forecast
 from ..shared.solves import Solves
 from ..shared.user_code import INDEFINITE, require_semidefinite
 from ..shared.workspace import Workspace
-from .rounding import PROBES, dense_rounding, rounding_probes
+from .rounding import PROBES, dense_rounding, heaviest_sites, rounding_probes
 
 # Of a query's solves, times √tol. The first suffices for a two-hundredth of the prior's variance.
 _FIRST_ACCURACY, _ACCURACY = 0.05, 1e-3
@@ -52,7 +52,8 @@ class DensePredictor(DirectPredictor):
     def __init__(self, solves: Solves, region: Region) -> None:
         sites, self.factor = solves.sites, cast(CholeskySolver, solves.solver).factor
         super().__init__(solves, solve_factored(self.factor, sites.y[:, None])[:, 0])
-        probes = rounding_probes(sites, region)
+        heavy = sites.x[heaviest_sites(sites, self.alpha, PROBES)]
+        probes = torch.cat([rounding_probes(sites, region), heavy])
         found = dense_rounding(sites, self.factor, self.alpha, probes)
         prior = self.covariance.diagonal(probes)
         self.typical_variance = float(found.variance[:PROBES].median())

@@ -1,11 +1,13 @@
 """How much rounding a dense factor leaves in the posterior."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...numerics.dense.cholesky import solve_lower, solve_upper
+from ...numerics.priors.kernel_blocks import kernel_block
 from ...numerics.runtime.randomness import Random
 from ...regions import Region
 from ..shared.accuracy import UNIT_ROUNDING
@@ -16,6 +18,8 @@ from ..shared.user_code import has_user_code, usable_points
 PROBES = 16
 # The worst query is a few times worse than the typical probe.
 _TAIL = 4
+# The sites with the largest weights, whose residuals are summed.
+_RESIDUALS = 32
 
 
 class Rounding(NamedTuple):
@@ -33,6 +37,11 @@ def rounding_probes(sites: Problem, region: Region) -> Tensor:
     return torch.cat([usable_points(sites.covariance, inside, data), data, precise])
 
 
+def heaviest_sites(sites: Problem, alpha: Tensor, count: int) -> Tensor:
+    """Rounding does most harm beside the largest weights, as round a reading that does not fit."""
+    return (alpha.abs() / sites.noise_sd).topk(min(count, len(sites))).indices
+
+
 def dense_rounding(sites: Problem, factor: Tensor, alpha: Tensor, probes: Tensor) -> Rounding:
     """For `factor` of Σ and α = Σ⁻¹y."""
     covariance = sites.covariance
@@ -48,4 +57,10 @@ def dense_rounding(sites: Problem, factor: Tensor, alpha: Tensor, probes: Tensor
     swapped = covariance(probes, sites.x) if has_user_code(covariance) else cross.T.contiguous()
     gaps = swapped @ alpha - solve_lower(factor, sites.y[:, None])[:, 0] @ root
     seen = _TAIL * spread * (gaps / spread.clamp_min(1e-300)).square().mean().sqrt()
+    # A residual r moves the mean by λ·r. It also shows entries that are rounded in several ways.
+    rows = heaviest_sites(sites, alpha, _RESIDUALS)
+    blocks = covariance.matrix, partial(kernel_block, covariance)
+    images = torch.stack([block(sites.x[rows], sites.x) @ alpha for block in blocks])
+    residuals = (sites.y[rows] - sites.noise[rows] * alpha[rows] - images) / scales[rows]
+    seen = seen.maximum(_TAIL * spread * residuals.abs().max())
     return Rounding(mean_error.maximum(seen), 4 * UNIT_ROUNDING * spread.square(), variance)

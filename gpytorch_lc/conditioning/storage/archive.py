@@ -7,10 +7,12 @@ file can name only the few functions below, none of which imports, calls or chan
 import io
 import pickle
 import pickletools
+import re
 import sys
 import zipfile
 from typing import IO, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +34,26 @@ def _sparse(_: Any, parts: Any) -> Tensor:
     return torch.sparse_coo_tensor(indices, values, size, check_invariants=True)
 
 
+def _number_type(code: str, *_: Any) -> np.dtype:
+    if not re.fullmatch(r"[biuf]\d{1,2}", code):
+        raise pickle.UnpicklingError(f"{code} is not a type of number")
+    return np.dtype(code)
+
+
+def _number(dtype: np.dtype, raw: bytes) -> Any:
+    return np.frombuffer(raw, dtype).item()
+
+
+def _bytes(text: str, _: str) -> bytes:
+    return text.encode("latin1")
+
+
 _NAMES = {
+    # Earlier releases wrote a model's NumPy scalars as they were.
+    "numpy.dtype": _number_type,
+    "numpy.core.multiarray.scalar": _number,
+    "numpy._core.multiarray.scalar": _number,
+    "_codecs.encode": _bytes,
     "torch._utils._rebuild_tensor_v2": _dense,
     "torch._utils._rebuild_sparse_tensor": _sparse,
     "torch.serialization._get_layout": {"torch.sparse_coo": None}.__getitem__,
@@ -77,9 +98,16 @@ def read_archive(file: IO[bytes]) -> Any:
     Raises, with an exception of any kind, if a checksum fails or the file holds anything else.
     """
     with zipfile.ZipFile(file) as archive:
-        records = {name.partition("/")[2]: archive.read(name) for name in archive.namelist()}
-    program = records["data.pkl"]
-    for opcode, _, _ in pickletools.genops(program):
-        if opcode.name not in _OPCODES:
+        members = archive.infolist()
+        # After `torch.serialization.set_crc32_options(False)`, all have the same placeholder.
+        for member in members if len({member.CRC for member in members}) == 1 else ():
+            member.CRC = None  # type: ignore[assignment]
+        records = {member.filename.partition("/")[2]: archive.read(member) for member in members}
+    program, has_numpy = bytearray(records["data.pkl"]), False
+    for opcode, argument, position in pickletools.genops(records["data.pkl"]):
+        has_numpy |= (opcode.name, argument) == ("GLOBAL", "numpy dtype")
+        if opcode.name == "BUILD" and has_numpy and position:
+            program[position] = ord(pickle.POP)  # A dtype's state is dropped, and never set.
+        elif opcode.name not in _OPCODES:
             raise pickle.UnpicklingError(f"{opcode.name} is not needed for tensors")
-    return _Reader(program, records).load()
+    return _Reader(bytes(program), records).load()

@@ -9,12 +9,17 @@ other class, such as `Spherical`; one that is unknown is refused by name. A post
 the oldest format that holds it, so that older releases read it correctly.
 """
 
+import errno
+import io
 import os
+import stat
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +28,10 @@ from .archive import read_archive
 FORMAT = 4
 _FACTORS_OF_FORMAT_3 = {"Matern", "RationalQuadratic", "Periodic", "Cosine", "Linear", "Tasks"}
 _KIND = "gpytorch_lc.Conditional"
+_ADVICE: dict[int | None, str] = {
+    errno.ENOENT: "Make its folder first.",
+    errno.ENOSPC: "Free some space, or save it on another disk.",
+}
 
 State = dict[str, Any]
 
@@ -30,16 +39,50 @@ State = dict[str, Any]
 def write_file(state: State, path: str | os.PathLike[str]) -> None:
     state = {"kind": _KIND, "format": _oldest_format(state), **state}
     # A view would drag its whole storage into the file.
-    state, path = _mapped(state, lambda tensor: tensor.detach().cpu().clone()), Path(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    state, content = _mapped(state, lambda tensor: tensor.detach().cpu().clone()), io.BytesIO()
     try:
-        with open(partial, "xb") as file:
-            torch.save(state, file)
+        torch.save(state, content)  # In a file, it would hide why a write failed.
+        del state
+        _replace(Path(os.path.realpath(path)), content)
+    except OSError as error:
+        cause = error.strerror or error
+        advice = _ADVICE.get(error.errno, "Save it somewhere else.")
+        message = f"Nothing was saved, and any earlier file is intact: {cause}. {advice}"
+        raise OSError(error.errno, message, os.fspath(path)) from None
+
+
+def _replace(path: Path, content: io.BytesIO) -> None:
+    """The new file takes the old one's owner and mode, and its place once it has been read back."""
+    old = path.stat() if path.exists() else None
+    if old and not stat.S_ISREG(old.st_mode):
+        raise OSError(errno.EISDIR if path.is_dir() else errno.EINVAL, "it is not a plain file")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.touch(0o600 if old else 0o666, exist_ok=False)
+        with open(partial, "r+b") as file:
+            file.write(content.getbuffer())
+            content.close()
             file.flush()
             os.fsync(file.fileno())
+            _require_readable(file)
+        if old:
+            with suppress(AttributeError, OSError):  # On Windows, or for another user's file.
+                os.chown(partial, old.st_uid, old.st_gid)
+            partial.chmod(stat.S_IMODE(old.st_mode))
         os.replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _require_readable(file: IO[bytes]) -> None:
+    try:
+        read_archive(file)
+    except Exception as error:
+        raise ValueError(
+            f"Nothing was saved, since lc.load could not read the file back ({error!r}). Build the "
+            "model from plain numbers and tensors, or pickle the posterior instead."
+        ) from error
 
 
 def _oldest_format(state: State) -> int:
@@ -91,6 +134,8 @@ def _require_device(device: torch.device | str) -> None:
 def _mapped(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, Tensor):
         return change(value)
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, dict):
         return {key: _mapped(item, change) for key, item in value.items()}
     return [_mapped(item, change) for item in value] if isinstance(value, list | tuple) else value

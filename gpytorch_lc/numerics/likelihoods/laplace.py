@@ -15,8 +15,8 @@ from ...errors import ToleranceError
 from ..priors.covariance import Covariance
 from ..solvers.solver import IterativeSolver, Solver, build_solver
 
-# Flatter terms tell nothing, and their noise would overflow.
-_LEAST_CURVATURE = 1e-12
+# Over the prior variance. Flatter terms tell nothing, and their noise would overflow.
+_LEAST_CURVATURE = 1e-14
 _MOST_STEPS, _MOST_HALVINGS = 100, 30
 # Each step is solved to this share, and its solver is kept while no noise has moved by this factor.
 _STEP_ACCURACY, _STALE = 1e-3, 2.5
@@ -29,14 +29,14 @@ class Observed:
     log_density: Callable[[Tensor], Tensor]
     start: Tensor
 
-    def pseudo(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """The targets and their noise, differentiable in `latent`."""
+    def pseudo(self, latent: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The targets and their noise, differentiable in `latent`, given the prior variances."""
         graph = latent.requires_grad and torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             f = latent if graph else latent.detach().clone().requires_grad_()
             (slope,) = torch.autograd.grad(self.log_density(f).sum(), f, create_graph=True)
             (curvature,) = torch.autograd.grad(-slope.sum(), f, create_graph=graph)
-        noise = curvature.clamp_min(_LEAST_CURVATURE).reciprocal()
+        noise = curvature.clamp_min(_LEAST_CURVATURE / prior.detach().clamp_min(1)).reciprocal()
         return latent + (slope if graph else slope.detach()) * noise, noise
 
 
@@ -60,9 +60,10 @@ def find_mode(
     """Stops after a step that moves no f by more than `accuracy`, which leaves far less."""
     solver: Solver | None = None
     built_for = latent = start
+    prior = covariance.diagonal(x)
     alpha, best = torch.zeros_like(start), -torch.inf
     for step in range(_MOST_STEPS):
-        targets, noise = observed.pseudo(latent)
+        targets, noise = observed.pseudo(latent, prior)
         if isinstance(solver, IterativeSolver) and _is_near(noise, built_for):
             solver = solver.with_noise(noise)
         else:

@@ -1,7 +1,7 @@
 """The factors of a product kernel that are not functions of a distance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from ..runtime.randomness import Random
-from .distances import whiten
+from .distances import common_offset
 from .factor import Dot, Form, Shifting
 from .families import GAUSSIAN
 from .functions import UserFunction
@@ -19,7 +19,43 @@ from .strata import FEATURES, strata
 
 
 @dataclass(frozen=True, eq=False)
-class Periodic(Shifting):
+class Cyclic(Shifting):
+    """A function of angles.
+
+    Attributes:
+        periods: One for each column of x. `transform` is rounded, which would lose the phase of a
+            point that is very many periods away, so whole periods are taken off it first.
+    """
+
+    periods: tuple[float, ...] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        """A copy with another transform must not keep the periods."""
+        rates = self.transform.detach().abs().sum(1).tolist() if self.periods else []
+        turns = (
+            rate * period for rate, period in zip(rates, self.periods or (), strict=True) if rate
+        )
+        if not all(math.isclose(turn, 2 * math.pi, rel_tol=1e-15) for turn in turns):
+            object.__setattr__(self, "periods", None)
+
+    def angles(self, x: Tensor, origin: Tensor) -> Tensor:
+        if self.periods is None:
+            return (x - origin) @ self.transform
+        periods = x.new_tensor(self.periods)
+        rest = x.fmod(periods) - origin.fmod(periods)
+        if not self.transform.requires_grad:
+            return rest @ self.transform
+        whole = (x - origin - rest).detach()  # It adds only to the gradient.
+        return rest @ self.transform + whole @ (self.transform - self.transform.detach())
+
+    def _lags(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """(..., n, m, angles)."""
+        origin = common_offset(x2) if x2.numel() else x2.new_zeros(x2.shape[-1])
+        return self.angles(x1, origin).unsqueeze(-2) - self.angles(x2, origin).unsqueeze(-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(Cyclic):
     """exp Σ (cos θ − 1) / width, over the angles θ: an RBF kernel of points on circles."""
 
     widths: Tensor
@@ -32,12 +68,11 @@ class Periodic(Shifting):
         return (self.transform * self.widths.rsqrt()).detach()
 
     def features(self, x: Tensor, origin: Tensor) -> Tensor:
-        angles, radii = super().features(x, origin), self.widths.rsqrt()
+        angles, radii = self.angles(x, origin), self.widths.rsqrt()
         return torch.cat([radii * angles.cos(), radii * angles.sin()], dim=-1)
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        first, second = whiten(x1, x2, self.transform / 2)
-        halves = (first.unsqueeze(-2) - second.unsqueeze(-3)).sin()
+        halves = (self._lags(x1, x2) / 2).sin()
         return radial(math.inf, halves.square() @ (4 / self.widths))
 
     def frequencies(self, axes: Tensor, floor: float, random: Random) -> tuple[Tensor, Tensor]:
@@ -60,16 +95,15 @@ def harmonic_variances(width: float, left_out: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Cosine(Shifting, Dot):
+class Cosine(Cyclic, Dot):
     """cos θ, for one angle."""
 
     def features(self, x: Tensor, origin: Tensor) -> Tensor:
-        angle = super().features(x, origin)
+        angle = self.angles(x, origin)
         return torch.cat([angle.cos(), angle.sin()], dim=-1)
 
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        first, second = whiten(x1, x2, self.transform)
-        return (first - second.mT).cos()
+        return self._lags(x1, x2)[..., 0].cos()
 
     def frequencies(self, axes: Tensor, floor: float, random: Random) -> tuple[Tensor, Tensor]:
         return axes.sign(), torch.full_like(axes[0], 1 / FEATURES)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...inputs import require_few_columns
 from .covariance import Covariance, Nonstationary
 from .factor import Shifting
 from .factors import Tasks
@@ -20,6 +21,7 @@ def metric_transform(covariance: Covariance, x: Tensor) -> Tensor:
 
     It leaves out the columns of tasks and of linear factors, unless the kernel reads no other.
     """
+    require_few_columns(x)
     identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
 
     def by_extent() -> Tensor:

@@ -1,10 +1,11 @@
 """Memory budgets, and slices of rows that keep within them."""
 
-import os
-import sys
 from collections.abc import Iterator
-from pathlib import Path
+from functools import cache
+from itertools import product
+from pathlib import Path, PurePosixPath
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -37,19 +38,37 @@ def _free_on(device: torch.device | None) -> float | None:
 
 
 def _memory_limits() -> Iterator[float]:
-    if sys.platform == "win32":
-        return
-    import resource
+    yield _installed_memory()
+    yield from control_group_limits(Path("/"))
+    if hasattr(psutil, "RLIMIT_AS"):
+        address_space = (process := psutil.Process()).rlimit(psutil.RLIMIT_AS)[0]
+        if address_space != psutil.RLIM_INFINITY:
+            yield address_space - process.memory_info().vms
 
-    page = os.sysconf("SC_PAGE_SIZE")
-    yield page * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        yield int(text)
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        usage = Path("/proc/self/statm")
-        yield address_space - (page * int(usage.read_text().split()[0]) if usage.exists() else 0)
+
+@cache
+def _installed_memory() -> float:
+    return psutil.virtual_memory().total
+
+
+def control_group_limits(root: Path) -> Iterator[int]:
+    """Of Linux's cgroups, v1 or v2. Containers and Slurm's jobs also obey their parents' limits."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        names = ["memory.limit_in_bytes"] if controllers else ["memory.max", "memory.high"]
+        own = PurePosixPath(group.lstrip("/"))
+        for folder, name in product((own, *own.parents), names):
+            if (limit := _text(root / "sys/fs/cgroup" / controllers / folder / name)).isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def require_memory(

@@ -83,7 +83,7 @@ class StateSpace:
         orders = torch.arange(harmonics).to(x)
         variances = ((nodes.cos() - 1) / factor.widths).exp() @ nodes.outer(orders).cos()
         sds = (variances * (1 + (orders > 0)) / len(nodes)).clamp_min(1e-20).sqrt()
-        angles = (x - self.origin) @ factor.transform * orders
+        angles = factor.angles(x, self.origin) * orders
         return torch.cat([sds * angles.cos(), (sds * angles.sin())[..., 1:]], dim=-1)
 
 
