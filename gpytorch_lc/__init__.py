@@ -8,6 +8,7 @@ from .errors import PerformanceWarning, ToleranceError
 from .fitting.fit import fit
 from .fitting.mll import FastMarginalLogLikelihood
 from .fitting.streamed import StreamedLikelihood
+from .fitting.summary import summary
 from .inputs import on_sphere
 from .models.laplace import LaplaceGP
 from .models.regression import GPRegression
@@ -18,7 +19,9 @@ from .operators.selection import select
 from .rasters import fill_gaps
 from .regions import Ball, Box, PointSet
 from .scoring import scores
+from .validation import cross_validate
 from .variational import ClusteredDataStrategy, ClusteredGP
+from .variograms import variogram
 
 __all__ = [
     "Ball",
@@ -35,6 +38,7 @@ __all__ = [
     "ToleranceError",
     "condition",
     "cover_tree",
+    "cross_validate",
     "distributed",
     "fill_gaps",
     "fit",
@@ -47,5 +51,7 @@ __all__ = [
     "scores",
     "select",
     "sparse_cholesky",
+    "summary",
     "theory",
+    "variogram",
 ]

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,8 +48,42 @@ def as_table(value: Any) -> Table | None:
     return expanded
 
 
+class Chosen(NamedTuple):
+    """Some columns of a table."""
+
+    table: Table
+
+
+def only_columns(value: Any, wanted: Names) -> Any:
+    """A table or a Dataset without its other columns, which need not be numbers."""
+    if is_dataset(value):
+        labels = {str(label): label for label in value.data_vars}
+        return value[[labels[name] for name in wanted]] if {*wanted} < labels.keys() else value
+    for find in _own_columns, as_table:  # The first leaves geometries alone.
+        table = find(value) or []
+        kept = [(label, column) for label, column in table if str(label) in wanted]
+        if {str(label) for label, _ in kept} == {*wanted}:
+            return Chosen(kept) if len(kept) == len(wanted) < len(table) else value
+    return value
+
+
+def column_number(column: Any, names: Names | None, dim: int, name: str) -> int:
+    """Of a column that is given by its name or its position."""
+    if isinstance(column, Integral) and -dim <= int(column) < dim:
+        return int(column) % dim
+    if (names or ()).count(column) != 1:
+        known = f"one of {list(names)}, or " if names else ""
+        raise ValueError(
+            f"{name} names the column {column!r}, which x does not have just once; pass {known}a "
+            f"position below {dim}."
+        )
+    return (names or ()).index(column)
+
+
 def _own_columns(value: Any) -> Table | None:
     kind = type(value)
+    if kind is Chosen:
+        return value.table
     if hasattr(kind, "get_columns"):
         return list(zip(value.columns, value.get_columns(), strict=True))
     if is_frame(value):
@@ -71,7 +105,7 @@ def _is_geometry(value: Any) -> bool:
     if (shapely := sys.modules.get("shapely")) is None:
         return False
     dtype = str(getattr(value, "dtype", ""))
-    if isinstance(value, list | tuple) or (dtype == "object" and value.ndim == 1):
+    if type(value) in (list, tuple) or (dtype == "object" and value.ndim == 1):
         value = next((entry for entry in value if entry is not None), None)
     return dtype == "geometry" or isinstance(value, shapely.Geometry)
 
@@ -125,8 +159,11 @@ def _names(labels: Iterable[Any]) -> Names | None:
 
 def matching_order(given: Names | None, wanted: Names | None, name: str) -> list[int] | None:
     """The positions in `given` of the `wanted` columns, or None to read them as they lie."""
-    if given is None or wanted is None or given == wanted or len(given) != len(wanted):
+    if given is None or wanted is None or given == wanted:
         return None
+    if len(given) != len(wanted):
+        has_each = len(given) > len(wanted) and all(given.count(own) == 1 for own in wanted)
+        return [given.index(column) for column in wanted] if has_each else None
     if sorted(given) != sorted(wanted):
         if any(own != other and own in wanted for own, other in zip(given, wanted, strict=True)):
             warnings.warn(

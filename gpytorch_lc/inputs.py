@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_array
-from .columns import Names, column_names, matching_order
+from .columns import Names, column_names, matching_order, only_columns
 from .errors import PerformanceWarning
 from .times import DURATIONS
 
@@ -26,8 +26,9 @@ def as_tensor(
 ) -> Tensor:
     """A real tensor in its own dtype. Masked and missing entries become NaN, and times seconds.
 
-    If `value` has the names in `columns`, its last axis is put in their order.
+    If `value` has the names in `columns`, its last axis holds just those, in their order.
     """
+    value = only_columns(value, columns) if columns else value
     tensor = _real_tensor(value, name, device, times=True)
     order = matching_order(column_names(value), columns, name) if columns else None
     return tensor if order is None else tensor[..., order]
@@ -258,7 +259,7 @@ def as_tolerance(value: Any) -> float:
     return tol
 
 
-def on_sphere(lon: Any, lat: Any, *, radius: float = 6371.0) -> Tensor:
+def on_sphere(lon: Any, lat: Any, *, radius: float = 6371.0, time: Any = None) -> Tensor:
     """Longitudes and latitudes as points in space, with no seam at the date line or the poles.
 
     The distance between two results is the chord through the sphere, so every kernel that is valid
@@ -268,9 +269,10 @@ def on_sphere(lon: Any, lat: Any, *, radius: float = 6371.0) -> Tensor:
         lon: Degrees east, in any range.
         lat: Degrees north, from −90 to 90. Its shape must broadcast with that of `lon`.
         radius: Sets the unit of lengthscales. The default is the Earth's, in kilometres.
+        time: Dates or numbers, which become a fourth column. One may serve all of the points.
 
     Returns:
-        (..., 3) coordinates in float64, on the device of `lon` and differentiable.
+        (..., 3) or (..., 4) coordinates in float64, on the device of `lon` and differentiable.
     """
     lon = in_float64(as_numbers(lon, "lon"))
     lat = as_numbers(lat, "lat", lon.device).double()
@@ -289,4 +291,14 @@ def on_sphere(lon: Any, lat: Any, *, radius: float = 6371.0) -> Tensor:
             "pass one of each for every point."
         ) from None
     unit = torch.stack([lat.cos() * lon.cos(), lat.cos() * lon.sin(), lat.sin()], dim=-1)
-    return as_positive(radius, "radius") * unit
+    points = as_positive(radius, "radius") * unit
+    if time is None:
+        return points
+    time = as_tensor(time, "time", lon.device).double()
+    try:
+        return torch.stack(torch.broadcast_tensors(*points.unbind(-1), time), dim=-1)
+    except RuntimeError:
+        raise ValueError(
+            f"time has shape {tuple(time.shape)} and the points {tuple(lon.shape)}; pass one time, "
+            "or one for every point."
+        ) from None

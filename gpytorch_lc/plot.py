@@ -1,23 +1,26 @@
 """Pictures of a posterior, its residuals and its convergence. Needs the `plot` extra."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import variograms
+from .columns import column_number
 from .conditioning.result.conditional import Conditional
-from .inputs import as_count
+from .inputs import as_count, as_tensor
 from .regions import Region, check_region, in_column_order
 from .scoring import scores, standardised
 
-__all__ = ["convergence", "mean", "residuals", "sd"]
+__all__ = ["convergence", "mean", "residuals", "sd", "variogram"]
 
 
 def mean(
     post: Conditional,
     region: Region | None = None,
     *,
+    at: Mapping[Any, Any] | None = None,
     size: int = 200,
     ax: Any = None,
     **style: Any,
@@ -25,8 +28,9 @@ def mean(
     """Draw the posterior mean: a line with a band of ± 2 sd in one dimension, a map in two.
 
     Args:
-        post: A posterior in one or two dimensions, from `condition`.
+        post: A posterior from `condition`.
         region: What to show. The default is the posterior's region.
+        at: Values at which to hold columns, by name or position, so that one or two are left.
         size: The number of grid points along each axis.
         ax: The matplotlib axes to draw on. The default is a new figure's.
         style: Passed on to matplotlib's `plot` or `pcolormesh`.
@@ -34,8 +38,8 @@ def mean(
     Returns:
         The axes.
     """
-    ticks, means, sds = _on_grid(post, region, size)
-    ax = _draw(ax, post, ticks, means, "posterior mean", "viridis", style)
+    ticks, labels, means, sds = _on_grid(post, region, at or {}, size)
+    ax = _draw(ax, labels, ticks, means, "posterior mean", "viridis", style)
     if len(ticks) == 1:
         colour = ax.lines[-1].get_color()
         ax.fill_between(ticks[0], means - 2 * sds, means + 2 * sds, color=colour, alpha=0.25, lw=0)
@@ -46,13 +50,14 @@ def sd(
     post: Conditional,
     region: Region | None = None,
     *,
+    at: Mapping[Any, Any] | None = None,
     size: int = 200,
     ax: Any = None,
     **style: Any,
 ) -> Any:
     """Draw the posterior standard deviation, and return the axes. Arguments are as for `mean`."""
-    ticks, _, sds = _on_grid(post, region, size)
-    return _draw(ax, post, ticks, sds, "posterior sd", "magma", style)
+    ticks, labels, _, sds = _on_grid(post, region, at or {}, size)
+    return _draw(ax, labels, ticks, sds, "posterior sd", "magma", style)
 
 
 def residuals(mean: Any, variance: Any, y: Any, *, ax: Any = None) -> Any:
@@ -67,6 +72,22 @@ def residuals(mean: Any, variance: Any, y: Any, *, ax: Any = None) -> Any:
     ax.axline((0, 0), slope=1, color="k", linestyle=":")
     title = f"RMSE {found.rmse:.3g}, CRPS {found.crps:.3g}, 95% coverage {found.coverage:.1%}"
     ax.set(xlabel="normal quantile", ylabel="standardised residual", title=title)
+    return ax
+
+
+def variogram(model: Any, *, ax: Any = None, **options: Any) -> Any:
+    """Draw `lc.variogram(model, **options)`: the data's as points, and the model's as a line.
+
+    Draw several directions on the same axes to see anisotropy. Returns the axes.
+    """
+    found, ax = variograms.variogram(model, **options), _axes(ax)
+    distance, empirical, fitted = (part[found.pairs > 0].cpu().numpy() for part in found[:3])
+    along = "" if options.get("direction") is None else f" along {options['direction']}"
+    (line,) = ax.plot(distance, fitted, label=f"model{along}")
+    ax.plot(distance, empirical, "o", color=line.get_color(), label=f"data{along}")
+    ax.update_datalim([(0, 0)])
+    ax.set(xlabel="distance", ylabel="semivariance")
+    ax.legend()
     return ax
 
 
@@ -100,28 +121,35 @@ def _checked(post: Any) -> Conditional:
     return post
 
 
-def _on_grid(post: Conditional, region: Region | None, size: int) -> tuple[Any, Any, Any]:
-    """Each axis's coordinates, and the mean and sd on their grid, NaN outside the region."""
+def _on_grid(post: Conditional, region: Region | None, at: Mapping[Any, Any], size: int) -> Any:
+    """The free axes' coordinates and names, and the mean and sd there, NaN outside the region."""
     own, size = _checked(post).region, as_count(size, "size", 2)
     region = own if region is None else check_region(in_column_order(region, post.columns), own.dim)
-    if region.dim > 2 or post.batch_shape:
+    held = {column_number(key, post.columns, own.dim, "at"): as_tensor(at[key], "at") for key in at}
+    free = [column for column in range(own.dim) if column not in held]
+    if len(free) not in (1, 2) or post.batch_shape or any(v.numel() != 1 for v in held.values()):
         raise ValueError(
-            f"post has {region.dim} dimensions and batch shape {tuple(post.batch_shape)}, but only "
-            "one posterior in 1 or 2 dimensions can be drawn. Call post.predict on a slice."
+            f"post has {len(free)} dimensions and batch shape {tuple(post.batch_shape)}, but only "
+            "one posterior in 1 or 2 dimensions can be drawn. Hold the other columns at one value "
+            "each, as in at={2: 0.5}."
         )
     unit = torch.linspace(0, 1, size, dtype=torch.float64, device=region.lower.device)
-    ticks = torch.lerp(region.lower[:, None], region.upper[:, None], unit)
-    points: Tensor = torch.stack(torch.meshgrid(*ticks, indexing="ij"), dim=-1)
-    inside = region.contains(points)
+    ticks = torch.lerp(region.lower[free, None], region.upper[free, None], unit)
+    points: Tensor = ((region.lower + region.upper) / 2).repeat(*[size] * len(free), 1)
+    points[..., free] = torch.stack(torch.meshgrid(*ticks, indexing="ij"), dim=-1)
+    for column, value in held.items():
+        points[..., column] = value.item()
+    inside = region.contains(points.clamp(region.lower, region.upper))
     means, variances = (unit.new_full(inside.shape, torch.nan) for _ in range(2))
     with torch.no_grad():
         means[inside], variances[inside] = post.predict(points[inside])
-    return ticks.cpu().numpy(), means.cpu().numpy(), variances.sqrt().cpu().numpy()
+    labels = [post.columns[column] for column in free] if post.columns else []
+    return ticks.cpu().numpy(), labels, means.cpu().numpy(), variances.sqrt().cpu().numpy()
 
 
 def _draw(
     ax: Any,
-    post: Conditional,
+    labels: list[str],
     ticks: Any,
     values: Any,
     title: str,
@@ -134,7 +162,7 @@ def _draw(
     else:
         mesh = ax.pcolormesh(*ticks, values.T, **{"cmap": colours, "rasterized": True, **style})
         ax.figure.colorbar(mesh, ax=ax)
-    ax.set(title=title, **dict(zip(("xlabel", "ylabel"), post.columns or (), strict=False)))
+    ax.set(title=title, **dict(zip(("xlabel", "ylabel"), labels, strict=False)))
     return ax
 
 

@@ -1,6 +1,7 @@
 """`fill_gaps`: from an xarray raster with gaps to a filled one."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,12 @@ from torch import Tensor
 
 from .columns import is_data_array
 from .conditioning.entry import check_tolerance, condition
-from .fitting.fit import fit
+from .conditioning.result.conditional import Conditional
+from .errors import ToleranceError
+from .fitting.fit import fit_exact, warn_of
+from .gap_kernels import Candidate, compared_kernels, shifted_gaps
 from .inputs import as_numbers, as_points, require_finite
+from .kernels.named import look_up_columns
 from .masks import FILL_ATTRIBUTES
 from .models.regression import GPRegression
 from .regions import Box
@@ -20,7 +25,10 @@ from .regions import Box
 # What describes the values, such as their valid range or their packing, does not describe an sd.
 _KEPT_FOR_SD = ("units", "grid_mapping", "crs", "scale_factor")
 # A filled value may lie outside the old range, where packing would wrap it and readers mask it.
-_OUTDATED = ("valid_range", "valid_min", "valid_max", "actual_range", *FILL_ATTRIBUTES)
+_OUTDATED: tuple[str, ...] = ("valid_range", "valid_min", "valid_max", "actual_range")
+_OUTDATED += (*FILL_ATTRIBUTES, "kernel", "validation_kernels", "validation_rmse")
+# Errors of this size change the RMSE in the hidden cells by under a percent.
+_VALIDATION_TOL = 0.1
 _KEPT_ENCODING = ("grid_mapping", "crs", "coordinates", "zlib", "complevel", "shuffle")
 # As the CF conventions spell them, in lower case and without underscores.
 _EAST = ("degreeseast", "degreeeast", "degreese", "degreee")
@@ -47,6 +55,9 @@ def fill_gaps(
             coordinates counts its cells. Longitudes have no seam. A cell is missing if it is NaN,
             or the value that the attribute `_FillValue`, `missing_value` or `nodata` names.
         kernel: As for `GPRegression`. A copy is fitted, in the parameters that require gradients.
+            By default, Matérn kernels of order 1/2, 3/2 and 5/2 are tried on cells that are hidden
+            under a shifted copy of the gaps. The filled raster's attributes `kernel`,
+            `validation_kernels` and `validation_rmse` give the choice and the scores.
         trend: As for `GPRegression`.
         noise: A known noise variance, as one number. By default it is fitted.
         tol: As for `condition`.
@@ -69,18 +80,43 @@ def fill_gaps(
     require_finite(observed, "raster", "Mark the gaps with NaN alone.")
     if len(observed) == 0:
         raise ValueError("Every cell of raster is missing; pass at least one observation.")
-    if bool(gaps.any()):
-        grid = _Grid.of(raster, gaps)
-        x, y = grid.observed(values)
-        model = fit(GPRegression(x, y, kernel=copy.deepcopy(kernel), trend=trend, noise=noise))
-        if grid.round_the_globe is not None:
-            model.set_train_data(*grid.overlapping(x, y), strict=False)
-        with torch.no_grad():
-            post = condition(model, grid.box, tol=tol)
-            mean, variance = post.predict(grid.points(gaps), observation_noise=True)
-        values[gaps], sd[gaps] = mean.to(values), variance.sqrt().to(values)
-    filled, spread = (_unpacked(raster, part) for part in (values, sd))
-    return filled, _as_sd(spread)
+    filled, spread = _unpacked(raster, values), _as_sd(_unpacked(raster, sd))
+    if not bool(gaps.any()):
+        return filled, spread
+    grid = _Grid.of(raster, gaps)
+    look_up_columns(
+        kernel := copy.deepcopy(kernel), tuple(str(raster.dims[at]) for at in grid.axes)
+    )
+
+    def fit(kernel: Kernel | None) -> tuple[GPRegression, list[str]]:
+        model = GPRegression(*grid.observed(values), kernel=kernel, trend=trend, noise=noise)
+        return model, fit_exact(model)
+
+    def rmse_of(fitted: tuple[GPRegression, list[str]]) -> float:
+        post = grid.posterior(fitted[0], values.masked_fill(hidden, torch.nan), _VALIDATION_TOL)
+        return float((post.mean(grid.points(hidden)) - values[hidden]).square().mean().sqrt())
+
+    if kernel is None and bool((hidden := shifted_gaps(gaps)).any()):
+        tried = compared_kernels(len(grid.axes), fit, rmse_of)
+        ranked = sorted((each for each in tried if each.fitted), key=lambda each: each.rmse)
+        filled.attrs["validation_kernels"] = ", ".join(each.name for each in tried)
+        filled.attrs["validation_rmse"] = [each.rmse for each in tried]
+    else:
+        ranked = [Candidate("Matern 3/2", math.nan, fit(kernel))]
+    for choice in ranked:
+        try:
+            post = grid.posterior(choice.fitted[0], values, tol)
+            break
+        except ToleranceError:  # Without noise, float64 may not serve the smoothest.
+            if choice is ranked[-1]:
+                raise
+    warn_of(choice.fitted[1])
+    if kernel is None:
+        filled.attrs["kernel"] = choice.name
+    with torch.no_grad():
+        mean, variance = post.predict(grid.points(gaps), observation_noise=True)
+    filled.values[gaps.numpy()], spread.values[gaps.numpy()] = mean.numpy(), variance.sqrt().numpy()
+    return filled, spread
 
 
 class _Grid(NamedTuple):
@@ -120,7 +156,15 @@ class _Grid(NamedTuple):
         x, cell, counts = x.unique(dim=0, return_inverse=True, return_counts=True)
         return x, y.new_zeros(len(x)).index_add_(0, cell, y) / counts
 
-    def overlapping(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def posterior(self, model: GPRegression, values: Tensor, tol: float) -> Conditional:
+        """Given the cells that have values, which become the model's data."""
+        x, y = self.observed(values)
+        model.set_train_data(
+            *((x, y) if self.round_the_globe is None else self._overlapping(x, y)), strict=False
+        )
+        return condition(model, self.box, tol=tol)
+
+    def _overlapping(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """With the data near each end once more, beyond the other."""
         east, turn = x[:, self.round_the_globe], torch.zeros_like(x[0])
         turn[self.round_the_globe] = _TURN

@@ -20,6 +20,7 @@ from .conditioning.result.conditional import Conditional
 from .errors import NumericalWarning, ToleranceError
 from .fitting.fit import fit
 from .inputs import as_count, as_tensor
+from .kernels.named import look_up_columns
 from .masks import as_masked, lists_masks
 from .models.regression import GPRegression
 
@@ -92,8 +93,9 @@ class GPRegressor(RegressorMixin, BaseEstimator):
             self, _as_numbers(X), _unmasked(y, "y"), dtype=np.float64, y_numeric=True
         )
         kernel = copy.deepcopy(self.kernel)
+        look_up_columns(kernel, names := tuple(map(str, getattr(self, "feature_names_in_", ()))))
         model = GPRegression(X, y, kernel=kernel, trend=self.trend, noise=self.noise)
-        model._column_names = tuple(map(str, getattr(self, "feature_names_in_", ()))) or None
+        model._column_names = names or None
         learns = self.fit_hyperparameters and len(y) > 1  # One sample would fit an sd of zero.
         if learns and self.trend is None:
             _fit_centred(model)

@@ -1,5 +1,7 @@
 """`fill_gaps` gives the dense posterior in the gaps, and leaves the rest as it was."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -164,3 +166,17 @@ def test_a_model_calendar(calendar):
     found = lc.fill_gaps(raster.assign_coords(y=days))
     expected = lc.fill_gaps(raster.assign_coords(y=86400.0 * np.arange(14)))
     assert all(np.allclose(a, b, atol=1e-4) for a, b in zip(found, expected, strict=True))
+
+
+@pytest.mark.parametrize("nu", [0.5, math.inf])
+@pytest.mark.slow
+def test_the_kernel_is_chosen_on_hidden_cells(nu, tmp_path):
+    x = torch.cartesian_prod(*2 * [torch.arange(30.0).double()])
+    factor = oracle.DensePosterior(oracle.matern(nu, 6.0), x, x[:, 0], 1e-5).factor
+    raster = xr.DataArray((factor @ normal(900)).reshape(30, 30).numpy(), name="z")
+    raster[4:12, 5:13] = np.nan
+    lc.fill_gaps(raster)[0].to_netcdf(tmp_path / "filled.nc")
+    attrs = xr.load_dataarray(tmp_path / "filled.nc").attrs
+    tried = attrs["validation_kernels"].split(", ")
+    assert attrs["kernel"] == tried[np.argmin(attrs["validation_rmse"])]
+    assert (attrs["kernel"] == "Matern 5/2") == (nu == math.inf) and len(tried) > 1

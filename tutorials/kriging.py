@@ -1,5 +1,5 @@
 # %% [markdown]
-# # From a data frame to a trend, a leave-one-out check and a map
+# # From a variogram to a summary, a blocked check and a map
 #
 # Stations on real terrain measure a simulated temperature, which falls with height and also varies
 # from place to place. Universal kriging estimates the lapse rate and that variation together.
@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import torch
-from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.kernels import ScaleKernel
 from matplotlib import cbook
 
 import gpytorch_lc as lc
@@ -36,10 +36,10 @@ noise = 0.2 * np.random.default_rng(0).normal(size=count)
 stations["celsius"] = 22 - 0.0065 * stations.height + weather + noise
 
 # %% [markdown]
-# ## The trend
+# ## The variogram
 #
-# The kernel sees the two coordinates, and the trend sees the height. `fit` maximises the restricted
-# likelihood, and the posterior includes the coefficients' uncertainty.
+# The kernel sees the two coordinates, and the trend sees the height. The residuals' variogram
+# starts level and then rises, which calls for a smooth kernel with some noise.
 
 
 # %%
@@ -47,26 +47,35 @@ def lapse(x):
     return torch.stack([torch.ones_like(x[..., 2]), x[..., 2]], dim=-1)
 
 
-kernel = ScaleKernel(MaternKernel(nu=1.5, active_dims=[0, 1]))
+kernel = ScaleKernel(lc.kernels.GeneralMaternKernel(2.5, active_dims=["easting", "northing"]))
 model = lc.GPRegression(stations[cells.columns], stations.celsius, kernel=kernel, trend=lapse)
-post = lc.condition(lc.fit(model))
-rate, sd = 1000 * post.trend.mean[1], 1000 * post.trend.covariance[1, 1].sqrt()
-print(f"Lapse rate: {rate:.2f} ± {sd:.2f} °C/km; the simulation has -6.5")
+variogram = lc.variogram(model, bins=8)
+print(pd.DataFrame({"metres": variogram.distance, "semivariance": variogram.empirical}))
+
+# %% [markdown]
+# ## The summary
+#
+# `fit` maximises the restricted likelihood. The trend's second coefficient is the lapse rate, which
+# is -0.0065 °C/m in the simulation.
+
+# %%
+print(lc.summary(lc.fit(model)))
 
 # %% [markdown]
 # ## The check and the map
 #
-# `loo` predicts each station from all the others. If the model is calibrated, the standardised
-# residuals follow the diagonal.
+# Each block of 3 km is predicted without its own stations. If the model is calibrated, the
+# standardised residuals follow the diagonal.
 
 # %%
-left_out = post.loo()
+left_out = lc.cross_validate(model, block=3000)
 print(lc.scores(*left_out, stations.celsius))
-mean, variance = post.predict(cells)
+mean, variance = lc.condition(model).predict(cells)
 
-figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-lc.plot.residuals(*left_out, stations.celsius, ax=axes[0])
-for axis, values, title in zip(axes[1:], (mean, variance.sqrt()), ("mean", "sd"), strict=True):
+figure, (checks, maps) = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
+lc.plot.variogram(model, ax=checks[0])
+lc.plot.residuals(*left_out, stations.celsius, ax=checks[1])
+for axis, values, title in zip(maps, (mean, variance.sqrt()), ("mean", "sd"), strict=True):
     figure.colorbar(axis.imshow(values.reshape(heights.shape)), ax=axis, label="°C")
     axis.set(title=title, xticks=[], yticks=[])
 figure.savefig(output / "kriging.png")

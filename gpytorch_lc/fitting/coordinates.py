@@ -6,12 +6,13 @@ x, and constraints are bounds.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.kernels import ScaleKernel
 from gpytorch.means import ConstantMean, LinearMean
 from scipy.optimize import Bounds
 from torch import Tensor, nn
@@ -101,6 +102,17 @@ def _is_invertible(constraint: Any, like: Tensor) -> bool:
     return torch.allclose(constraint.inverse_transform(constraint.transform(trial)), trial, 1e-3)
 
 
+def _columns_read(module: nn.Module, given: list[int], called: bool = True) -> Iterator[Any]:
+    """Each module's id and columns. A `ScaleKernel` applies its base's `active_dims` for it."""
+    active = getattr(module, "active_dims", None) if called else None
+    if active is not None:
+        places = active.flatten().tolist()
+        given = [given[at] for at in places] if all(at < len(given) for at in places) else []
+    yield id(module), given
+    for child in module.children():
+        yield from _columns_read(child, given, not isinstance(module, ScaleKernel))
+
+
 class Coordinates:
     """The map between a vector and the float64 parameters of `model` that require gradients.
 
@@ -119,6 +131,7 @@ class Coordinates:
         }
         self.items = [Hyperparameter.read(*owner) for owner in owners.values()]
         self.parameters = [item.raw for item in self.items]
+        self._columns = dict(_columns_read(model, list(range(x.shape[1]))))
         self.supports = [s for s in bounded_supports(model, x) if not self._absorb(s)]
         self.centre, spread = x.mean(0), x.std(0, correction=0)
         self.spread = torch.where(spread > 1e-14 * self.centre.abs(), spread, math.inf)
@@ -177,10 +190,20 @@ class Coordinates:
         return Bounds(lower, _flatten([item.encode(item.upper) for item in self.items]))
 
     def columns(self, item: Hyperparameter) -> list[int]:
-        """Those of x that its kernel reads: none, if it reads features that outnumber them."""
-        active, count = getattr(item.module, "active_dims", None), len(self.spread)
-        columns = list(range(count)) if active is None else active.flatten().tolist()
-        return columns if all(column < count for column in columns) else []
+        return self.columns_of(item.module)
+
+    def columns_of(self, kernel: Any) -> list[int]:
+        """Those of x that it reads: none, if it reads features that outnumber them."""
+        return self._columns.get(id(kernel), list(range(len(self.spread))))
+
+    def values(self) -> list[Tensor]:
+        """The raw parameters, which stay what they are when the coordinates change."""
+        return [parameter.detach().clone() for parameter in self.parameters]
+
+    @torch.no_grad()
+    def restore(self, values: list[Tensor]) -> None:
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.copy_(value)
 
     def plateaus(self) -> np.ndarray:
         """For each lengthscale without a prior, its coordinate at its column's spread; else ∞."""

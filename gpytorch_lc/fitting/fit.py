@@ -15,9 +15,9 @@ from ..models.snapshot import require_fittable
 from ..numerics.runtime.progress import progress
 from ..regions import Box
 from .batch_layers import BatchLayers
+from .concerns import concerns, unconverged
 from .live_model import Problem, require_exact
 from .model_state import evaluating, in_float64, leave_inference_mode
-from .optimize import Minimum
 from .search import Search
 from .several import fit_several, is_several
 from .stages import climb, climb_laplace
@@ -28,13 +28,14 @@ Model = TypeVar("Model", bound=nn.Module)
 
 # For the Gaussian fit from which a Laplace fit starts.
 _ROUGH_NEIGHBORS = 48
+_MAX_ITERATIONS = 200
 
 
 def fit(
     model: Model,
     *,
     neighbors: int | None = None,
-    max_iterations: int = 200,
+    max_iterations: int = _MAX_ITERATIONS,
     data: Any = None,
     extent: Box | None = None,
 ) -> Model:
@@ -59,7 +60,8 @@ def fit(
         extent: A box round all of `data`. Needed if they can be read only once.
 
     Warns:
-        NumericalWarning: If the optimiser has not converged.
+        NumericalWarning: If the optimiser has not converged, if a value ends on a bound or runs
+            along a ridge, or if copied rows have pulled the noise down.
     """
     max_iterations = as_count(max_iterations, "max_iterations")
     neighbors = None if neighbors is None else as_count(neighbors, "neighbors")
@@ -67,18 +69,35 @@ def fit(
         raise ValueError("extent bounds a stream; pass data= as well, or leave extent out.")
     if data is not None and neighbors is not None:
         raise ValueError("neighbors needs all of the data in the model; leave out one of the two.")
+    found: list[str] = []
     if is_several(model):
         if data is not None:
             raise ValueError("data= takes one output; fit a model for each output in turn.")
         fit_one = partial(fit, neighbors=neighbors, max_iterations=max_iterations)
-        _warn_unless_converged(fit_several(model, fit_one, neighbors, max_iterations))
-        return model
-    if isinstance(model, ApproximateGP) and data is None:
+        found = unconverged(fit_several(model, fit_one, neighbors, max_iterations))
+    elif isinstance(model, ApproximateGP) and data is None:
         fit_variational(model, max_iterations=max_iterations)
-        return model
-    if isinstance(model, LaplaceGP) and data is None:
-        _warn_unless_converged(_fit_laplace(model, neighbors, max_iterations))
-        return model
+    elif isinstance(model, LaplaceGP) and data is None:
+        found = _fit_laplace(model, neighbors, max_iterations)
+    else:
+        found = fit_exact(model, neighbors, max_iterations, data, extent)
+    warn_of(found)
+    return model
+
+
+def warn_of(found: list[str]) -> None:
+    for concern in found:
+        warnings.warn(concern, NumericalWarning, stacklevel=3)
+
+
+def fit_exact(
+    model: Any,
+    neighbors: int | None = None,
+    max_iterations: int = _MAX_ITERATIONS,
+    data: Any = None,
+    extent: Box | None = None,
+) -> list[str]:
+    """`fit` for an `ExactGP`, which returns its warnings."""
     require_exact(model)
     leave_inference_mode(model)
     require_fittable(model)
@@ -88,23 +107,22 @@ def fit(
             problem = Problem(model, layers) if data is None else StreamProblem(model, data, extent)
             problem.require_finite_prior()
             if not any(parameter.requires_grad for parameter in model.parameters()):
-                return model
+                return []
             with progress("Fitting") as bar:
                 search = Search(problem, max_iterations, bar.update)
                 minimum = climb(search, neighbors)
-            _check_noise_bound(search)
+            found = concerns(search, minimum.hessian)
         layers.settle(problem.inputs())
-    _warn_unless_converged(minimum)
-    return model
+    return unconverged(minimum) + found
 
 
-def _fit_laplace(model: LaplaceGP, neighbors: int | None, max_iterations: int) -> Minimum | None:
+def _fit_laplace(model: LaplaceGP, neighbors: int | None, max_iterations: int) -> list[str]:
     leave_inference_mode(model)
     with torch.inference_mode(False), torch.enable_grad():
         observed, regression = model.observations(), model.as_regression()
         require_fittable(regression)
         if not any(parameter.requires_grad for parameter in regression.parameters()):
-            return None
+            return []
 
         def rough() -> None:
             with evaluating(other := model.as_regression(noise=None)):
@@ -112,28 +130,5 @@ def _fit_laplace(model: LaplaceGP, neighbors: int | None, max_iterations: int) -
 
         with evaluating(regression), in_float64(regression), progress("Fitting") as bar:
             search = Search(Problem(regression), max_iterations, bar.update)
-            return climb_laplace(search, observed, neighbors, rough)
-
-
-def _warn_unless_converged(minimum: Minimum | None) -> None:
-    if minimum is not None and not minimum.converged:
-        warnings.warn(
-            f"fit has not converged: the log likelihood may rise by {minimum.remaining:.2g} "
-            "or more. The model holds the best values found. Call fit again, raise max_iterations, "
-            "or, if the noise is fixed near zero, raise it.",
-            NumericalWarning,
-            stacklevel=3,
-        )
-
-
-def _check_noise_bound(search: Search) -> None:
-    variance = float(search.problem.y.var(correction=0))
-    constraint = getattr(search.noise and search.noise.module, "raw_noise_constraint", None)
-    bound = 0.0 if constraint is None else float(constraint.lower_bound.min())
-    if 0 < variance < bound:
-        warnings.warn(
-            f"The noise variance is constrained to be at least {bound:.2g}, but the variance of "
-            f"y is {variance:.2g}. Rescale y, or give the likelihood another noise_constraint.",
-            NumericalWarning,
-            stacklevel=3,
-        )
+            minimum = climb_laplace(search, observed, neighbors, rough)
+            return unconverged(minimum) + concerns(search, minimum.hessian)

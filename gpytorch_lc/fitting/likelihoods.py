@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -78,17 +79,18 @@ class BlockLikelihood:
 
     def _merged(self, prior: Prior, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """As `Sites.merge` gives them, with a trend's further columns and its constant."""
-        x, own = self.sites.x, self._own(noise)
-
-        def gram(columns: Tensor) -> Tensor:
-            scatter = self.sites.scatter(columns, own.expand(len(x)))[2]
-            merged = self.sites.merge(columns, own)[:2]
-            return scatter.T @ scatter + block_gram(self.pattern, prior.covariance, x, *merged)
-
+        x, own, gram = self.sites.x, self._own(noise), partial(self.gram, prior, noise)
         trend = None if self.trend is None else self._own(self.trend)
         columns, constant = restricted_columns(self.y - prior.mean(x), trend, gram)
         residual, merged, scatter = self.sites.merge(columns, own)
         return residual, merged, scatter + constant
+
+    def gram(self, prior: Prior, noise: Tensor, columns: Tensor) -> Tensor:
+        """columnsᵀ Σ⁻¹ columns."""
+        x, own = self.sites.x, self._own(noise)
+        scatter = self.sites.scatter(columns, own.expand(len(x)))[2]
+        merged = self.sites.merge(columns, own)[:2]
+        return scatter.T @ scatter + block_gram(self.pattern, prior.covariance, x, *merged)
 
     def has_information(self, prior: Prior) -> bool:
         compiled = runs_compiled(self.pattern, prior.covariance, self.sites.x)
@@ -138,6 +140,11 @@ class BlockLikelihood:
     @property
     def is_exact(self) -> bool:
         return len(self.pattern) == 1
+
+    @property
+    def weight(self) -> float:
+        """The most blocks that one stands for."""
+        return max(level.weight for level in self.pattern)
 
     def sample(self, points: int) -> "BlockLikelihood":
         """An estimate of this likelihood from about this many points of each level."""

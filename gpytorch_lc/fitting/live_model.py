@@ -40,9 +40,11 @@ class Problem:
         raw_noises: The parameter behind the noise of all points, or of each task, if there is one,
             and then any other that is added to it.
         trend: Orthonormal columns for the model's trend. y is then what they leave.
+        targets: The model's own, unless they are a stream.
     """
 
     trend: Tensor | None = None
+    targets: Tensor | None = None
 
     def __init__(self, model: ExactGP, layers: BatchLayers | None = None) -> None:
         self.model, self.layers = model, layers
@@ -51,7 +53,7 @@ class Problem:
         trains = transform is not None and any(p.requires_grad for p in transform.parameters())
         self.transform = transform if trains else None
         self.x = (model._original_train_inputs.double() if trains else x).detach()
-        self.y = y.detach()
+        self.y = self.targets = y.detach()
         if (basis := trend_basis(model)) is not None:
             self.trend, self.y, _ = orthonormal_trend(basis, self.x, self.y)
         self.sample = self.x, self.y

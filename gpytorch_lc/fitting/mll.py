@@ -90,7 +90,7 @@ class FastMarginalLogLikelihood(MarginalLogLikelihood):
                 for parameter, gradient in zip(parameters, gradients, strict=True):
                     if gradient is not None:
                         value = value + (gradient * (parameter - parameter.detach())).sum()
-        return value.to(function_dist.mean.dtype)
+        return value.to(function_dist.loc.dtype)
 
     def _likelihood(
         self,

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..errors import ToleranceError
 from ..models.prior import Prior
 from ..numerics.likelihoods.restricted import restricted_columns
-from ..numerics.statespace.model import state_space_of
+from ..numerics.statespace.model import StateSpace, state_space_of
 
 # The share of the prior variance that a periodic factor's series leaves out is the noise's over
 # this many times n, which moves the log likelihood by about the inverse of that number.
@@ -46,8 +46,22 @@ class SeriesLikelihood:
         return SeriesLikelihood(self.x[own], self.y[own], rows, trend, len(self.x) / len(own))
 
     def __call__(self, prior: Prior, noise: Tensor) -> Tensor:
-        from ..numerics.statespace.likelihood import gram, log_likelihood
+        from ..numerics.statespace.likelihood import log_likelihood
 
+        gram = partial(self.gram, prior, noise)
+        columns, constant = restricted_columns(self.y - prior.mean(self.x), self.trend, gram)
+        model, noise = self._model(prior, noise)
+        return self.weight * (log_likelihood(model, self.x, columns, noise) + constant)
+
+    def gram(self, prior: Prior, noise: Tensor, columns: Tensor) -> Tensor:
+        """columnsᵀ Σ⁻¹ columns."""
+        from ..numerics.statespace.likelihood import gram
+
+        model, noise = self._model(prior, noise)
+        return gram(model, self.x, columns, noise)
+
+    def _model(self, prior: Prior, noise: Tensor) -> tuple[StateSpace, Tensor]:
+        """With the noise of its own rows."""
         noise = noise if self.rows is None or noise.ndim == 0 else noise[self.rows]
         with torch.no_grad():
             variances = prior.covariance.diagonal(self.x[:: 1 + len(self.x) // 64])
@@ -55,9 +69,7 @@ class SeriesLikelihood:
         left_out = max(share / (_STRICTNESS * len(self.x)), 1e-15)
         if (model := state_space_of(prior.covariance, self.x[0], left_out)) is None:
             raise ToleranceError("A periodic factor is too sharp for the state-space likelihood.")
-        products = partial(gram, model, self.x, noise=noise)
-        columns, constant = restricted_columns(self.y - prior.mean(self.x), self.trend, products)
-        return self.weight * (log_likelihood(model, self.x, columns, noise) + constant)
+        return model, noise
 
     def sample(self, points: int) -> "SeriesLikelihood":
         """About so many points: three quarters in runs, and the others evenly spread."""

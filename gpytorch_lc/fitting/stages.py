@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from ..errors import ToleranceError
 from ..numerics.likelihoods.laplace import Observed
@@ -55,7 +56,12 @@ _FEW_COLUMNS, _WIDE_START_POINTS = 6, 4096
 # least by which they beat white noise, where the likelihood is flat however poor the kernel is.
 _WARM_GAIN, _WARM_SIGNAL = 0.1, 0.05
 # On all of the data, for each parameter: values that leave less need not beat the grid of starts.
-_AT_THE_OPTIMUM = 2.0
+_AT_THE_OPTIMUM = 0.25
+# In log likelihood, how far a rival may be behind: on a sparse likelihood, and on a sample for each
+# unit of its weight, which is about five standard errors of a difference.
+_SPARSE_MARGIN, _SAMPLE_MARGIN = 10.0, 20.0
+# The points of each level on which the information of a large data set is measured.
+_INFORMATION_POINTS = 2048
 
 
 def climb(search: Search, neighbors: int | None) -> Minimum:
@@ -137,7 +143,10 @@ def _if_warm(
     close = None if likelihood is None else search.outlook(likelihood)
     if close is None:
         return None
-    if close.remaining < _AT_THE_OPTIMUM * search.size or search.start(lambda _: sample, count):
+    if close.remaining < _AT_THE_OPTIMUM * search.size:
+        return likelihood
+    if not search.is_sum and search.start(lambda _: sample, count):
+        search.drop_rivals()
         return likelihood
     search.restore()
     return None
@@ -149,7 +158,9 @@ def _approach(search: Search, first: _Blocks, blocks: _Blocks, neighbors: int | 
     search.start(lambda _: first.at_present(neighbors).sample(_SAMPLE_POINTS), len(first.y))
     if not search.has_few_parameters:  # A network would learn the sample by heart.
         return
-    _descend_sample(search, first.at_present(neighbors).sample(_SAMPLE_POINTS))
+    sample = first.at_present(neighbors).sample(_SAMPLE_POINTS)
+    search.explore_sum(sample, _SAMPLE_TOLERANCE * sample.weight)
+    _descend_sample(search, sample)
     sample = blocks.at_present(neighbors).sample(_SAMPLE_POINTS)
     prior, noise = search.terms()
     search.rescale_noise(sample.unexplained(prior.covariance, noise)[0])
@@ -157,7 +168,12 @@ def _approach(search: Search, first: _Blocks, blocks: _Blocks, neighbors: int | 
 
 
 def _descend_sample(search: Search, sample: BlockLikelihood) -> None:
-    search.descend(sample, _SAMPLE_TOLERANCE * max(level.weight for level in sample.pattern))
+    search.descend(sample, _SAMPLE_TOLERANCE * sample.weight)
+    search.drop_rivals(_margin(sample.weight))
+
+
+def _margin(weight: float) -> float:
+    return _SPARSE_MARGIN + _SAMPLE_MARGIN * (weight - 1)
 
 
 def _fit_series(search: Search) -> Minimum | None:
@@ -170,8 +186,10 @@ def _fit_series(search: Search) -> Minimum | None:
         return None
     points = _SERIES_POINTS
     search.start(lambda _: whole.sample(points))
+    search.explore_sum(sample := whole.sample(points), _SAMPLE_TOLERANCE * sample.weight)
     while (sample := whole.sample(points)) is not whole:
         search.try_descent(sample, _SAMPLE_TOLERANCE * sample.weight)
+        search.drop_rivals(_margin(sample.weight))
         points *= _SERIES_GROWTH
     minimum = search.try_descent(whole, min(max(1e-7 * len(problem.x), 1e-4), _ROUGH))
     return minimum if minimum is not None and minimum.converged else None
@@ -200,6 +218,7 @@ def _fit_smooth(search: Search) -> Minimum | None:
 def _fit_stream(search: Search, problem: StreamProblem) -> Minimum:
     blocks = _Blocks(problem)
     _approach(search, blocks, blocks, _FIRST_NEIGHBORS)
+    search.drop_rivals()  # They might need the data to be read again.
     search.hessian = search.failure = None
     # The value is a sum over the points, and rounds in proportion to their number.
     minimum = search.descend(problem.log_likelihood, max(1e-3, 1e-10 * problem.count))
@@ -249,8 +268,43 @@ def _up_the_ladder(
             elif not warm:
                 search.descend(blocks.at_present(size // _APPROACH_SHARE), _ROUGH)
         minimum = search.descend(blocks.at_present(count), max(tolerance, warm * _ROUGH))
+        search.drop_rivals(_SPARSE_MARGIN)
     assert minimum is not None
     return minimum
+
+
+def final_likelihoods(search: Search, observed: Observed | None) -> "Final":
+    """The most accurate one that a fit is sure to have climbed, at the model's present values."""
+    problem, parameters = search.problem, search.coordinates.parameters
+    x, y, whole = problem.x, problem.y, None
+    if observed is None and len(x) > _FEW_POINTS:
+        whole = SeriesLikelihood.build(x, y, problem.prior(), problem.trend)
+    if whole is None and observed is None and len(x) > EXACT_SIZE and problem.trend is None:
+        whole = SmoothLikelihood.build(x, y, *search.terms(), parameters)  # type: ignore[assignment]
+    if whole is not None:
+        return Final(whole, whole, None)
+    blocks, count = _Blocks(problem), None
+    if observed is not None:
+        count = None if len(blocks.sites) <= EXACT_SIZE else _GROWTH * _FIRST_NEIGHBORS
+        laplace = LaplaceLikelihood(blocks.at_present(count), observed, observed.start)
+        return Final(laplace, laplace, count)
+    if len(blocks.sites) <= EXACT_SIZE:
+        return Final(blocks.at_present(None), blocks.at_present(None), None)
+    sparse = blocks.at_present(_FIRST_NEIGHBORS)
+    rungs = _ladder(search, blocks, sparse)
+    count = rungs[:2][-1] if rungs[-1] is not None else None
+    if count is None and rungs[0] != _FIRST_NEIGHBORS:
+        sparse = blocks.at_present(rungs[0])
+    last = blocks.at_present(count)
+    return Final(last, (last if count else sparse).sample(_INFORMATION_POINTS), count)
+
+
+class Final(NamedTuple):
+    """A likelihood, a cheaper one with about the same curvature, and its neighbours if sparse."""
+
+    whole: Likelihood
+    cheap: Likelihood
+    neighbors: int | None
 
 
 def _is_scored(search: Search) -> bool:

@@ -1,7 +1,8 @@
 """Starting values from the data's own scales, so that the units do not matter."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,46 +11,208 @@ from gpytorch.means import ConstantMean, MultitaskMean
 from torch import Tensor
 
 from ..kernels import AnisotropicKernel
-from ..numerics.priors.factors import Tasks, task_numbers
+from ..models.multitask import OutputConstants, targets_by_output
+from ..numerics.priors.metric import task_factor
 from .coordinates import Coordinates, Hyperparameter
 from .live_model import Problem
+from .scales import Scales, likely_periods
+from .summands import Summand, is_amplitude, summands
 
 _NOISE_SHARES = (1e-3, 0.05, 0.5)
+# The ratio between neighbouring lengthscales of the grid, and the most that it has.
+_STEP, _MOST_LEVELS = 3.0, 10
 # Each further term of a sum starts this much shorter, since equal terms sit on a saddle.
 _STAGGER = 4.0
+# The share of the variance of a term that is switched off.
+_OFF = 1e-9
+# The peaks of the periodogram that are tried for a period that has not been set.
+_PEAKS = 2
 # Their lengthscales are not distances in x.
-_PERIODIC = (kernels.PeriodicKernel, kernels.CosineKernel)
+PERIODIC = (kernels.PeriodicKernel, kernels.CosineKernel)
+
+Points = list[np.ndarray]
 
 
-def starting_points(problem: Problem, coordinates: Coordinates) -> Iterator[np.ndarray]:
-    """The user's values, then a grid of lengthscales and noise levels. Changes the parameters."""
-    coordinates.write(coordinates.read())
-    given = [parameter.detach().clone() for parameter in coordinates.parameters]
-    x, y = problem.sample
-    _start_mean(coordinates, x, y)
-    spreads = _start_tasks(problem, coordinates)
-    residual = y - problem.prior().mean(x)
-    fallback = float(y.square().mean()) or 1.0
-    scatter = float(residual.var(correction=0))
-    # Data that the mean explains down to rounding give no scale.
-    scatter = scatter if scatter > 1e-26 * fallback else fallback
-    variance = max(float(residual.square().mean()), scatter)
-    spacing = 0.5 * len(problem.x) ** (-1 / x.shape[1])
-    count = min(6, max(2, math.ceil(math.log(1 / spacing, 3))))
-    for fraction in [None, *np.geomspace(0.5 * max(1, x.shape[1] / 3) ** 0.5, spacing, count)]:
-        if fraction is not None:
-            _start_lengthscales(coordinates, fraction)
-        for share in _NOISE_SHARES:
-            _start_variance(problem, coordinates, variance - share * scatter)
-            for turn, noise in enumerate(filter(None, map(coordinates.find, problem.raw_noises))):
-                by_task = spreads is not None and noise.raw.numel() == len(spreads)
-                least = scatter if spreads is None else float(spreads.min()) ** 2
-                level = spreads.square() if by_task else y.new_tensor(least if turn else scatter)  # type: ignore[union-attr]
-                noise.assign(share * level / (1 + 9 * turn))
-            yield coordinates.read()
-    for parameter, value in zip(coordinates.parameters, given, strict=True):
-        parameter.detach().copy_(value)
-    yield coordinates.read()
+class Starts:
+    """Points for a search to choose from. Making it, and each method, changes the parameters.
+
+    Attributes:
+        given: The user's values.
+        terms: Those of the kernel's sum, if it is one.
+    """
+
+    def __init__(self, problem: Problem, coordinates: Coordinates) -> None:
+        self.problem, self.coordinates = problem, coordinates
+        coordinates.write(coordinates.read())
+        given, (x, y) = coordinates.values(), problem.sample
+        _start_mean(coordinates, x, y)
+        self._spreads = _start_tasks(problem, coordinates)
+        self._residual = y - problem.prior().mean(x)
+        fallback, scatter = float(y.square().mean()) or 1.0, float(self._residual.var(correction=0))
+        # Data that the mean explains down to rounding give no scale.
+        self._scatter = scatter if scatter > 1e-26 * fallback else fallback
+        self._variance = max(float(self._residual.square().mean()), self._scatter)
+        self._scales = _scales_of(problem, coordinates)
+        span = max((scales.span for scales in self._scales.values()), default=1.0)
+        count = min(_MOST_LEVELS, max(2, math.ceil(math.log(2 * span, _STEP))))
+        self._levels = np.linspace(0, 1, count).tolist()
+        self._periods = self._unset_periods()
+        self.terms = summands(problem.model, coordinates)
+        _start_slopes(coordinates)
+        self._units = self._measure_units()
+        self._base = coordinates.values()
+        coordinates.restore(given)
+        self.given = coordinates.read()
+
+    def grids(self, on: Sequence[Summand] | None = None) -> list[np.ndarray]:
+        """(lengthscales, noises, coordinates), for each choice of periods. The first row has the
+        model's own lengthscales. Only the terms that are `on`, in that order, have a variance."""
+        on, grids = self.terms if on is None else on, []
+        for choice in range(max(map(len, self._periods.values()), default=1)):
+            self.coordinates.restore(self._base)
+            for item, periods in self._periods.items():
+                item.assign(item.raw.new_tensor(periods[choice % len(periods)]))
+            left, rows = self._start_lines(on), []
+            for level in [None, *self._levels]:
+                if level is not None:
+                    self._set_lengthscales(level, on)
+                rows.append([self._with_noise(share, left, on) for share in _NOISE_SHARES])
+            grids.append(np.array(rows))
+        return grids
+
+    def adding(self, term: Summand) -> Points:
+        """The present point with this term switched on, at each lengthscale and a few variances."""
+        present, points = self.coordinates.values(), []
+        noise = max(float(self.problem.noise().median()), _OFF * self._variance)
+        amounts = 0.3 * np.geomspace(min(noise, self._variance), self._variance, 3)
+        own = [item for item in self._periods if item in term.items]
+        choices = range(max((len(self._periods[item]) for item in own), default=1))
+        for choice, level, amount in itertools.product(choices, self._levels, amounts):
+            for item in term.items:
+                if item in own:
+                    item.assign(item.raw.new_tensor((2 * self._periods[item])[choice]))
+                if item in self._scales:
+                    self._set_lengthscale(item, level, 1.0)
+            self._set_variance(term, amount)
+            points.append(self.coordinates.read())
+        self.coordinates.restore(present)
+        return points
+
+    def _with_noise(self, share: float, left: float, on: Sequence[Summand]) -> np.ndarray:
+        """`left` is the share of the data's variance that the lines leave."""
+        scatter, spreads = left * self._scatter, self._spreads
+        signal = self._variance - self._scatter + (1 - share) * scatter
+        rest = [term for term in on if term.line is None]
+        for term in (term for term in self.terms if term.line is None or term not in on):
+            self._set_variance(term, signal / len(rest) if term in rest else _OFF * scatter)
+        if not self.terms:
+            _start_variance(self.problem, self.coordinates, signal)
+        noises = filter(None, map(self.coordinates.find, self.problem.raw_noises))
+        for turn, noise in enumerate(noises):
+            level = self._residual.new_tensor(scatter)
+            if spreads is not None and (turn or noise.raw.numel() == len(spreads)):
+                level = (spreads if noise.raw.numel() == len(spreads) else spreads.min()).square()
+            noise.assign(share * level / (1 + 9 * turn))
+        return self.coordinates.read()
+
+    def _measure_units(self) -> dict[Hyperparameter, tuple[Tensor, float]]:
+        """For each term's amplitude: a value, and the prior variance that the term then has."""
+        amplitudes = [term.amplitude for term in self.terms if term.amplitude is not None]
+        values, units = [item.value for item in amplitudes], {}
+        for item, value in zip(amplitudes, values, strict=True):
+            item.assign(0 * value)
+        if len(amplitudes) < len(self.terms):  # A scale on the whole sum must serve the others.
+            _start_variance(self.problem, self.coordinates, self._variance, amplitudes)
+        for item, value in zip(amplitudes, values, strict=True):
+            item.assign(0 * value)
+            before, least = _prior_variance(self.problem), item.value
+            for trial in value, value * 1e30:  # The first may be lost beside the other terms.
+                item.assign(trial)
+                if (gain := _prior_variance(self.problem) - before) > 1e-6 * before:
+                    units[item] = item.value - least, gain
+                    break
+            item.assign(0 * value)
+        return units
+
+    def _set_variance(self, term: Summand, variance: float) -> None:
+        if term.amplitude in self._units:
+            value, own = self._units[term.amplitude]
+            term.amplitude.assign(value * (variance / own))
+
+    def _start_lines(self, on: Sequence[Summand]) -> float:
+        """Size linear terms by the least-squares slopes, and give a constant mean the intercept.
+
+        Returns the share of the variance that they leave.
+        """
+        x, residual = self.problem.sample[0], self._residual - self._residual.mean()
+        means = (item for item in self.coordinates.items if isinstance(item.module, ConstantMean))
+        constant = next(means, None)
+        for term in (term for term in on if term.line is not None):
+            columns = self.coordinates.columns_of(term.line)
+            centre, spread = self.coordinates.centre[columns], self.coordinates.spread[columns]
+            standard = (x[:, columns] - centre) / spread
+            slopes = torch.linalg.pinv(standard, rtol=1e-7) @ residual
+            residual, slopes = residual - standard @ slopes, slopes / spread
+            variance = float((x[:, columns] * slopes).square().sum(1).mean())
+            self._set_variance(term, max(variance, _OFF * self._scatter))
+            if constant is not None:
+                constant.assign(constant.value - centre @ slopes)
+        return min(1.0, max(float(residual.square().mean()) / self._scatter, 1e-12)) if on else 1.0
+
+    def _set_lengthscales(self, level: float, on: Sequence[Summand]) -> None:
+        seen: list[list[int]] = []
+        ordered = [item for term in on for item in term.items if item in self._scales]
+        for item in dict.fromkeys([*ordered, *self._scales]):
+            columns = self.coordinates.columns(item)
+            self._set_lengthscale(item, level, _STAGGER ** seen.count(columns))
+            seen.append(columns)
+
+    def _set_lengthscale(self, item: Hyperparameter, level: float, shorter: float) -> None:
+        varying = self.coordinates.spread[self.coordinates.columns(item)].isfinite()
+        own = self._scales[item].at(level) / shorter
+        lengthscale = own.square().mean().sqrt()
+        if item.raw.numel() > 1:
+            lengthscale = lengthscale.repeat(len(varying)).masked_scatter(varying, own)
+        lengthscale = lengthscale.reshape(item.raw.shape)  # A batch may hold one for each column.
+        item.assign(lengthscale if item.name == "raw_lengthscale" else -lengthscale.log())
+
+    def _unset_periods(self) -> dict[Hyperparameter, list[float]]:
+        """Starts for each period that is still GPyTorch's default, which knows no units."""
+        found: dict[Hyperparameter, list[float]] = {}
+        for item in self.coordinates.items:
+            columns = self.coordinates.columns(item)
+            is_period = item.name == "raw_period_length" and item.raw.numel() == len(columns) == 1
+            if is_period and abs(item.raw.item()) < 1e-9:
+                times = self.problem.sample[0][:, columns[0]]
+                peaks = likely_periods(times, self._residual, len(found) + _PEAKS)[len(found) :]
+                half = 0.5 if isinstance(item.module, kernels.CosineKernel) else 1.0
+                found[item] = [half * period for period in peaks] + [item.value.item()]
+        return found
+
+
+def _scales_of(problem: Problem, coordinates: Coordinates) -> dict[Hyperparameter, Scales]:
+    """For each lengthscale."""
+    known: dict[tuple[int, ...], Scales] = {}
+    found = {}
+    for item in filter(is_lengthscale, coordinates.items):
+        columns = coordinates.columns(item)
+        varying = [column for column in columns if coordinates.spread[column].isfinite()]
+        if item.raw.numel() not in (1, len(columns)) or not varying:
+            continue
+        if (key := tuple(varying)) not in known:
+            extent = math.sqrt(12) * coordinates.spread[varying]
+            known[key] = Scales.of(problem.sample[0][:, varying], extent, len(problem.x))
+        found[item] = known[key]
+    return found
+
+
+def _start_slopes(coordinates: Coordinates) -> None:
+    """A linear kernel with a variance for each column starts with equal shares."""
+    for item in coordinates.items:
+        if isinstance(item.module, kernels.LinearKernel) and item.raw.numel() > 1:
+            spread = coordinates.spread[coordinates.columns(item)]
+            if len(spread) == item.raw.numel():
+                item.assign(spread.where(spread.isfinite(), 1.0).pow(-2))
 
 
 def _start_mean(coordinates: Coordinates, x: Tensor, y: Tensor) -> None:
@@ -65,13 +228,9 @@ def _start_mean(coordinates: Coordinates, x: Tensor, y: Tensor) -> None:
 
 def _start_tasks(problem: Problem, coordinates: Coordinates) -> Tensor | None:
     """Each task's mean and variance from its own data, and half of that shared. Gives their sds."""
-    (x, y), covariance = problem.sample, problem.prior().covariance
-    factors = [f for term in covariance.terms for f in term.factors if isinstance(f, Tasks)]
-    if not factors:
+    if (tasks := task_factor(problem.prior().covariance)) is None:
         return None
-    count = len(factors[0].root)
-    groups = [y[task_numbers(x, factors[0].column, count) == task] for task in range(count)]
-    groups = [group if len(group) > 1 and group.std() > 0 else y for group in groups]
+    y, count, groups = problem.y, len(tasks.root), targets_by_output(tasks, *problem.sample)
     spreads = y.new_tensor([float(group.std(correction=0)) or 1.0 for group in groups])
     for module in problem.model.modules():
         if isinstance(module, MultitaskMean) and len(module.base_means) == count:
@@ -79,6 +238,9 @@ def _start_tasks(problem: Problem, coordinates: Coordinates) -> Tensor | None:
                 if item := coordinates.find(getattr(mean, "raw_constant", None)):
                     item.assign(group.mean())
                     item.scale = spread
+        elif isinstance(module, OutputConstants) and (item := coordinates.find(module.constants)):
+            item.assign(torch.stack([group.mean() for group in groups]))
+            item.scale = spreads
         elif isinstance(module, kernels.IndexKernel) and len(module.raw_var) == count:
             root = coordinates.find(getattr(module, "raw_covar_factor", module.covar_factor))
             if root is not None:
@@ -93,39 +255,27 @@ def _start_tasks(problem: Problem, coordinates: Coordinates) -> Tensor | None:
     return spreads
 
 
-def _start_lengthscales(coordinates: Coordinates, fraction: float) -> None:
-    seen: list[object] = []
-    for item in coordinates.items:
-        if not _is_lengthscale(item):
-            continue
-        columns = coordinates.columns(item)
-        extent = math.sqrt(12) * coordinates.spread[columns]
-        varying = extent.isfinite()
-        if item.raw.numel() not in (1, len(extent)) or not varying.any():
-            continue
-        typical = extent[varying].square().mean().sqrt()
-        lengthscale = typical if item.raw.numel() == 1 else extent.where(varying, typical)
-        lengthscale = lengthscale * fraction / _STAGGER ** seen.count(columns)
-        lengthscale = lengthscale.reshape(item.raw.shape)  # A batch may hold one for each column.
-        item.assign(lengthscale if item.name == "raw_lengthscale" else -lengthscale.log())
-        seen.append(columns)
-
-
-def _is_lengthscale(item: Hyperparameter) -> bool:
+def is_lengthscale(item: Hyperparameter) -> bool:
     if isinstance(item.module, AnisotropicKernel):
         return item.name == "log_scales"
-    is_distance = isinstance(item.module, kernels.Kernel) and not isinstance(item.module, _PERIODIC)
+    is_distance = isinstance(item.module, kernels.Kernel) and not isinstance(item.module, PERIODIC)
     return is_distance and item.name == "raw_lengthscale"
 
 
-def _start_variance(problem: Problem, coordinates: Coordinates, target: float) -> None:
+def _prior_variance(problem: Problem) -> float:
+    return float(problem.prior().covariance.diagonal(problem.sample[0][:256]).mean())
+
+
+def _start_variance(
+    problem: Problem, coordinates: Coordinates, target: float, but: Sequence[Hyperparameter] = ()
+) -> None:
     """Multiply the output scales by one factor. In a product of kernels it acts several times."""
-    scales = [item for item in coordinates.items if item.name == "raw_outputscale"]
+    scales = [item for item in coordinates.items if is_amplitude(item) and item not in but]
 
     def rescale(factor: float) -> float:
         for item in scales:
             item.assign(item.value * factor)
-        return float(problem.prior().covariance.diagonal(problem.sample[0][:256]).mean())
+        return _prior_variance(problem)
 
     if scales and (before := rescale(1)) > 0:
         after = rescale(math.e)

@@ -72,6 +72,7 @@ class StreamProblem(Problem):
                 "data has a noise in some batches only; for a likelihood, give one in all or none."
             )
         self.sample = self.x, self.y = sample[:, :-2].contiguous(), sample[:, -2].contiguous()
+        self.targets = None
         if self._summary.with_noise:
             self._given_noise = sample[:, -1].contiguous()
             self.raw_noises = []

@@ -26,7 +26,7 @@ from .live_model import Problem
 from .model_state import evaluating, in_float64, leave_inference_mode
 from .optimize import NEWTON_SIZE, Evaluation, Minimum, minimize
 from .search import Search
-from .starts import starting_points
+from .starts import Starts
 
 _PATCHES, _PATCH_SIZE = 4, 200
 # Each sum over the data takes at least this many rows, and more while they are cheap.
@@ -143,6 +143,7 @@ def _fit_clustered(problem: _Problem, max_iterations: int, tick: Callable[[], ob
         search.start(lambda _: sample)
         if len(search.coordinates.read()) <= NEWTON_SIZE:
             search.descend(sample, max(0.5, weight))
+        search.drop_rivals()
     # Random probes leave the bound uncertain by more than this.
     minimum = search.descend(whole, 0.01 if len(z) <= strategy.dense_limit else 2e-4 * len(z))
     return search.finish(minimum)
@@ -202,8 +203,8 @@ def _start_general(problem: _Problem) -> None:
         coordinates.items = [item for item in coordinates.items if "lengthscale" in item.name]
         coordinates.parameters, coordinates.lines = [item.raw for item in coordinates.items], []
     if coordinates.items:
-        points = list(starting_points(problem, coordinates))
-        coordinates.write(points[4])  # The longest lengthscales, with a moderate noise.
+        # The longest lengthscales, with a moderate noise.
+        coordinates.write(Starts(problem, coordinates).grids()[0][1, 1])
 
 
 def _seeded(device: torch.device, function: Callable[[], Tensor]) -> Tensor:

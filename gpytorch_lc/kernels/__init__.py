@@ -5,6 +5,7 @@
 """
 
 from .matern import AnisotropicKernel, GeneralMaternKernel
+from .named import on_columns
 from .nonstationary import NonstationaryMaternKernel
 from .spherical import SphericalKernel
 
@@ -13,4 +14,5 @@ __all__ = [
     "GeneralMaternKernel",
     "NonstationaryMaternKernel",
     "SphericalKernel",
+    "on_columns",
 ]

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..inputs import as_positive, as_tensor, require_finite
 from ..numerics.priors.families import Matern
+from .named import NamedKernel
 from .radial import RadialKernel, pair_distances
 
 # Rougher kernels are next to white noise, and data cannot tell smoother ones from the RBF.
@@ -59,7 +59,7 @@ class GeneralMaternKernel(RadialKernel):
         return Matern(transform, nu.to(transform) if isinstance(nu := self.nu, Tensor) else nu)
 
 
-class AnisotropicKernel(Kernel):
+class AnisotropicKernel(NamedKernel):
     """φ(r) with r² = (x − x')ᵀ metric (x − x'), for a trainable positive definite matrix.
 
     Args:

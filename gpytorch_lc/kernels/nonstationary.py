@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..numerics.priors.covariance import Nonstationary
 from ..numerics.priors.functions import PointFunction
 from .matern import as_smoothness
+from .named import NamedKernel
 
 
-class NonstationaryMaternKernel(Kernel):
+class NonstationaryMaternKernel(NamedKernel):
     """k(x, x') = a(x) a(x') (ℓ(x) ℓ(x')/s²)^(d/2) φ(|x − x'|/s), with s² = (ℓ(x)² + ℓ(x')²)/2.
 
     A constant ℓ gives GPyTorch's Matérn kernel.

@@ -3,19 +3,32 @@
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..inputs import as_tensor, like
 from ..numerics.priors.distances import squared_distances
 from ..numerics.priors.families import Radial
+from .named import NamedKernel
 
 
 def pair_distances(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
     return (x1 - x2).square().sum(-1) if diag else squared_distances(x1, x2)
 
 
-class RadialKernel(Kernel):
+class RadialKernel(NamedKernel):
+    """Its lengthscale may be given when it is built, and may be a duration."""
+
     has_lengthscale = True
+
+    def __init__(self, *, lengthscale: Any = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if lengthscale is not None:
+            self.lengthscale = lengthscale
+
+    def _set_lengthscale(self, value: Any) -> None:
+        if not isinstance(value, Tensor):
+            value = like(as_tensor(value, "lengthscale"), self.raw_lengthscale)
+        super()._set_lengthscale(value)
 
     def family(self, transform: Tensor) -> Radial:
         """The kernel as a factor, given the (d, k) map that selects and scales its columns."""

@@ -18,6 +18,7 @@ from ..numerics.priors.families import Matern, RationalQuadratic
 from ..numerics.priors.functions import UserFunction
 from .calls import KernelCall
 from .matern import AnisotropicKernel
+from .named import require_looked_up
 from .nonstationary import NonstationaryMaternKernel
 from .radial import RadialKernel
 
@@ -98,6 +99,7 @@ def _read(
     columns = given
     if through_call and kernel.active_dims is not None:
         active = kernel.active_dims.reshape(-1).tolist()
+        require_looked_up(active)
         if not all(0 <= index < len(given) for index in active):
             raise ValueError(
                 f"kernel has active_dims {active} but x has {len(given)} columns; make them agree."

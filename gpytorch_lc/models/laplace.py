@@ -80,7 +80,9 @@ class LaplaceGP(gpytorch.models.GP):
         guess = self.rough_targets()
         with x.device:
             self.mean_module = make_mean(mean, x, guess)
-            self.covar_module = make_kernel(kernel, x, torch.tensor([-1.0, 1.0]).to(x))
+            self.covar_module = make_kernel(
+                kernel, x, x.new_tensor([-1.0, 1.0]), self._column_names
+            )
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior. `lc.condition` gives the posterior."""

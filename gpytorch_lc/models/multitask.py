@@ -4,15 +4,16 @@ from typing import Any
 
 import torch
 from gpytorch import kernels
+from gpytorch.constraints import Positive
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import HadamardGaussianLikelihood, MultitaskGaussianLikelihood
-from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
+from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
 from ..kernels.structure import behaves_as, multiplied, read_kernel, read_tasks
 from ..numerics.priors.composed import Composed
 from ..numerics.priors.covariance import Covariance, sum_of
-from ..numerics.priors.factors import TaskValues, task_numbers
+from ..numerics.priors.factors import Tasks, TaskValues, task_numbers
 
 
 def joint_outputs(model: Any) -> int:
@@ -62,6 +63,35 @@ def task_means(module: Any, column: int, like: Tensor) -> TaskValues | None:
     zero = like.new_zeros((), dtype=torch.float64)
     constants = [getattr(mean, "constant", zero).to(zero).reshape(()) for mean in module.base_means]
     return TaskValues(column, torch.stack(constants))
+
+
+def targets_by_output(tasks: Tasks, x: Tensor, y: Tensor) -> list[Tensor]:
+    """Each output's targets, or all of them for one that has too few to vary."""
+    numbers = task_numbers(x, tasks.column, len(tasks.root))
+    groups = (y[numbers == task] for task in range(len(tasks.root)))
+    return [group if len(group) > 1 and group.std() > 0 else y for group in groups]
+
+
+class OutputConstants(Mean):
+    """A constant mean for each output."""
+
+    def __init__(self, tasks: Tasks, x: Tensor, y: Tensor) -> None:
+        super().__init__()
+        self.column = tasks.column
+        self.constants = nn.Parameter(
+            torch.stack([own.mean() for own in targets_by_output(tasks, x, y)])
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.constants[task_numbers(x, self.column, len(self.constants))]
+
+
+def noise_by_output(tasks: Tasks, x: Tensor, y: Tensor) -> HadamardGaussianLikelihood:
+    options = {"noise_constraint": Positive(), "task_feature_index": tasks.column}
+    likelihood = HadamardGaussianLikelihood(len(tasks.root), **options).to(y)
+    variances = [float(own.var(correction=0)) or 1.0 for own in targets_by_output(tasks, x, y)]
+    likelihood.noise = 0.1 * y.new_tensor(variances)
+    return likelihood
 
 
 class OutputMean(nn.Module):

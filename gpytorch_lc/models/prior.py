@@ -15,10 +15,18 @@ from ..inputs import require_variance
 from ..kernels.calls import JOINT_BLOCK, CovarianceCall
 from ..kernels.structure import behaves_as, read_kernel
 from ..numerics.priors.covariance import Covariance, General, Mapped, Nonstationary
+from ..numerics.priors.factors import TaskValues
 from ..numerics.priors.functions import PointFunction, UserFunction
 from ..numerics.priors.mean import MeanFunction
 from ..numerics.runtime.memory import row_blocks
-from .multitask import OutputMean, joint_covariance, joint_outputs, task_means, task_noise
+from .multitask import (
+    OutputConstants,
+    OutputMean,
+    joint_covariance,
+    joint_outputs,
+    task_means,
+    task_noise,
+)
 from .tracing import Trace
 
 _FEATURE_ROWS = 2**16
@@ -257,6 +265,8 @@ def read_mean(module: Any, x: Tensor) -> MeanFunction:
     if behaves_as(module, LinearMean):
         bias = zero if module.bias is None else module.bias.to(zero).reshape(())
         return MeanFunction(bias, module.weights.to(zero).reshape(-1))
+    if behaves_as(module, OutputConstants):
+        return MeanFunction(zero, function=TaskValues(module.column, module.constants.to(zero)))
     return MeanFunction(zero, function=PointFunction(module))
 
 

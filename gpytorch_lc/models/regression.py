@@ -11,7 +11,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from torch import Tensor
 
-from ..columns import column_names, model_columns
+from ..columns import Names, column_names, model_columns
 from ..inputs import (
     as_observations,
     as_tensor,
@@ -20,7 +20,11 @@ from ..inputs import (
     shape_points,
     warn_if_transposed,
 )
+from ..kernels.named import look_up_columns
 from ..kernels.structure import read_kernel
+from ..numerics.priors.factors import Tasks
+from ..numerics.priors.metric import task_factor
+from .multitask import OutputConstants, noise_by_output
 from .trend import TrendBasis, trend_basis
 
 
@@ -34,9 +38,10 @@ class GPRegression(gpytorch.models.ExactGP):
         kernel: Any GPyTorch kernel. The default is a scaled Matérn 3/2 with one lengthscale
             for each dimension, started from the data's scales.
         noise: A known noise variance, one number or one for each point, which `fit` leaves
-            alone. By default it is a hyperparameter.
+            alone. By default it is a hyperparameter. "by_output" makes it one for each output of
+            the kernel's `IndexKernel`.
         mean: Any GPyTorch mean, or "constant" (the default, started at the average of y),
-            "linear" or "zero".
+            "linear", "zero" or "by_output", which is a constant for each output.
         trend: In place of a mean, a regression whose coefficients are unknown and have a flat
             prior, as in ordinary and universal kriging: "constant", "linear" in all columns of x,
             or a function from (..., n, d) to (..., n, p). Covariates are columns of x that the
@@ -59,12 +64,19 @@ class GPRegression(gpytorch.models.ExactGP):
         if trend is not None and mean is not None:
             raise ValueError("A trend replaces the mean; pass either trend or mean.")
         names = column_names(x)
-        x, y, noise = as_observations(x, y, noise, drop_missing=drop_missing)
+        own_noises, own_means = (isinstance(v, str) and v == "by_output" for v in (noise, mean))
+        x, y, noise = as_observations(
+            x, y, None if own_noises else noise, drop_missing=drop_missing
+        )
         x, y = x.detach(), y.detach()
         with x.device:  # GPyTorch makes its parameters on the default device.
-            super().__init__(x, y, make_likelihood(noise, y))
+            kernel = make_kernel(kernel, x, y, names)
+            tasks = _outputs_of(kernel, x) if own_noises or own_means else None
+            noises = noise_by_output(tasks, x, y) if tasks and own_noises else None
+            super().__init__(x, y, noises or make_likelihood(noise, y))
+            mean = OutputConstants(tasks, x, y) if tasks and own_means else mean
             self.mean_module = make_mean(mean if trend is None else "zero", x, y)
-            self.covar_module = make_kernel(kernel, x, y)
+            self.covar_module = kernel
         self._column_names = names
         self._trend_basis = None if trend is None else TrendBasis.of(trend, x)
 
@@ -78,10 +90,36 @@ class GPRegression(gpytorch.models.ExactGP):
             data = self.train_inputs[0]
             x = as_tensor(x, "x", columns=model_columns(self))
             x = like(shape_points(x, "x", data.shape[-1], batched=True), data)
-        return super().__call__(x, **kwargs)
+        normal = super().__call__(x, **kwargs)
+        if trend_basis(self) is None:
+            return normal
+        return _PriorWithTrend(normal.mean, normal.lazy_covariance_matrix)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+class _PriorWithTrend(MultivariateNormal):
+    """A trend's coefficients have a flat prior, so there is no mean for GPyTorch to use."""
+
+    @property
+    def mean(self) -> Tensor:
+        raise ValueError(
+            "GPyTorch's own likelihoods would leave out the trend. Use lc.fit, or "
+            "lc.FastMarginalLogLikelihood in a training loop of your own."
+        )
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.mean
+
+
+def _outputs_of(kernel: Kernel, x: Tensor) -> Tasks:
+    if (tasks := task_factor(read_kernel(kernel, x))) is None:
+        raise ValueError(
+            '"by_output" needs several outputs: put their numbers in a column of x, and multiply '
+            "the kernel by an IndexKernel on that column."
+        )
+    return tasks
 
 
 def _target_variance(y: Tensor) -> Tensor:
@@ -121,10 +159,11 @@ def make_mean(mean: Mean | str | None, x: Tensor, y: Tensor) -> Mean:
     raise ValueError(f"mean is {mean!r}; pass 'constant', 'linear', 'zero' or a GPyTorch mean.")
 
 
-def make_kernel(kernel: Kernel | None, x: Tensor, y: Tensor) -> Kernel:
+def make_kernel(kernel: Kernel | None, x: Tensor, y: Tensor, names: Names | None) -> Kernel:
     require_few_columns(x)
     warn_if_transposed(x)
     if kernel is not None:
+        look_up_columns(kernel, names)
         read_kernel(kernel, x)  # Refuses a kernel that does not suit x.
         return kernel.to(x)
     kernel = ScaleKernel(MaternKernel(nu=1.5, ard_num_dims=x.shape[1])).to(x)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import as_array
-from ..columns import Names, column_names, is_dataset, matching_order
+from ..columns import Names, column_names, is_dataset, matching_order, only_columns
 from ..inputs import as_numbers, as_observations, as_tensor
 from ..masks import as_masked, lists_masks
 from ..numerics.runtime.memory import row_blocks
@@ -201,7 +201,8 @@ def _checked(
     seed = first_seed
     for item in source:
         points, *rest = _parts(item)
-        order = matching_order(column_names(points), order_for(points), "x in data")
+        points = only_columns(points, names) if (names := order_for(points)) else points
+        order = matching_order(column_names(points), names, "x in data")
         for x, y, noise in _pieces(points, *rest):
             y = as_numbers(y, "y in data")
             if missing := int(y.isnan().sum()):
@@ -209,16 +210,15 @@ def _checked(
                     f"y has {missing} missing (NaN or masked) values in one batch of data; "
                     "leave those rows out of the batches."
                 )
-            x, y, noise = as_observations(as_tensor(x, "x in data", device), y, noise)
+            x = as_tensor(x, "x in data", device)
+            x, y, noise = as_observations(x if order is None else x[:, order], y, noise)
             if x.shape[1] != (dim := dim or x.shape[1]):
                 raise ValueError(
                     f"data has a batch with x of shape {tuple(x.shape)}; give it {dim} columns, "
                     "like the model's x and the other batches."
                 )
             noise = None if noise is None else noise.detach().expand(len(y))
-            yield Batch(
-                x.detach() if order is None else x.detach()[:, order], y.detach(), noise, seed
-            )
+            yield Batch(x.detach(), y.detach(), noise, seed)
             seed += 1
 
 

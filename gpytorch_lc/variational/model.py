@@ -61,7 +61,7 @@ class ClusteredGP(ApproximateGP):
         with x.device:  # GPyTorch makes its parameters on the default device.
             self.likelihood = make_likelihood(noise, y)
             self.mean_module = make_mean(mean, x, y)
-            self.covar_module = make_kernel(kernel, x, y)
+            self.covar_module = make_kernel(kernel, x, y, names)
 
     def __call__(self, x: Any, prior: bool = False, **kwargs: Any) -> MultivariateNormal:
         """The distribution of f at x (..., m, d): a tensor, array, data frame or list."""

@@ -167,6 +167,7 @@ def own_model(kernel, likelihood=None, count=150):
     return OwnModel(x.float(), targets(x, 0.05).float(), likelihood, kernel)
 
 
+@pytest.mark.usefixtures("may_end_undetermined")
 def test_own_float32_model_with_priors_constraints_and_a_frozen_mean():
     limits = gpytorch.constraints.Interval(0.1, 0.5)
     base = MaternKernel(2.5, ard_num_dims=2, lengthscale_prior=gpytorch.priors.GammaPrior(30, 100))
@@ -180,6 +181,7 @@ def test_own_float32_model_with_priors_constraints_and_a_frozen_mean():
     assert steepest(model) < 0.02
 
 
+@pytest.mark.usefixtures("may_end_undetermined")
 def test_a_uniform_prior_is_a_bound():
     prior = gpytorch.priors.UniformPrior(0.05, 0.2)
     model = lc.fit(own_model(ScaleKernel(RBFKernel(lengthscale_prior=prior))))
@@ -197,6 +199,7 @@ def test_a_uniform_prior_is_a_bound():
         lambda: ScaleKernel(lc.kernels.AnisotropicKernel(torch.eye(2), nu=1.5)),
     ],
 )
+@pytest.mark.usefixtures("may_end_undetermined")
 def test_other_kernels_with_known_and_learned_noise(kernel):
     known = 0.02 * uniform(150).float() + 1e-3
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(known, True)

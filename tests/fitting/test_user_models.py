@@ -207,6 +207,7 @@ def test_float32_models_stay_so(name):
     assert gain_left(model) < 0.02
 
 
+@pytest.mark.usefixtures("may_end_undetermined")
 def test_a_bounded_prior_on_the_mean_fits_as_the_same_constraint_does():
     x, y = data()
     by_prior = Model(x, y + 5, mean=ConstantMean(constant_prior=priors.UniformPrior(-1, 1)))
@@ -229,6 +230,7 @@ def test_a_bounded_prior_on_the_mean_fits_as_the_same_constraint_does():
         ),
     ],
 )
+@pytest.mark.usefixtures("may_end_undetermined")
 def test_a_bounded_prior_on_any_function_of_a_parameter(quantity, prior, limits):
     model, limited = Model(*data()), Model(*data())
     model.register_prior("belief", prior(), quantity)

@@ -70,7 +70,7 @@ def test_a_warm_fit_searches_for_no_start_and_evaluates_little(count, dim, nu, m
     model = lc.GPRegression(x, y, kernel=make_kernel(nu, [0.5] * dim))
     model.load_state_dict(earlier.state_dict())
     whole, scored = [], BlockLikelihood.with_information
-    monkeypatch.setattr(search, "starting_points", None)
+    monkeypatch.setattr(search, "Starts", None)
     monkeypatch.setattr(
         BlockLikelihood,
         "with_information",

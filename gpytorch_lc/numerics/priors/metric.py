@@ -44,6 +44,11 @@ def metric_transform(covariance: Covariance, x: Tensor) -> Tensor:
     return identity[:, used] @ torch.linalg.qr(stacked[used].T, mode="r").R.T
 
 
+def distance_columns(covariance: Covariance, x: Tensor) -> Tensor:
+    """(d,): the columns in which the kernel measures distance."""
+    return metric_transform(covariance, x).any(dim=1)
+
+
 def unshifting_columns(covariance: Covariance, x: Tensor) -> Tensor:
     """(d,): the columns that tasks and linear factors read, whose values count in themselves."""
     found = x.new_zeros(x.shape[-1], dtype=torch.bool)
@@ -62,6 +67,11 @@ def pooling_tasks(covariance: Covariance, x: Tensor) -> Tensor | None:
     if len(columns) != 1 or None in columns or len(others) == len(factors):
         return None
     return x[:, columns.pop()].trunc()
+
+
+def task_factor(covariance: Covariance) -> Tasks | None:
+    factors = (factor for term in covariance.terms for factor in term.factors)
+    return next((factor for factor in factors if isinstance(factor, Tasks)), None)
 
 
 def most_tasks(covariance: Covariance) -> int:
