@@ -10,3 +10,9 @@ def test_no_silent_miss():
     passed = [outcome for outcome in outcomes if outcome.verdict == "passed"]
     assert set(EVERY_ROUTE) <= {outcome.route for outcome in passed}
     assert len(outcomes) - len(passed) <= 3
+
+
+@pytest.mark.parametrize("seed", [522, 1242])
+@pytest.mark.slow
+def test_combinations_that_round_are_not_taken_for_exact(seed):
+    assert check(seed).verdict != "missed"

@@ -25,6 +25,8 @@ from .workspace import Workspace
 
 MOST_COMBINATIONS = 3000
 _LEAST_BLOCK = 12
+# The targets at which the combinations' rounding is measured.
+_ROUNDING_TARGETS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,17 @@ def _grow(
             stalls = stalls + 1 if error > 0.6 * previous and _is_small(probe_root, probes) else 0
             bar.update(block)
             block = max(_LEAST_BLOCK, weights.shape[1] // 2)
-    return Combinations(support, weights, error)
+    return Combinations(support, weights, error + _rounding(solver, weights, roots, probes))
+
+
+def _rounding(solver: Solver, weights: Tensor, roots: Tensor, probes: Probes) -> float:
+    """The sd error from QᵀΣQ not being quite I, which the witnesses do not see."""
+    if not weights.shape[1]:
+        return 0.0
+    roots = roots[:: 1 + len(roots) // _ROUNDING_TARGETS]
+    kriging = weights @ roots.T
+    bias = (kriging * solver.matmul(kriging)).sum(0) - roots.square().sum(1)
+    return worst(sd_errors(bias.abs().max(), probes.variance, probes.prior))
 
 
 def _is_small(root: Tensor, probes: Probes) -> bool:
