@@ -33,10 +33,14 @@ class Scales(NamedTuple):
     spacing: float
 
     @staticmethod
-    def of(x: Tensor, extent: Tensor, count: int) -> "Scales":
-        """From a sample x of `count` points, whose columns all vary."""
+    def of(x: Tensor, extent: Tensor, spacing: float) -> "Scales":
+        """From a sample x whose columns all vary, and the `spacing` that even data would have.
+
+        That is in all of the model's columns. A factor's own would start it where neighbours are
+        independent, and the likelihood has no slope.
+        """
         dim, random = x.shape[1], Random(25, x.device)
-        occupied, spacing = extent.clone(), 0.5 * count ** (-1 / dim)
+        occupied = extent.clone()
         if dim <= _FEW_COLUMNS:
             lags = (x[random.integers(len(x), _PAIRS)] - x[random.integers(len(x), _PAIRS)]).abs()
             near = lags.where(lags > 0, torch.nan).nanquantile(_NEAREST_SHARE, dim=0)
@@ -45,7 +49,7 @@ class Scales(NamedTuple):
             probes = x[random.integers(len(x), _PROBES)]
             squares = ((probes[:, None] - x) / occupied).square_().sum(-1)
             nearest = float(squares.where(squares > 0, math.inf).amin(1).median()) ** 0.5
-            spacing = min(spacing, nearest * (len(x) / count) ** (1 / dim))
+            spacing *= min(1.0, nearest / (0.5 * len(x) ** (-1 / dim)))
         return Scales(occupied, 0.5 * max(1, dim / 3) ** 0.5 * extent, spacing)
 
     @property

@@ -193,7 +193,7 @@ class Starts:
 def _scales_of(problem: Problem, coordinates: Coordinates) -> dict[Hyperparameter, Scales]:
     """For each lengthscale."""
     known: dict[tuple[int, ...], Scales] = {}
-    found = {}
+    found, spacing = {}, 0.5 * len(problem.x) ** (-1 / problem.x.shape[1])
     for item in filter(is_lengthscale, coordinates.items):
         columns = coordinates.columns(item)
         varying = [column for column in columns if coordinates.spread[column].isfinite()]
@@ -201,7 +201,7 @@ def _scales_of(problem: Problem, coordinates: Coordinates) -> dict[Hyperparamete
             continue
         if (key := tuple(varying)) not in known:
             extent = math.sqrt(12) * coordinates.spread[varying]
-            known[key] = Scales.of(problem.sample[0][:, varying], extent, len(problem.x))
+            known[key] = Scales.of(problem.sample[0][:, varying], extent, spacing)
         found[item] = known[key]
     return found
 

@@ -12,6 +12,9 @@ from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, ScaleKe
 
 import gpytorch_lc as lc
 from gpytorch_lc.errors import NumericalWarning
+from gpytorch_lc.fitting.coordinates import Coordinates
+from gpytorch_lc.fitting.live_model import Problem
+from gpytorch_lc.fitting.starts import Starts
 from tests.helpers import composed, oracle
 from tests.helpers.problems import normal, targets, uniform
 
@@ -123,3 +126,14 @@ def test_bounds_and_ridges_are_reported():
     ]:
         with pytest.warns(NumericalWarning, match=message):
             lc.fit(lc.GPRegression(x, y, kernel=kernel, **options))
+
+
+def test_no_factor_starts_far_below_the_step_between_days():
+    x = torch.column_stack([uniform(3000, 2), torch.arange(3000) % 15])
+    time = MaternKernel(0.5, active_dims=[2])
+    kernel = ScaleKernel(MaternKernel(1.5, active_dims=[0, 1]) * time)
+    problem = Problem(model := lc.GPRegression(x, normal(3000), kernel=kernel))
+    coordinates = Coordinates(model, *problem.sample)
+    with torch.no_grad():
+        coordinates.write(Starts(problem, coordinates).grids()[0][-1, 0])
+    assert 0.2 < time.lengthscale.item() < 1
