@@ -52,7 +52,8 @@ def concerns(search: Search, hessian: np.ndarray | None) -> list[str]:
     variance = float(search.problem.y.var(correction=0))
     if not variance > 0:
         return []
-    live = [item for item in search.coordinates.items if item not in _idle(search, variance)]
+    idle = _idle(search, variance)
+    live = [item for item in search.coordinates.items if item not in idle]
     found = [*_on_bounds(search, live, variance), *_on_ridges(search, live, hessian)]
     return [*found, *_copies(search, variance)]
 
