@@ -11,7 +11,7 @@ from gpytorch import kernels
 from .coordinates import Hyperparameter
 from .optimize import Minimum
 from .search import Search
-from .starts import is_lengthscale
+from .starts import is_lengthscale, prior_variance
 from .summands import is_amplitude, summands
 
 # A value within this share of a bound is on it.
@@ -61,8 +61,8 @@ def concerns(search: Search, hessian: np.ndarray | None) -> list[str]:
 def _idle(search: Search, variance: float) -> list[Hyperparameter]:
     """Those of the terms that have no variance to speak of."""
     problem, idle = search.problem, []
-    x, least = problem.sample[0][:256], NEGLIGIBLE * min(variance, float(problem.noise().median()))
-    whole = float(problem.prior().covariance.diagonal(x).mean())
+    least = NEGLIGIBLE * min(variance, float(problem.noise().median()))
+    whole = prior_variance(problem)
     if whole < least:
         return [
             item for item in search.coordinates.items if isinstance(item.module, kernels.Kernel)
@@ -71,7 +71,7 @@ def _idle(search: Search, variance: float) -> list[Hyperparameter]:
         if (item := term.amplitude) is not None:
             raw = item.raw.clone()
             item.assign(item.value / 2)
-            halved = float(problem.prior().covariance.diagonal(x).mean())
+            halved = prior_variance(problem)
             item.raw.copy_(raw)
             idle += term.items * (0 < 2 * (whole - halved) < least or item.value.max() < 1e-90)
     return idle
@@ -102,7 +102,7 @@ def _on_ridges(
     search: Search, items: list[Hyperparameter], hessian: np.ndarray | None
 ) -> Iterator[str]:
     """One long lengthscale among several only leaves its column out, and is no concern."""
-    coordinates, model = search.coordinates, search.problem.model
+    coordinates, model, is_mapped = search.coordinates, search.problem.model, search.is_mapped
     errors = np.zeros(search.size) if hessian is None else np.linalg.pinv(hessian).diagonal()
     ends = np.cumsum([item.raw.numel() for item in coordinates.items])
     for item, own in zip(coordinates.items, np.split(errors, ends[:-1]), strict=True):
@@ -115,7 +115,7 @@ def _on_ridges(
                 "the data do not determine it. An RBF kernel is the same, and quicker."
             )
         extent = math.sqrt(12) * coordinates.spread[coordinates.columns(item)]
-        if not is_lengthscale(item) or len(value) not in (1, len(extent)) or search.is_mapped:
+        if not is_lengthscale(item) or len(value) not in (1, len(extent)) or is_mapped:
             continue
         value = value if item.name == "raw_lengthscale" else (-value).exp()
         ratios = (value / extent)[extent.isfinite()]

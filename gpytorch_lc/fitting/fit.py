@@ -17,7 +17,7 @@ from ..regions import Box
 from .batch_layers import BatchLayers
 from .concerns import concerns, unconverged
 from .live_model import Problem, require_exact
-from .model_state import evaluating, in_float64, leave_inference_mode
+from .model_state import evaluating, leave_inference_mode, promoted
 from .search import Search
 from .several import fit_several, is_several
 from .stages import climb, climb_laplace
@@ -103,7 +103,7 @@ def fit_exact(
     require_fittable(model)
     layers = BatchLayers(model)
     with torch.inference_mode(False), torch.enable_grad(), evaluating(model), layers.held():
-        with in_float64(model):
+        with promoted(model):
             problem = Problem(model, layers) if data is None else StreamProblem(model, data, extent)
             problem.require_finite_prior()
             if not any(parameter.requires_grad for parameter in model.parameters()):
@@ -128,7 +128,7 @@ def _fit_laplace(model: LaplaceGP, neighbors: int | None, max_iterations: int) -
             with evaluating(other := model.as_regression(noise=None)):
                 climb(Search(Problem(other), max_iterations, bar.update), _ROUGH_NEIGHBORS)
 
-        with evaluating(regression), in_float64(regression), progress("Fitting") as bar:
+        with evaluating(regression), promoted(regression), progress("Fitting") as bar:
             search = Search(Problem(regression), max_iterations, bar.update)
             minimum = climb_laplace(search, observed, neighbors, rough)
             return unconverged(minimum) + concerns(search, minimum.hessian)

@@ -33,7 +33,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def in_float64(model: nn.Module) -> Iterator[None]:
+def promoted(model: nn.Module) -> Iterator[None]:
     """Widen the model's tensors for a while. On any exception their values are restored."""
     tensors = [t for t in (*model.parameters(), *model.buffers()) if t.is_floating_point()]
     originals = [tensor.data for tensor in tensors]

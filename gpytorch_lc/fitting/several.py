@@ -20,7 +20,7 @@ from ..models.snapshot import private_copy
 from .coordinates import Coordinates
 from .live_model import Problem
 from .mll import FastMarginalLogLikelihood
-from .model_state import evaluating, in_float64, leave_inference_mode
+from .model_state import evaluating, leave_inference_mode, promoted
 from .optimize import Evaluation, Minimum, minimize
 
 _TOLERANCE = 0.01  # In units of log likelihood.
@@ -88,7 +88,7 @@ def _fit_shared(members: list[Any], neighbors: int | None, max_iterations: int) 
         for member in members:
             stack.enter_context(evaluating(member))
         samples = [Problem(member).sample for member in members]
-        stack.enter_context(in_float64(together))
+        stack.enter_context(promoted(together))
         coordinates = Coordinates(together, samples[0][0], torch.cat([y for _, y in samples]))
         terms = [
             FastMarginalLogLikelihood(member.likelihood, member.train(), neighbors=neighbors)

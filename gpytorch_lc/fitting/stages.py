@@ -185,12 +185,14 @@ def _fit_series(search: Search) -> Minimum | None:
     if whole is None:
         return None
     points = _SERIES_POINTS
-    search.start(lambda _: whole.sample(points))
-    search.explore_sum(sample := whole.sample(points), _SAMPLE_TOLERANCE * sample.weight)
-    while (sample := whole.sample(points)) is not whole:
+    sample = whole.sample(points)
+    search.start(lambda _: sample)
+    search.explore_sum(sample, _SAMPLE_TOLERANCE * sample.weight)
+    while sample is not whole:
         search.try_descent(sample, _SAMPLE_TOLERANCE * sample.weight)
         search.drop_rivals(_margin(sample.weight))
         points *= _SERIES_GROWTH
+        sample = whole.sample(points)
     minimum = search.try_descent(whole, min(max(1e-7 * len(problem.x), 1e-4), _ROUGH))
     return minimum if minimum is not None and minimum.converged else None
 

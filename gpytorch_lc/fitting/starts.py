@@ -125,10 +125,10 @@ class Starts:
             _start_variance(self.problem, self.coordinates, self._variance, amplitudes)
         for item, value in zip(amplitudes, values, strict=True):
             item.assign(0 * value)
-            before, least = _prior_variance(self.problem), item.value
+            before, least = prior_variance(self.problem), item.value
             for trial in value, value * 1e30:  # The first may be lost beside the other terms.
                 item.assign(trial)
-                if (gain := _prior_variance(self.problem) - before) > 1e-6 * before:
+                if (gain := prior_variance(self.problem) - before) > 1e-6 * before:
                     units[item] = item.value - least, gain
                     break
             item.assign(0 * value)
@@ -262,7 +262,7 @@ def is_lengthscale(item: Hyperparameter) -> bool:
     return is_distance and item.name == "raw_lengthscale"
 
 
-def _prior_variance(problem: Problem) -> float:
+def prior_variance(problem: Problem) -> float:
     return float(problem.prior().covariance.diagonal(problem.sample[0][:256]).mean())
 
 
@@ -275,7 +275,7 @@ def _start_variance(
     def rescale(factor: float) -> float:
         for item in scales:
             item.assign(item.value * factor)
-        return _prior_variance(problem)
+        return prior_variance(problem)
 
     if scales and (before := rescale(1)) > 0:
         after = rescale(math.e)

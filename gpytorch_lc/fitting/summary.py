@@ -24,7 +24,7 @@ from .concerns import concerns, path_of
 from .estimates import Estimate, Summary
 from .intervals import Z_95, UserUnits, covariance_from, intervals, observed_information
 from .live_model import Problem, require_exact
-from .model_state import evaluating, in_float64, leave_inference_mode
+from .model_state import evaluating, leave_inference_mode, promoted
 from .search import Search
 from .several import is_several
 from .stages import Final, final_likelihoods
@@ -60,7 +60,7 @@ def summary(model: Any) -> Summary:
         require_fittable(model)
         leave_inference_mode(model := private_copy(model))
         layers = BatchLayers(model)
-        with evaluating(model), layers.held(), in_float64(model), progress("Summary") as bar:
+        with evaluating(model), layers.held(), promoted(model), progress("Summary") as bar:
             problem = Problem(model, layers)
             problem.require_finite_prior()
             return _summary_of(Search(problem, _STEPS, bar.update, floored=False), observed, names)

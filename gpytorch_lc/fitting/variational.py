@@ -23,7 +23,7 @@ from ..numerics.runtime.randomness import Random
 from ..variational.strategy import ClusteredDataStrategy
 from .coordinates import Coordinates
 from .live_model import Problem
-from .model_state import evaluating, in_float64, leave_inference_mode
+from .model_state import evaluating, leave_inference_mode, promoted
 from .optimize import NEWTON_SIZE, Evaluation, Minimum, minimize
 from .search import Search
 from .starts import Starts
@@ -53,7 +53,7 @@ def fit_variational(model: Any, *, max_iterations: int = 200) -> Any:
     elbo = VariationalELBO(likelihood, model, len(y))
     if not any(parameter.requires_grad for parameter in elbo.parameters()):
         return model
-    with torch.inference_mode(False), torch.enable_grad(), evaluating(elbo), in_float64(elbo):
+    with torch.inference_mode(False), torch.enable_grad(), evaluating(elbo), promoted(elbo):
         problem = _Problem(elbo, x, y)
         with progress("Fitting") as bar:
             fit = _fit_clustered if clustered else _fit_general

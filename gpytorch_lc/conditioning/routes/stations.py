@@ -27,7 +27,7 @@ from ..shared.problem import Problem
 from ..shared.route import Forecast, Job, Unsuitable
 from ..shared.solves import LazySolver, Solves
 from ..shared.workspace import Workspace
-from .rounding import rounding_probes
+from .rounding import heaviest_sites, rounding_probes
 
 # The heaviest sites of the mean and of each probe, whose residuals are summed directly.
 _CHECKED_SITES = 4
@@ -142,7 +142,7 @@ def _filtered(workspace: Workspace) -> StationPredictor | None:
 def _rounding(sites: Problem, smoother: BlockSmoother, sums: dict[int, Sums]) -> Errors:
     """Against direct sums. A solve's residual r moves a result by λ·r, for kriging weights λ."""
     covariance, alpha = sites.covariance, smoother.weights(sums)
-    heaviest = alpha[:, 0].abs().topk(min(_CHECKED_SITES, len(sites))).indices
+    heaviest = heaviest_sites(sites, alpha[:, 0], _CHECKED_SITES)
     probes = torch.cat([rounding_probes(sites, sites.extent), sites.x[heaviest]])
     cross = kernel_block(covariance, sites.x, probes)
     kriging = smoother.approximate(cross, 0.0)[0]

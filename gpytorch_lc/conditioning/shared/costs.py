@@ -51,9 +51,10 @@ _SELECTION_BYTES, _FEATURE_BYTES, _SKELETON_BYTES = 80, 32, 80
 SELECTION_GAIN = 2.5
 # Neighbours in a trial of screening, at which twelve trials take a tenth of a second.
 TRIAL_SITES = 768
-# Near sites, and a share of the data's box in gaps, past which queries cost more than the further
-# witnesses that would make them cheaper.
-MANY_NEAR, MANY_GAPS = 400, 0.04
+# Near sites, and those times the share of the data's box in gaps, past which queries cost more
+# than the further witnesses that would make them cheaper. The second is 6 on the canopy data, where
+# they do not pay, and 38 on the layout with a hole, where they do.
+MANY_NEAR, MANY_IN_GAPS = 400, 16
 # How many times the sites must lower the variance for a gap beside them to need selection.
 TELLING = 30
 # The noise over the variance, below which sites need no averaging.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...errors import ToleranceError
 from ..priors.covariance import Covariance
-from ..priors.metric import metric_transform, unshifting_columns
+from ..priors.metric import distance_columns, unshifting_columns
 
 
 class Sites:
@@ -19,7 +19,7 @@ class Sites:
     """
 
     def __init__(self, x: Tensor, covariance: Covariance) -> None:
-        read = metric_transform(covariance, x).any(dim=1) | unshifting_columns(covariance, x)
+        read = distance_columns(covariance, x) | unshifting_columns(covariance, x)
         columns = x[:, read].T.cpu().numpy()
         order = np.lexsort(columns)
         starts = np.r_[True, np.diff(columns[:, order]).any(axis=0)]

@@ -15,6 +15,11 @@ class Random:
         draws = torch.randn(shape, generator=self.generator, dtype=torch.float64, device="cpu")
         return draws.to(self.device)
 
+    def quick_normal(self, *shape: int) -> Tensor:
+        """In float64, but drawn to 24 bits, which torch does several times more quickly."""
+        draws = torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu")
+        return draws.double().to(self.device)
+
     def uniform(self, *shape: int) -> Tensor:
         draws = torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu")
         return draws.to(self.device)

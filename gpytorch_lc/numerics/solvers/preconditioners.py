@@ -77,7 +77,7 @@ class Diagonal(Preconditioner):
         return rhs / self.diagonal
 
     def samples(self, count: int, random: Random) -> Tensor:
-        return random.normal(len(self.diagonal), count).mul_(self.diagonal.sqrt())
+        return random.quick_normal(len(self.diagonal), count).mul_(self.diagonal.sqrt())
 
     def congruence(self, root: Tensor) -> Tensor:
         total = root.new_zeros(root.shape[1], root.shape[1])
@@ -103,7 +103,7 @@ class SparseInverse(Preconditioner):
         return self.factor.gram(rhs)
 
     def samples(self, count: int, random: Random) -> Tensor:
-        return self.factor.solve(random.normal(len(self.order), count))[self.restore]
+        return self.factor.solve(random.quick_normal(len(self.order), count))[self.restore]
 
 
 class Latent(SparseInverse):
@@ -144,8 +144,8 @@ class Latent(SparseInverse):
         return self.factor.gram(rhs - explained)
 
     def samples(self, count: int, random: Random) -> Tensor:
-        noise = random.normal(len(self.order), count).mul_(self.noise[self.restore].sqrt())
-        return super().samples(count, random).add_(noise)
+        noise = random.quick_normal(len(self.order), count)
+        return super().samples(count, random).addcmul_(noise, self.noise[self.restore].sqrt())
 
 
 class Woodbury(Preconditioner):

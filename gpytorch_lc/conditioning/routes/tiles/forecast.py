@@ -98,8 +98,7 @@ def effort_of(workspace: Workspace, screening: Screening, tol: float) -> Effort:
     # Among precise sites, selection is cheap.
     noisy = np.median(screening.worths) > costs.PRECISE
     known = is_compilable(sites.covariance) and workspace.dim > 1 and telling and noisy
-    gaps = (
-        bool(known) and _share_in_gaps(workspace, workspace.problem.extent, tol) > costs.MANY_GAPS
-    )
+    share = _share_in_gaps(workspace, workspace.problem.extent, tol) if known else 0.0
+    gaps = share * screening.need > costs.MANY_IN_GAPS
     selects = gaps or (is_tensor_product(sites.covariance) and screening.need > costs.MANY_NEAR)
     return witness_effort(len(sites), workspace.dim, screening.need > costs.MANY_NEAR, selects)
