@@ -16,7 +16,7 @@ NOT_BENCHMARKS = ("checkouts", "common", "datasets", "layout_problems", "predict
 # The benchmarks of `make bench`, each with the options that select its rows.
 HEADLINES = {
     "real_data": "--sets argo canopy satellite pol --extras",
-    "spatial": "--parts hemlock",
+    "latent": "--parts hemlock",
     "series": "--parts million",
     "smooth": "--parts peer growth --powers 6",
     "botorch_iteration": "--sizes 2000 --problems Levy-20",

@@ -17,6 +17,7 @@ import threading
 import time
 from collections import defaultdict
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -154,12 +155,18 @@ class Timings:
     def __init__(self, args):
         self.checkouts = [ROOT, args.release] if args.release else [ROOT]
         self.quick, self.rounds, self.rows = args.quick, args.rounds, []
+        self.release_seconds = 0.0
 
     def run(self, row, job, *args, rounds=1):
         """This checkout's result and seconds by name. Each time is the least of the rounds'."""
         least = [{} for _ in self.checkouts]
         for _ in range(1 if self.quick else max(rounds, self.rounds)):
-            outcomes = [in_checkout(path, job, *args, quick=self.quick) for path in self.checkouts]
+            runs = [
+                timed(partial(in_checkout, path, job, *args, quick=self.quick))
+                for path in self.checkouts
+            ]
+            outcomes = [outcome for outcome, _ in runs]
+            self.release_seconds += sum(seconds for _, seconds in runs[1:])
             for kept, outcome in zip(least, outcomes, strict=True):
                 for name, seconds in outcome.seconds.items():
                     kept[name] = min(seconds, kept.get(name, math.inf))
@@ -172,3 +179,4 @@ class Timings:
         if self.rows:
             header = ["row", "now (s)", "the release (s)", "ratio"]
             table(COMPARISON, header, ((*row, f"{row[1] / row[2]:.2f}") for row in self.rows))
+            print(f"\nThe release's jobs took {self.release_seconds / 60:.1f} minutes.")

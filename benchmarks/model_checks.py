@@ -92,7 +92,7 @@ def main():
     args = options(__doc__, parts=any_of(["coverage", "cost", "meuse", "sum", "gaps"]))
     warnings.simplefilter("ignore", lc.errors.NumericalWarning)
     if "coverage" in args.parts:
-        fits, count = (3, 200) if args.quick else (200, 500)
+        fits, count = (3, 200) if args.quick else (600, 500)
         title = f"95% intervals in {fits} fits to {count} points (target: 0.90 to 0.98)"
         table(title, ["parameter", "coverage"], coverage_rows(fits, count))
     if "cost" in args.parts:

@@ -11,6 +11,7 @@ from .fitting.streamed import StreamedLikelihood
 from .fitting.summary import summary
 from .inputs import on_sphere
 from .models.laplace import LaplaceGP
+from .models.latent import LatentGP
 from .models.regression import GPRegression
 from .numerics.geometry.cover_tree import cover_tree
 from .operators.factored import sparse_cholesky
@@ -32,6 +33,7 @@ __all__ = [
     "FastMarginalLogLikelihood",
     "GPRegression",
     "LaplaceGP",
+    "LatentGP",
     "PerformanceWarning",
     "PointSet",
     "StreamedLikelihood",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,9 @@ from .conditioning.shared.accuracy import UNIT_ROUNDING
 from .conditioning.shared.user_code import guarded_kernel
 from .inputs import as_count, as_positive, as_tensor
 from .masks import as_masked
-from .models.snapshot import Reading, read_model
+from .models.latent import LatentModel
+from .models.links import expected_y
+from .models.snapshot import Reading, private_copy, read_latent_prior, read_model
 from .models.trend import orthonormal_trend
 from .numerics.dense.cholesky import cholesky, kernel_cholesky, solve_factored, solve_lower
 from .numerics.priors.metric import distance_columns
@@ -38,7 +41,8 @@ def cross_validate(
     fold. Pass the results to `lc.scores`. Each fold costs about a `condition` and a prediction.
 
     Args:
-        model: As for `condition`, with Gaussian observations.
+        model: As for `condition`. For a `LatentGP` or a `LaplaceGP` the moments are those of y,
+            at each row's exposure.
         groups: A label for each of the model's rows. Each group is left out in turn.
         block: Or the side of a block: a number or a duration for all columns in which the kernel
             measures distance, one for each column of x with `math.inf` for those that are not cut,
@@ -51,8 +55,8 @@ def cross_validate(
     if groups is not None and block is not None:
         raise ValueError("groups and block both say how to split the data; pass one of them.")
     with torch.inference_mode(False), torch.no_grad():
-        if (reading := read_model(model)).is_latent:
-            raise ValueError("cross_validate needs Gaussian observations; pass a regression model.")
+        is_latent = isinstance(model, LatentModel)
+        reading = read_latent_prior(private_copy(model)) if is_latent else read_model(model)
         x = reading.snapshot.x
         if groups is not None:
             labels = _group_numbers(groups, model, reading)
@@ -63,7 +67,8 @@ def cross_validate(
         if len(parts) < 2:
             raise ValueError("All rows are in one fold; pass more groups, or a smaller block.")
         reading = reading._replace(outputs=0)
-        predict = _by_inverse if _inverse_pays(reading, len(parts), tol) else _by_conditioning
+        predict: Any = _by_inverse if _inverse_pays(reading, len(parts), tol) else _by_conditioning
+        predict = partial(_by_new_sites, model) if is_latent else predict
         mean, variance = x.new_empty(2, len(x))
         with progress("Cross-validation", len(parts), lambda _: "Fewer folds are quicker.") as bar:
             for rows, moments in zip(parts, predict(reading, parts, tol), strict=True):
@@ -139,6 +144,18 @@ def _by_conditioning(reading: Reading, parts: Any, tol: float) -> Iterator[tuple
         post = condition(_others(reading, rows), region, tol=tol)
         mean, variance = post.predict(data.x[rows])
         yield mean, variance - reading.extra.nugget + data.noise.expand(len(data.x))[rows]
+
+
+def _by_new_sites(
+    model: LatentModel, reading: Reading, parts: Any, tol: float
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The sites depend on all of the data, so each fold finds its own."""
+    x = reading.snapshot.x
+    for rows in parts:
+        keep = torch.ones_like(x[:, 0], dtype=torch.bool).index_fill_(0, rows, False)
+        post = condition(model.with_rows(keep), around(*bounding_box(x)), tol=tol)
+        (mean, variance), own = post.predict(x[rows]), model.with_rows(rows).outcomes()
+        yield own.exposure * expected_y(own.link, mean, variance), own.variance_of_y(mean, variance)
 
 
 def _inverse_pays(reading: Reading, folds: int, tol: float) -> bool:

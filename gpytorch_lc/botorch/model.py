@@ -33,7 +33,7 @@ from ..operators.conditional import DenseCovarianceOperator
 from ..operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
 from .baseline import Baseline
 from .offsets import AnchoredTransform
-from .source import Source
+from .source import source_of
 from .state import State
 
 
@@ -45,7 +45,8 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     Args:
         model: A `SingleTaskGP` with one or several outputs, a `MultiTaskGP`, another `ExactGP`,
-            or a `ClusteredGP`. For a `ModelListGP`, wrap each member.
+            a `ClusteredGP`, or a `LatentGP` with Student-t noise. For a `ModelListGP`, wrap each
+            member.
         bounds: (2, d), in raw units: where queries must be fast. Others are answered by a slower
             path, with one warning. The default covers the data with a margin.
         tol: The error allowed in the mean and in the sd, in posterior sds.
@@ -59,7 +60,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     ) -> None:
         super().__init__()
         with torch.inference_mode(False), torch.no_grad():
-            source = Source(model)
+            source = source_of(model)
             self._state = State.build(source, bounds, tol, rank, list(range(source.num_outputs)))
         # Models made from this one share the list, so that a whole loop warns once.
         self._warned = [False]
@@ -278,7 +279,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             model.load_state_dict(wanted, keep_transforms=vars(self).get("_keep_transforms", True))
         else:
             model.load_state_dict(wanted)
-        state = State.build(Source(model), old.bounds, old.tol, old.rank, old.outputs)
+        state = State.build(source_of(model), old.bounds, old.tol, old.rank, old.outputs)
         for x, y, noise in old.added:
             if old.source.link is not None:
                 y = state.link()(old.link().untransform(y, X=x)[0], X=x)[0]
@@ -297,7 +298,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             noise = self._noise_tensor(noise, "noise", len(self._state.outputs))
             noise = noise.expand(*noise.shape[:-2], *y.shape[-2:])
         elif self._state.source.has_fixed_noise:
-            raise ValueError("noise is needed, since the model's noise is fixed; pass noise=.")
+            raise ValueError(f"noise is needed, since {self._state.source.needs_noise}.")
         return self._successor(self._state.observed(x, y, noise))
 
     @property

@@ -10,21 +10,25 @@ from botorch.models.gpytorch import (
     MultiTaskGPyTorchModel,
 )
 from botorch.models.model import ModelList
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, StudentTLikelihood
 from torch import Tensor
 
 from ..columns import model_columns
+from ..conditioning.latent import read_to_tolerance
 from ..inputs import as_tensor, like, require_coordinates
+from ..models.latent import LatentModel
 from ..models.multitask import joint_outputs
 from ..models.noise import learned_noise
 from ..models.outputs import batched_outputs, keep_output, require_same_prior
 from ..models.prior import read_noise
 from ..models.snapshot import (
+    Reading,
     botorch_name,
     is_affine,
     outcome_scaling,
     private_copy,
     read_observations,
+    read_private,
 )
 from ..regions import Box, around, bounding_box, hull
 from .tasks import TaskColumn
@@ -52,6 +56,9 @@ class Source:
         learned: (m,) what the likelihood adds to any fixed noise, in the model's units.
     """
 
+    # Why new observations need a noise, if they do.
+    needs_noise = "the model's noise is fixed; pass noise="
+
     def __init__(self, model: Any) -> None:
         _require_plain(model)
         self.model = model = private_copy(model, share_data=False).requires_grad_(False)
@@ -73,6 +80,9 @@ class Source:
         scalings = [(1.0, 0.0) if t is None else outcome_scaling(t) for t in transforms]
         self.scaling = self.noise.new_tensor(scalings).T
         self.noise_scale = self.scaling[0].square()
+
+    def read(self, index: int, tol: float) -> Reading:
+        return read_private(self.members[index])
 
     @property
     def inputs(self) -> Tensor:
@@ -149,6 +159,40 @@ class Source:
             keep_output(member, index, self.num_outputs)
             require_same_prior(self.model, member, index)
         return member
+
+
+class RobustSource(Source):
+    """A `LatentGP` with Student-t noise. A fantasy has the Gaussian noise that tells as much."""
+
+    needs_noise = (
+        "a new value may be an outlier; build a LatentGP with it, or pass noise= to take it as "
+        "Gaussian"
+    )
+
+    def __init__(self, model: Any) -> None:
+        if type(model.likelihood) is not StudentTLikelihood:
+            raise TypeError(
+                f"model has a {type(model.likelihood).__name__}, under which y is not f plus "
+                "noise; pass a LatentGP with 'student_t', or use lc.condition."
+            )
+        self.model = model = private_copy(model, share_data=False).requires_grad_(False)
+        self.num_outputs, self.members, self.has_fixed_noise = 1, [model], True
+        self.warp = self.link = self.tasks = self.input_transform = None
+        free, square = model.likelihood.deg_free.double(), model.likelihood.noise.double()
+        self.noise = (square * (free + 3) / (free + 1)).reshape(1, 1)
+        self.learned, self.noise_scale = self.noise.new_zeros(1), self.noise.new_ones(1)
+        self.scaling = torch.stack([self.noise_scale, self.learned])
+
+    def read(self, index: int, tol: float) -> Reading:
+        return read_to_tolerance(self.model, tol)._replace(is_latent=False)
+
+    @property
+    def targets(self) -> Tensor:
+        return self.model.train_targets[:, None]
+
+
+def source_of(model: Any) -> Source:
+    return RobustSource(model) if isinstance(model, LatentModel) else Source(model)
 
 
 def _require_plain(model: Any) -> None:

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..conditioning.entry import check_tolerance, condition_on_own_data
 from ..conditioning.result.conditional import Conditional
 from ..inputs import as_count
-from ..models.snapshot import read_private
 from .source import Source
 
 
@@ -41,7 +40,7 @@ class State:
         tol, rank = check_tolerance(tol), None if rank is None else as_count(rank, "rank")
         bounds = None if bounds is None else source.as_bounds(bounds)
         region = source.region(bounds)
-        readings = (read_private(source.members[index]) for index in outputs)
+        readings = (source.read(index, tol) for index in outputs)
         conditionals = tuple(
             condition_on_own_data(reading, region, tol, rank, inducing=True) for reading in readings
         )

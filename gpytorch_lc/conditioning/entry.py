@@ -9,10 +9,10 @@ import torch
 from ..columns import model_columns
 from ..errors import ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
-from ..models.snapshot import read_model
 from ..numerics.priors.covariance import General, Mapped
 from ..numerics.runtime.memory import require_memory, row_blocks
 from ..regions import Box, Region, around, bounding_box
+from .latent import read_to_tolerance
 from .result.conditional import Conditional
 from .result.frame import Frame
 from .result.posterior import Posterior
@@ -42,8 +42,8 @@ def condition(
 
     Args:
         model: A GPyTorch `ExactGP` with Gaussian noise, such as `GPRegression` or BoTorch's
-            `SingleTaskGP`, a `LaplaceGP` or a `ClusteredGP`. It is not changed, and changing it
-            later does not change the result.
+            `SingleTaskGP`, a `LatentGP`, a `LaplaceGP` or a `ClusteredGP`. It is not changed, and
+            changing it later does not change the result.
         region: Where queries must be fast. The default is the data's bounding box, widened by
             a tenth on each side.
         tol: The error allowed, in posterior standard deviations.
@@ -90,7 +90,7 @@ def condition_on_own_data(
 ) -> Conditional:
     """For checked options. With `inducing`, a rank always counts inducing points."""
     start = time.perf_counter()
-    (mean, outer, x, y, noise), extra, task_noise, *kind = read_model(model)
+    (mean, outer, x, y, noise), extra, task_noise, *kind = read_to_tolerance(model, tol, memory)
     frame = Frame(mean, outer, x.new_zeros(x.shape[1]), x.shape[1], None, *kind)  # type: ignore[arg-type]
     frame = replace(frame, columns=model_columns(model))
     if frame.trend is not None and rank is not None:
@@ -126,7 +126,7 @@ def condition_on_own_data(
     region = problem.extent if region is None else frame.inward(region, problem.some_points)
     workspace = Workspace(problem, memory)
     if rank is None:
-        posterior = Posterior.build(workspace, region, tol, tol)
+        posterior = Posterior.build(workspace, region, tol, tol - (frame.site_error or 0.0))
     else:
         base = choose_for_rank(workspace, region, rank, tol, inducing)
         posterior = Posterior(base, region, tol, tol, workspace)

@@ -1,5 +1,6 @@
 """`load`: from a file to a posterior."""
 
+import copy
 import os
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import torch
 
 from ..models.noise import ExtraNoise
+from ..models.outcomes import BY_NAME, outcomes_of
 from ..models.stored_prior import prior_from_state, task_values_from, trend_from
 from ..numerics.priors.covariance import Mapped, unmapped
 from .result.conditional import Conditional
@@ -26,6 +28,7 @@ def load(
     kernel: Any = None,
     mean: Any = None,
     trend: Any = None,
+    likelihood: Any = None,
     device: torch.device | str = "cpu",
 ) -> Conditional:
     """Open a file written by `Conditional.save`. Nothing in the file is executed.
@@ -37,6 +40,8 @@ def load(
             kernel, pass a model built like it.
         mean: Likewise, if the mean was not zero, constant or linear.
         trend: The trend, if that was a function.
+        likelihood: For `post.response`, the model's likelihood, if that was none of those that
+            `LatentGP` has a name for, or if the file is older than `response`.
         device: Where to put the tensors.
 
     Raises:
@@ -46,12 +51,14 @@ def load(
     state = read_file(path, device)
     try:
         with torch.no_grad():
-            return _conditional_from(state, kernel, mean, trend)
+            return _conditional_from(state, kernel, mean, trend, likelihood)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}. Save it again.") from error
 
 
-def _conditional_from(state: State, kernel: Any, mean: Any, trend: Any) -> Conditional:
+def _conditional_from(
+    state: State, kernel: Any, mean: Any, trend: Any, likelihood: Any
+) -> Conditional:
     prior = prior_from_state(state["prior"], kernel, mean)
     checks = state["prior"]["checks"]
     later = state["frame"]
@@ -66,6 +73,8 @@ def _conditional_from(state: State, kernel: Any, mean: Any, trend: Any) -> Condi
         frame,
         trend=trend_from(later["trend"], trend, checks) if "trend" in later else None,
         is_latent=later.get("is_latent", False),
+        link=later.get("link") or (likelihood and _link_of(likelihood, state["origin"])),
+        site_error=later.get("site_error", [None])[0],
         data_means=later.get("data_means", [None])[0],
         columns=tuple(later.get("columns", ())) or None,
     )
@@ -81,3 +90,10 @@ def _conditional_from(state: State, kernel: Any, mean: Any, trend: Any) -> Condi
     noise = task_values_from(later["task_noise"]) if "task_noise" in later else state["noise"]
     extra = ExtraNoise(*state["extra_noise"])
     return Conditional(posterior, frame, noise, state["seconds"], state["fixed_rank"], extra)
+
+
+def _link_of(likelihood: Any, like: torch.Tensor) -> Any:
+    if isinstance(likelihood, str) and likelihood not in BY_NAME:
+        raise ValueError(f"likelihood is {likelihood!r}; pass the one that the model was given.")
+    own = BY_NAME[likelihood](like) if isinstance(likelihood, str) else copy.deepcopy(likelihood)
+    return outcomes_of(own.to(like), like, like).link

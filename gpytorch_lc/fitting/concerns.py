@@ -33,7 +33,7 @@ def path_of(model: Any, item: Hyperparameter) -> str:
     """As in "covar_module.base_kernel.lengthscale"."""
     name = next(name for name, raw in model.named_parameters() if raw is item.raw)
     owner, dot, own = name.rpartition(".")
-    return owner + dot + own.removeprefix("raw_")
+    return owner.replace("latent_likelihood", "likelihood") + dot + own.removeprefix("raw_")
 
 
 def unconverged(minimum: Minimum | None) -> list[str]:
@@ -83,13 +83,18 @@ def _on_bounds(search: Search, items: list[Hyperparameter], variance: float) -> 
         for side, bound in (("lower", item.lower), ("upper", item.upper)):
             on = ((value - bound).abs() <= _ON_BOUND * bound.abs()) & bound.isfinite()
             if side == "lower":
-                is_variance = is_noise or is_amplitude(item) or item.name == "raw_var"
+                is_variance = (
+                    is_noise or is_amplitude(item) or item.name in ("raw_var", "raw_noise")
+                )
+                on &= item.name != "raw_deg_free"  # Gross outliers take it there, as they should.
                 on &= bound.abs() > (NEGLIGIBLE * variance if is_variance else 1e-90)
             if not bool(on.any()):
                 continue
             remedy = "Widen its constraint or its prior, unless the bound is meant."
             if is_noise:
                 remedy = "Rescale y, or give the likelihood another noise_constraint."
+            elif item.limit is not None and side == "upper" and bool((bound == item.limit).all()):
+                remedy = "The labels are separable, or the counts zero in places. That is harmless."
             elif item.name == "raw_nu" and side == "upper":
                 remedy = "The data are as smooth as an RBF kernel, which is quicker."
             yield (

@@ -38,6 +38,7 @@ class Hyperparameter:
     positive: bool
     offset: Tensor | float = 0.0
     scale: Tensor | float = 1.0
+    limit: Tensor | None = None  # An upper bound that is the search's own, and not the user's.
 
     @staticmethod
     def read(module: Any, name: str, raw: nn.Parameter) -> "Hyperparameter":

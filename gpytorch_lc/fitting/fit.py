@@ -10,24 +10,23 @@ from torch import nn
 
 from ..errors import NumericalWarning
 from ..inputs import as_count
-from ..models.laplace import LaplaceGP
+from ..models.latent import LatentModel
 from ..models.snapshot import require_fittable
 from ..numerics.runtime.progress import progress
 from ..regions import Box
 from .batch_layers import BatchLayers
 from .concerns import concerns, unconverged
+from .latent import fit_latent
 from .live_model import Problem, require_exact
 from .model_state import evaluating, leave_inference_mode, promoted
 from .search import Search
 from .several import fit_several, is_several
-from .stages import climb, climb_laplace
+from .stages import climb
 from .streamed import StreamProblem
 from .variational import fit_variational
 
 Model = TypeVar("Model", bound=nn.Module)
 
-# For the Gaussian fit from which a Laplace fit starts.
-_ROUGH_NEIGHBORS = 48
 _MAX_ITERATIONS = 200
 
 
@@ -50,8 +49,8 @@ def fit(
 
     Args:
         model: An `ExactGP` with a Gaussian likelihood, such as `GPRegression` or BoTorch's
-            `SingleTaskGP`, a list of them such as `ModelListGP`, a `LaplaceGP`, or a variational
-            model such as `ClusteredGP`.
+            `SingleTaskGP`, a list of them such as `ModelListGP`, a `LatentGP` or a `LaplaceGP`,
+            or a variational model such as `ClusteredGP`.
         neighbors: Use the sparse likelihood with this many neighbours for each block of points.
             By default the number grows until the estimate settles, within a budget of work.
         max_iterations: The most optimiser steps on any one likelihood.
@@ -61,7 +60,8 @@ def fit(
 
     Warns:
         NumericalWarning: If the optimiser has not converged, if a value ends on a bound or runs
-            along a ridge, or if copied rows have pulled the noise down.
+            along a ridge, or if copied rows have pulled the noise down. And if a `LaplaceGP`
+            shows signs of having failed.
     """
     max_iterations = as_count(max_iterations, "max_iterations")
     neighbors = None if neighbors is None else as_count(neighbors, "neighbors")
@@ -77,8 +77,8 @@ def fit(
         found = unconverged(fit_several(model, fit_one, neighbors, max_iterations))
     elif isinstance(model, ApproximateGP) and data is None:
         fit_variational(model, max_iterations=max_iterations)
-    elif isinstance(model, LaplaceGP) and data is None:
-        found = _fit_laplace(model, neighbors, max_iterations)
+    elif isinstance(model, LatentModel) and data is None:
+        found = fit_latent(model, neighbors, max_iterations)
     else:
         found = fit_exact(model, neighbors, max_iterations, data, extent)
     warn_of(found)
@@ -114,21 +114,3 @@ def fit_exact(
             found = concerns(search, minimum.hessian)
         layers.settle(problem.inputs())
     return unconverged(minimum) + found
-
-
-def _fit_laplace(model: LaplaceGP, neighbors: int | None, max_iterations: int) -> list[str]:
-    leave_inference_mode(model)
-    with torch.inference_mode(False), torch.enable_grad():
-        observed, regression = model.observations(), model.as_regression()
-        require_fittable(regression)
-        if not any(parameter.requires_grad for parameter in regression.parameters()):
-            return []
-
-        def rough() -> None:
-            with evaluating(other := model.as_regression(noise=None)):
-                climb(Search(Problem(other), max_iterations, bar.update), _ROUGH_NEIGHBORS)
-
-        with evaluating(regression), promoted(regression), progress("Fitting") as bar:
-            search = Search(Problem(regression), max_iterations, bar.update)
-            minimum = climb_laplace(search, observed, neighbors, rough)
-            return unconverged(minimum) + concerns(search, minimum.hessian)

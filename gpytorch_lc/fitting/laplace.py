@@ -34,6 +34,8 @@ class LaplaceLikelihood:
     observed: Observed
     latent: Tensor
 
+    note = "The likelihood is the Laplace approximation."
+
     def __call__(self, prior: Prior, _: Tensor) -> Tensor:
         return self._evaluate(prior, lambda blocks, noise: (blocks(prior, noise),))[0]
 
@@ -51,9 +53,8 @@ class LaplaceLikelihood:
     def _evaluate(self, prior: Prior, gaussian: Callable[[BlockLikelihood, Tensor], Any]) -> Any:
         x, frozen = self.blocks.sites.x, prior.covariance.frozen()
         mean = prior.mean(x)
-        mode = find_mode(
-            self.observed, *unmapped(frozen, x), mean.detach(), self.latent, _MODE_ACCURACY
-        )
+        given = self.observed, *unmapped(frozen, x), mean.detach(), self.latent
+        mode = find_mode(*given, _MODE_ACCURACY, product_tol=1e-4 * _MODE_ACCURACY)
         self.latent = mode.latent
         latent = mode.latent.clone().requires_grad_(torch.is_grad_enabled())
         targets, noise = self.observed.pseudo(latent, frozen.diagonal(x))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -39,6 +40,17 @@ MOST_FEATURES, _MOST_GRID_CELLS, _LONGEST_GRID_SIDE = 2000, 2**22, 1500
 # The grid leaves room for the lengthscales to shrink by this factor.
 GRID_HEADROOM = 1.4
 _STEPS = 256
+
+
+@runtime_checkable
+class Informed(Protocol):
+    """A likelihood that may come with its Fisher information."""
+
+    def has_information(self, prior: Prior) -> bool: ...
+
+    def with_information(
+        self, prior: Prior, noise: Tensor, parameters: Sequence[Tensor], /
+    ) -> tuple[Tensor, Tensor, np.ndarray]: ...
 
 
 @dataclass(frozen=True, eq=False)

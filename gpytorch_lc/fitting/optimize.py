@@ -18,6 +18,7 @@ class Evaluation(NamedTuple):
     value: float
     gradient: np.ndarray
     information: np.ndarray | None = None  # A positive semidefinite stand-in for the Hessian.
+    is_rough: bool = False  # Whether gradients tell a short step's gain better than values do.
 
 
 Objective = Callable[[np.ndarray], Evaluation]
@@ -35,6 +36,8 @@ _NEGLIGIBLE = 0.1
 _SECANTS, _LONGEST_SECANT = 3, 0.25
 # Next to the optimum, a search ends if so many evaluations together gain less than the tolerance.
 _PATIENCE = 5
+# Steps over which the trapezoid rule gives the gain from the gradients at their ends.
+_LONGEST_BY_SLOPES = 0.5
 # A limit enters a step as a spring this much stiffer, in amplitude, than the objective.
 _STIFFNESS, _MOST_RETURNS = 1e4, 50
 
@@ -98,14 +101,14 @@ def minimize(
     information. Beyond its entry of `plateaus`, a coordinate u acts through exp(−2u) alone.
     """
     point = allowed_point(start, bounds, limits)
-    value, gradient, information = objective(point)
+    value, gradient, information, is_rough = objective(point)
     if not math.isfinite(value):
         return None
     if len(point) > NEWTON_SIZE and (limits is None or len(point) > _LARGEST_LIMITED):
         return _limited_memory(objective, point, value, bounds, max_iterations)
     first, radius, age = value, 1.0, 0
     secants: list[Secant] = []
-    values: list[float] = []
+    gains: list[float] = []
     for iteration in range(max_iterations + 1):
         chart = _Chart(point, np.ones_like(point))
         if information is not None:
@@ -120,8 +123,7 @@ def minimize(
         model = chart.units * gradient, curvature, chart.room(bounds)
         edges = None if limits is None else _unit_edges(*limits(point))
         step, remaining = _best_step(*model, max(radius, 1.0), edges)
-        values.append(value)
-        crawls = len(values) > _PATIENCE and values[-1 - _PATIENCE] - value < tolerance
+        crawls = len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < tolerance
         if remaining < (max(tolerance, _NEGLIGIBLE) if crawls else tolerance):
             break
         if iteration == max_iterations:
@@ -131,14 +133,17 @@ def minimize(
             break
         length = float(np.abs(step).max())
         step = allowed_point(chart.after(step), bounds, limits) - point
-        trial_value, trial_gradient, trial_information = objective(point + step)
+        trial_value, trial_gradient, trial_information, _ = objective(point + step)
         gain, age = value - trial_value, age + 1
+        if is_rough and math.isfinite(gain) and np.abs(step).max() <= _LONGEST_BY_SLOPES:
+            gain = -float((gradient + trial_gradient) @ step) / 2
         if gain > -2 * expected:
             hessian = _updated(hessian, step, trial_gradient - gradient)
         short = np.abs(step).max() <= _LONGEST_SECANT
         if short and information is not None and trial_information is not None:
             foreseen = (information + trial_information) @ step / 2
             secants = [*secants, (step, trial_gradient - gradient - foreseen)][-_SECANTS:]
+        gains.append(max(gain, 0.0))
         if gain > 0:
             point, value, gradient = point + step, trial_value, trial_gradient
             information = trial_information
@@ -179,7 +184,7 @@ def _difference_hessian(
     for axis, unit in enumerate(np.eye(len(point))):
         for shift in (_DIFFERENCE, -_DIFFERENCE):
             if bounds.lb[axis] <= point[axis] + shift <= bounds.ub[axis]:
-                value, shifted, _ = objective(point + shift * unit)
+                value, shifted, *_ = objective(point + shift * unit)
                 if math.isfinite(value):
                     rows[axis] = (shifted - gradient) / shift
                     break
@@ -248,7 +253,7 @@ def _limited_memory(
     history = [first]
 
     def finite(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, _ = objective(point)
+        value, gradient, *_ = objective(point)
         # An infinite value would end the line search, where a worse one makes it step back.
         return (value if math.isfinite(value) else first + 1), gradient
 

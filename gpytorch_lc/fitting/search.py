@@ -18,8 +18,7 @@ from ..numerics.priors.factor import Dot
 from ..numerics.priors.factors import task_numbers
 from ..numerics.priors.metric import task_factor
 from .coordinates import Coordinates
-from .laplace import LaplaceLikelihood
-from .likelihoods import BlockLikelihood, Likelihood
+from .likelihoods import Informed, Likelihood
 from .live_model import Problem
 from .optimize import NEWTON_SIZE, Evaluation, Minimum, allowed_point, minimize
 from .starts import Starts
@@ -140,7 +139,9 @@ class Search:
                 if information is not None:
                     information += np.diag(self._prior_curvature(point))
                 usable = information is not None and np.isfinite(information).all()
-                return Evaluation(float(loss.detach()), gradient, information if usable else None)
+                is_rough = getattr(likelihood, "has_rough_values", False)
+                information = information if usable else None
+                return Evaluation(float(loss.detach()), gradient, information, is_rough)
         # A singular matrix, an overflowing lengthscale function, a value outside a prior's support.
         except (ToleranceError, ValueError) as error:
             self.failure = error.with_traceback(None)
@@ -153,11 +154,7 @@ class Search:
         prior, noise = self.terms()
         one_noise = self.noise is None or self.noise.raw.numel() == 1
         wanted = torch.is_grad_enabled() and len(point) <= NEWTON_SIZE and one_noise
-        if (
-            wanted
-            and isinstance(likelihood, BlockLikelihood | LaplaceLikelihood)
-            and likelihood.has_information(prior)
-        ):
+        if wanted and isinstance(likelihood, Informed) and likelihood.has_information(prior):
             parameters = self.coordinates.parameters
             value, quantities, information = likelihood.with_information(prior, noise, parameters)
             jacobian = self.coordinates.jacobian(point, quantities)

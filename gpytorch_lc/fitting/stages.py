@@ -3,10 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import ToleranceError
-from ..numerics.likelihoods.laplace import Observed
 from ..numerics.likelihoods.large_dense import DRAWS, large_dense_bytes, large_dense_seconds
 from ..numerics.likelihoods.repeats import Sites
 from ..numerics.likelihoods.vecchia import (
@@ -18,7 +17,6 @@ from ..numerics.likelihoods.vecchia import (
 from ..numerics.priors.covariance import Mapped
 from ..numerics.runtime.memory import memory_budget
 from ..numerics.runtime.randomness import Random
-from .laplace import LaplaceLikelihood
 from .likelihoods import BlockLikelihood, Likelihood, SmoothLikelihood
 from .live_model import Problem
 from .optimize import Minimum
@@ -30,8 +28,8 @@ _FIRST_NEIGHBORS, _GROWTH = 48, 3
 _SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
 # Up to so many points, every evaluation is dense.
 _FEW_POINTS = 400
-# Likewise for a Laplace likelihood, whose mode takes several factors.
-_DENSE_LAPLACE = 1000
+# Likewise for a latent f, whose sites take several factors.
+_DENSE_LATENT = 1000
 # The first sample of a series, and how much larger each next one is.
 _SERIES_POINTS, _SERIES_GROWTH = 4096, 20
 # More neighbours are tried while one evaluation is estimated to take less than this many seconds.
@@ -63,6 +61,9 @@ _SPARSE_MARGIN, _SAMPLE_MARGIN = 10.0, 20.0
 # The points of each level on which the information of a large data set is measured.
 _INFORMATION_POINTS = 2048
 
+# Makes the likelihood of a latent f, given the blocks for its pseudo-observations.
+Approximation = Callable[[BlockLikelihood], Any]
+
 
 def climb(search: Search, neighbors: int | None) -> Minimum:
     if isinstance(search.problem, StreamProblem):
@@ -71,23 +72,26 @@ def climb(search: Search, neighbors: int | None) -> Minimum:
     return search.finish(minimum or _fit_blocks(search, neighbors))
 
 
-def climb_laplace(
-    search: Search, observed: Observed, neighbors: int | None, rough: Callable[[], object]
-) -> Minimum:
-    """From the model's values, or from those that `rough` sets if they are better."""
-    blocks, latent = _Blocks(search.problem), observed.start
+def climb_latent(
+    search: Search, approximate: Approximation, neighbors: int | None, rough: Callable[[], object]
+) -> tuple[Minimum, Any]:
+    """From the model's values, or from those that `rough` sets if they are better.
+
+    Also gives the last likelihood.
+    """
+    blocks = _Blocks(search.problem)
     count = neighbors or (
-        None if len(blocks.sites) <= _DENSE_LAPLACE else _GROWTH * _FIRST_NEIGHBORS
+        None if len(blocks.sites) <= _DENSE_LATENT else _GROWTH * _FIRST_NEIGHBORS
     )
     rough()
-    likelihood = LaplaceLikelihood(blocks.at_present(count), observed, latent)
+    likelihood = approximate(blocks.at_present(count))
     starts = [search.coordinates.read()]
     search.restore()
     search.choose(likelihood, [search.coordinates.read(), *starts])
     while True:
         minimum = search.descend(likelihood, _ROUGH if count else 1e-3)
         if (built := blocks.at_present(count)) is likelihood.blocks:
-            return minimum
+            return minimum, likelihood
         likelihood = replace(likelihood, blocks=built)
 
 
@@ -275,21 +279,20 @@ def _up_the_ladder(
     return minimum
 
 
-def final_likelihoods(search: Search, observed: Observed | None) -> "Final":
+def final_likelihoods(search: Search, approximate: Approximation | None) -> "Final":
     """The most accurate one that a fit is sure to have climbed, at the model's present values."""
     problem, parameters = search.problem, search.coordinates.parameters
     x, y, whole = problem.x, problem.y, None
-    if observed is None and len(x) > _FEW_POINTS:
+    if approximate is None and len(x) > _FEW_POINTS:
         whole = SeriesLikelihood.build(x, y, problem.prior(), problem.trend)
-    if whole is None and observed is None and len(x) > EXACT_SIZE and problem.trend is None:
+    if whole is None and approximate is None and len(x) > EXACT_SIZE and problem.trend is None:
         whole = SmoothLikelihood.build(x, y, *search.terms(), parameters)  # type: ignore[assignment]
     if whole is not None:
         return Final(whole, whole, None)
     blocks, count = _Blocks(problem), None
-    if observed is not None:
+    if approximate is not None:
         count = None if len(blocks.sites) <= EXACT_SIZE else _GROWTH * _FIRST_NEIGHBORS
-        laplace = LaplaceLikelihood(blocks.at_present(count), observed, observed.start)
-        return Final(laplace, laplace, count)
+        return Final(latent := approximate(blocks.at_present(count)), latent, count)
     if len(blocks.sites) <= EXACT_SIZE:
         return Final(blocks.at_present(None), blocks.at_present(None), None)
     sparse = blocks.at_present(_FIRST_NEIGHBORS)

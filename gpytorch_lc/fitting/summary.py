@@ -11,27 +11,29 @@ from torch import Tensor
 
 from ..columns import model_columns
 from ..errors import ToleranceError
-from ..models.laplace import LaplaceGP
+from ..models.latent import LatentModel
 from ..models.prior import Prior
 from ..models.snapshot import private_copy, require_fittable
 from ..models.trend import trend_basis
 from ..numerics.dense.cholesky import cholesky, solve_factored
-from ..numerics.likelihoods.laplace import Observed
 from ..numerics.likelihoods.vecchia import EXACT_SIZE
 from ..numerics.runtime.progress import progress
 from .batch_layers import BatchLayers
 from .concerns import concerns, path_of
 from .estimates import Estimate, Summary
 from .intervals import Z_95, UserUnits, covariance_from, intervals, observed_information
+from .latent import approximation_of
 from .live_model import Problem, require_exact
 from .model_state import evaluating, leave_inference_mode, promoted
 from .search import Search
 from .several import is_several
-from .stages import Final, final_likelihoods
+from .stages import Approximation, Final, final_likelihoods
 
 # Steps for the differences: forward ones, which serve up to so many points, central ones, and
-# those of a Laplace likelihood, whose mode is found only roughly.
-_FORWARD_STEP, _FORWARD_POINTS, _CENTRAL_STEP, _LAPLACE_STEP = 1e-5, 10_000, 3e-4, 1e-2
+# those for a latent f, whose sites are found only roughly.
+_FORWARD_STEP, _FORWARD_POINTS, _CENTRAL_STEP, _LATENT_STEP = 1e-5, 10_000, 3e-4, 3e-2
+# How many times more accurately than in a fit those sites are found.
+_CARE = 50.0
 # Past so many parameters, as in a network, none gets an interval.
 _MOST_PARAMETERS = 200
 # In log likelihood: a gain that shows the model not to be fitted, and the tolerance and the most
@@ -48,37 +50,41 @@ def summary(model: Any) -> Summary:
     The result prints as a table.
 
     Args:
-        model: A fitted `ExactGP` with one likelihood, or a `LaplaceGP`. It is not changed.
+        model: A fitted `ExactGP` with one likelihood, a `LatentGP` or a `LaplaceGP`. It is not
+            changed.
     """
     if is_several(model):
         raise ValueError("model holds several models or outputs; summarise one model at a time.")
-    observed, names = None, model_columns(model)
+    approximate, names = None, model_columns(model)
     with torch.inference_mode(False), torch.enable_grad():
-        if isinstance(model, LaplaceGP):
-            observed, model = model.observations(), model.as_regression()
-        require_exact(model)
-        require_fittable(model)
+        if not (is_latent := isinstance(model, LatentModel)):
+            require_exact(model)
         leave_inference_mode(model := private_copy(model))
+        if is_latent:
+            approximate, model = approximation_of(model, _CARE), model.as_regression()
+        require_fittable(model)
         layers = BatchLayers(model)
         with evaluating(model), layers.held(), promoted(model), progress("Summary") as bar:
             problem = Problem(model, layers)
             problem.require_finite_prior()
-            return _summary_of(Search(problem, _STEPS, bar.update, floored=False), observed, names)
+            return _summary_of(
+                Search(problem, _STEPS, bar.update, floored=False), approximate, names
+            )
 
 
-def _summary_of(search: Search, observed: Observed | None, names: Any) -> Summary:
+def _summary_of(search: Search, approximate: Approximation | None, names: Any) -> Summary:
     problem, coordinates = search.problem, search.coordinates
     final, units = (
-        final_likelihoods(search, observed),
+        final_likelihoods(search, approximate),
         UserUnits(problem.model, coordinates, problem.raw_noises),
     )
-    notes, parameters, labels, remaining = list(_on_methods(final, observed)), {}, {}, math.inf
+    notes, parameters, labels, remaining = list(_on_methods(final)), {}, {}, math.inf
     value = final.whole(*search.terms())
     if 0 < search.size <= _MOST_PARAMETERS:
         point = coordinates.read()
         gradient = coordinates.gradient(point, -value - problem.log_prior())
-        central = observed is not None or len(problem.x) > _FORWARD_POINTS
-        step = _LAPLACE_STEP if observed else _CENTRAL_STEP if central else _FORWARD_STEP
+        central = approximate is not None or len(problem.x) > _FORWARD_POINTS
+        step = _LATENT_STEP if approximate else _CENTRAL_STEP if central else _FORWARD_STEP
         gradient_at = partial(_gradient_at, search, final)
         information = observed_information(gradient_at, point, coordinates, step, central)
         search.restore()
@@ -115,8 +121,8 @@ def _summary_of(search: Search, observed: Observed | None, names: Any) -> Summar
     )
 
 
-def _on_methods(final: Final, observed: Observed | None) -> list[str]:
-    notes = ["The likelihood is the Laplace approximation."] * (observed is not None)
+def _on_methods(final: Final) -> list[str]:
+    notes = [final.whole.note] if hasattr(final.whole, "note") else []
     if final.neighbors:
         notes.append(
             f"The likelihood is a sparse approximation, with {final.neighbors} neighbours, so "

@@ -293,7 +293,7 @@ def read_noise(likelihood: Any, count: int, x: Tensor | None = None) -> Tensor:
         raise TypeError(
             f"model.likelihood is a {type(likelihood).__name__}; the exact posterior needs a "
             "GaussianLikelihood, or a FixedNoiseGaussianLikelihood for per-point noise. For labels "
-            "or counts, use lc.LaplaceGP."
+            "or counts, use lc.LatentGP."
         )
     if noise.numel() not in (1, count):
         raise ValueError(

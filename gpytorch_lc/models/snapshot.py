@@ -16,7 +16,8 @@ from ..numerics.priors.factors import TaskValues
 from ..numerics.priors.mean import MeanFunction
 from .comparison import compare_with_model, without_nugget
 from .grids import settle_grids
-from .laplace import LaplaceGP
+from .latent import LatentModel
+from .links import Link
 from .multitask import joint_outputs, task_noise, with_outputs
 from .noise import ExtraNoise, learned_noise, require_same_noise
 from .overrides import require_plain_call, require_plain_prediction
@@ -50,6 +51,8 @@ class Reading(NamedTuple):
     outputs: int = 0  # As `joint_outputs` gives them.
     trend: TrendBasis | None = None
     is_latent: bool = False  # Whether the targets only stand for observations of another kind.
+    link: Link = None  # How the mean of those depends on f.
+    site_error: float | None = None  # How far the targets are from their fixed point, in sds.
 
 
 def take_snapshot(model: Any) -> Snapshot:
@@ -62,21 +65,34 @@ def take_snapshot(model: Any) -> Snapshot:
 
 def read_model(model: Any) -> Reading:
     """Read an `ExactGP`, a BoTorch `SingleTaskGP` or a clustered-data model without changing it."""
-    if isinstance(model, LaplaceGP):
+    if isinstance(model, LatentModel):
         return _read_laplace(model)
     return model if isinstance(model, Reading) else read_private(private_copy(model))
 
 
 @torch.no_grad()
-def _read_laplace(model: LaplaceGP) -> Reading:
+def _read_laplace(model: Any) -> Reading:
     """At the mode, the Laplace posterior is a regression on pseudo-observations."""
-    observed = model.observations()
-    (mean, covariance, x, _, _), extra, *_ = read_private(private_copy(model.as_regression()))
-    if extra.nugget:
-        raise ValueError("The kernel of a LaplaceGP cannot add a nugget; take it out.")
+    if model.is_variational:
+        raise TypeError(
+            "model is a LatentGP, which has no Gaussian observations; pass a regression model. "
+            "A LatentGP serves in fit, condition, summary and cross_validate."
+        )
+    reading, observed = read_latent_prior(private_copy(model)), model.observations()
+    mean, covariance, x, _, _ = reading.snapshot
     mode = find_mode(observed, *unmapped(covariance, x), mean(x), observed.start)
     pseudo = observed.pseudo(mode.latent, covariance.diagonal(x))
-    return Reading(Snapshot(mean, covariance, x, *pseudo), extra, is_latent=True)
+    return reading._replace(snapshot=Snapshot(mean, covariance, x, *pseudo))
+
+
+def read_latent_prior(model: LatentModel) -> Reading:
+    """Of a private copy. The targets and their noise are yet to be found."""
+    snapshot, extra, *_ = read_private(model.as_regression().eval())
+    if extra.nugget:
+        raise ValueError(
+            f"The kernel of a {type(model).__name__} cannot add a nugget; take it out."
+        )
+    return Reading(snapshot, extra, is_latent=True, link=model.outcomes().link)
 
 
 @torch.no_grad()
@@ -140,7 +156,7 @@ def _checked_prior(model: Any, x: Tensor, noise: Tensor, fitting: bool) -> tuple
 
 def private_copy(model: Any, share_data: bool = True) -> Any:
     """A copy in eval mode."""
-    if not isinstance(model, ExactGP | ApproximateGP):
+    if not isinstance(model, ExactGP | ApproximateGP | LatentModel):
         raise TypeError(
             f"model is a {type(model).__name__}; pass a gpytorch ExactGP, such as "
             "lc.GPRegression(x, y) or a BoTorch SingleTaskGP, or an lc.ClusteredGP."

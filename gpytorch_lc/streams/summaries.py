@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..columns import model_columns
 from ..inputs import require_finite
-from ..models.laplace import LaplaceGP
+from ..models.latent import LatentModel
 from ..models.trend import trend_basis
 from ..numerics.priors.covariance import Covariance, Nonstationary, Stationary
 from ..numerics.priors.mean import MeanFunction
@@ -123,7 +123,7 @@ class StreamedData:
     """A stream, and a box that holds it: `extent`, or one found by a pass, or else `fallback`."""
 
     def __init__(self, model: Any, data: Any, extent: Any, fallback: Region | None = None) -> None:
-        if trend_basis(model) is not None or isinstance(model, LaplaceGP):
+        if trend_basis(model) is not None or isinstance(model, LatentModel):
             raise ValueError(
                 "data= needs Gaussian noise and no trend; put the data in the model instead."
             )

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
-from gpytorch_lc.conditioning import entry, loading
+from gpytorch_lc.conditioning import entry, latent, loading
 from gpytorch_lc.conditioning.shared.costs import Forced
 from gpytorch_lc.conditioning.shared.workspace import Workspace
 
@@ -18,6 +18,7 @@ def forcing(*routes, **choices):
     forced = partial(Workspace, forced=Forced(routes, **choices))
     with (
         mock.patch.object(entry, "Workspace", forced),
+        mock.patch.object(latent, "Workspace", forced),
         mock.patch.object(loading, "Workspace", forced),
     ):
         yield

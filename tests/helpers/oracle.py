@@ -156,3 +156,36 @@ def laplace(kernel, x, mean, terms):
     exact = DensePosterior(kernel, x, f + slope / curvature, 1 / curvature, mean)
     determinant = 2 * exact.factor.diagonal().log().sum() + curvature.log().sum()
     return exact, density.sum() - alpha @ (f - mean) / 2 - determinant / 2
+
+
+def variational(kernel, x, mean, log_density, nodes=200, start=None):
+    """The Gaussian posterior whose sites are at their fixed point or at 1e-5, and its bound.
+
+    `log_density` takes (nodes, n) values of f. The sites take damped natural-gradient steps.
+    """
+    matrix, steps = kernel(x, x), torch.linspace(-8, 8, nodes, dtype=x.dtype)[:, None]
+    weights = (-steps.square() / 2).softmax(0)
+    precision = 1 / matrix.diagonal()
+    shift = precision * (0 if start is None else start - mean)
+    m = v = torch.zeros_like(shift)
+    for _ in range(150):
+        exact = DensePosterior(kernel, x, mean + shift / precision, 1 / precision, mean)
+        previous, root = (m, v), exact.whiten(matrix)
+        m, v = mean + root.T @ exact.whitened, matrix.diagonal() - root.square().sum(0)
+        m, v = m.requires_grad_(), v.requires_grad_()
+        expected = (weights * log_density(m + v.sqrt() * steps)).sum()
+        slope, bend = torch.autograd.grad(expected, (m, v))
+        m, v = m.detach(), v.detach()
+        if (
+            max(((m - previous[0]) / v.sqrt()).abs().max(), (previous[1] / v - 1).abs().max())
+            < 2e-6
+        ):
+            break
+        wanted = (-2 * bend).clamp_min(1e-5)
+        precision, shift = precision.lerp(wanted, 0.6), shift.lerp(slope + wanted * (m - mean), 0.6)
+    else:
+        raise AssertionError("The dense sites have not converged.")
+    alpha = shift - precision * (m - mean)
+    determinant = 2 * exact.factor.diagonal().log().sum() + precision.log().sum()
+    divergence = (alpha @ (m - mean) + determinant - precision @ v) / 2
+    return exact, float(expected.detach() - divergence)

@@ -88,7 +88,7 @@ def test_fit_maximises_the_laplace_likelihood(kind, count):
     )
     value = oracle.laplace(oracle.matern(1.5, *point[:2].exp()), x, point[2], terms)[1]
     assert torch.autograd.grad(value, point)[0].abs().max() < (
-        2 if count > stages._DENSE_LAPLACE else 0.3
+        2 if count > stages._DENSE_LATENT else 0.3
     )
 
 
@@ -130,5 +130,5 @@ def test_a_clustered_model_points_here():
     x = uniform(60, 2)
     model = lc.ClusteredGP(x, (x[:, 0] > 0.5).double(), num_points=10)
     model.likelihood = BernoulliLikelihood()
-    with pytest.raises(TypeError, match="LaplaceGP"):
+    with pytest.raises(TypeError, match="LatentGP"):
         lc.fit(model)

@@ -22,6 +22,7 @@ from ...inputs import (
     require_finite,
     require_variance,
 )
+from ...models.links import WITH_EXPOSURE, expected_y
 from ...models.noise import ExtraNoise
 from ...numerics.priors.factors import TaskValues
 from ...numerics.runtime.memory import row_blocks
@@ -110,6 +111,7 @@ class Conditional:
             base.tiles_built,
             self._posterior.reasons,
             base.enforces_tol and not self._fixed_rank,
+            self._frame.site_error,
         )
 
     @property
@@ -150,8 +152,9 @@ class Conditional:
     def _require_observations(self, name: str) -> None:
         if self._frame.is_latent:
             raise ValueError(
-                f"{name} needs Gaussian observations, and this is the posterior of a LaplaceGP's "
-                "latent function. Build a LaplaceGP on the data that you want instead."
+                f"{name} needs Gaussian observations, and this is the posterior of the latent f "
+                "of a LatentGP or a LaplaceGP. Build one on the data that you want instead, or use "
+                "post.response or lc.cross_validate."
             )
 
     def __call__(self, x: Any) -> PosteriorNormal:
@@ -219,6 +222,33 @@ class Conditional:
         """The mean of f at x (..., m, d), as (..., m), with none of the variance's work."""
         return self._frame.by_output(self._in_chunks("mean", self._query(x))[0], x)
 
+    def response(self, x: Any, *, exposure: Any = None) -> Tensor:
+        """The expected y at x (..., m, d), as (..., m): a probability, a count or a mean.
+
+        It allows for the uncertainty in f. For Gaussian or Student-t noise it is the mean of f.
+
+        Args:
+            exposure: For counts and amounts, one number or one for each point. The default is 1.
+        """
+        link = self._frame.link if self._frame.is_latent else "identity"
+        if link is None:
+            raise ValueError(
+                "The file does not hold the likelihood; pass it as lc.load(path, likelihood=...)."
+            )
+        if exposure is not None and link not in WITH_EXPOSURE:
+            raise ValueError(
+                "exposure is for counts and amounts; leave it out for this likelihood."
+            )
+        if link == "identity":
+            return self.mean(x)
+        query, scale = self._query(x), 1.0
+        if exposure is not None:
+            scale = self._one_or_each(exposure, query, "exposure")  # type: ignore[assignment]
+            if bool((scale < 0).any()):  # type: ignore[attr-defined]
+                raise ValueError("exposure has negative values; pass areas, times or the like.")
+        moments = self._in_chunks("moments", like(query, self._origin))
+        return converted(scale * expected_y(link, *moments), query.device, answer_dtype(query))
+
     def _observation_noise(self, given: Any, query: Tensor) -> Tensor | None:
         """What a new observation has beyond the variance of f, which includes any nugget."""
         if not isinstance(given, bool | np.bool_) and given is not None:
@@ -237,11 +267,13 @@ class Conditional:
         return noise(like(query, self._origin)) if isinstance(noise, TaskValues) else noise
 
     def _variances(self, given: Any, query: Tensor, name: str) -> Tensor:
-        noise = as_numbers(given, name)
-        noise = noise.reshape(()).expand(query.shape[-2]) if noise.numel() == 1 else noise
-        noise = self._for_each_point(noise, query, name)
-        require_variance(noise)
+        require_variance(noise := self._one_or_each(given, query, name))
         return noise
+
+    def _one_or_each(self, given: Any, query: Tensor, name: str) -> Tensor:
+        values = as_numbers(given, name)
+        values = values.reshape(()).expand(query.shape[-2]) if values.numel() == 1 else values
+        return self._for_each_point(values, query, name)
 
     def _in_chunks(self, quantity: str, query: Tensor) -> tuple[Tensor, ...]:
         dtype, chunk = answer_dtype(query), self._posterior.predictor().chunk

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...columns import Names
 from ...inputs import as_tensor, like, require_coordinates, shape_points
+from ...models.links import Link
 from ...models.multitask import with_outputs
 from ...models.trend import TrendBasis
 from ...numerics.priors.covariance import Covariance, Mapped
@@ -32,6 +33,8 @@ class Frame:
             the output's, which users may leave out to mean all of them.
         trend: Its columns, on the model's points.
         is_latent: Whether the problem's targets only stand for observations of another kind.
+        link: How the mean of those depends on f.
+        site_error: How far a `LatentGP`'s sites are from their fixed point, in sds.
         data_means: The prior mean at the data, where that cannot be found from their images.
         columns: The names of the model's columns, by which frames and regions are matched.
     """
@@ -44,6 +47,8 @@ class Frame:
     outputs: int = 0
     trend: TrendBasis | None = None
     is_latent: bool = False
+    link: Link = None
+    site_error: float | None = None
     data_means: Tensor | None = None
     columns: Names | None = None
 

@@ -22,6 +22,8 @@ class Report:
         tiles: How many tiles have been built. The rank covers the queries so far.
         reasons: A line on each route that was considered: why it was passed over, or its cost.
         enforced: Whether the errors are held within `tol`. With `rank=` they are not.
+        site_error: For a `LatentGP`, an estimate of how far its sites are from their fixed point.
+            That adds to both errors, and the sums are within `tol`.
     """
 
     route: str
@@ -35,6 +37,7 @@ class Report:
     tiles: int = 0
     reasons: tuple[str, ...] = field(default=(), compare=False)
     enforced: bool = True
+    site_error: float | None = None
 
     def __str__(self) -> str:
         rows = {
@@ -43,6 +46,7 @@ class Report:
             "tol": f"{self.tol:g} sd" + ("" if self.enforced else ", not enforced"),
             "mean error": f"{self.mean_error:.1e} sd, {self.checked}",
             "sd error": f"{self.sd_error:.1e} sd, {self.checked}",
+            **({} if self.site_error is None else {"site error": f"{self.site_error:.1e} sd"}),
             "constant time": "yes" if self.constant_time else "no",
             "seconds": f"{self.seconds:.3g}",
         }

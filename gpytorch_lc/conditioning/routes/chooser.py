@@ -97,22 +97,27 @@ class Choice(NamedTuple):
 
 
 def choose_route(
-    workspace: Workspace, region: Region, tol: float, among: tuple[Route, ...] = ROUTES
+    workspace: Workspace,
+    region: Region,
+    tol: float,
+    among: tuple[Route, ...] = ROUTES,
+    queries: int = 0,
 ) -> Choice:
+    """`queries` is the number that are sure to come."""
     if (units := units_of(workspace)) is not None:
-        base, why = choose_route(units.scaled, region, tol, among)
+        base, why = choose_route(units.scaled, region, tol, among, queries)
         return Choice(UnitsPredictor(units, base), why)
     if (trend := trend_of(workspace)) is not None:
         if not trend.has_process:
             return Choice(trend.predictor(None, region, tol), ())
-        base, why = choose_route(trend.rest, region, BASE_SHARE * tol, among)
+        base, why = choose_route(trend.rest, region, BASE_SHARE * tol, among, queries)
         return Choice(trend.predictor(base, region, tol), why)
     reasons: list[str] = []
     for route in among:
         if route.scales_points:
             require_resolved(workspace, tol)
         try:
-            forecast = _forecast_if_it_pays(route, workspace, region, tol)
+            forecast = _forecast_if_it_pays(route, workspace, region, tol, queries)
             warn_if_slow(workspace, tol, forecast, partial(route.forecast, workspace, region))
             predictor = route.build(workspace, region, tol)
         except Unsuitable as cause:
@@ -126,17 +131,17 @@ def choose_route(
 
 
 def _forecast_if_it_pays(
-    route: Route, workspace: Workspace, region: Region, tol: float
+    route: Route, workspace: Workspace, region: Region, tol: float, queries: int
 ) -> Forecast:
     if named := workspace.costs.forced.routes:
         if route is not DIRECT and not any(name in route.name for name in named):
             raise Unsuitable("another route was named")
         return route.forecast(workspace, region, tol)
-    if route.too_few(workspace) and workspace.dense_fits:
+    if route.too_few(workspace) and workspace.dense_fits and queries < len(workspace.sites):
         raise Unsuitable("a dense factor of so few points is quicker")
     forecast = route.forecast(workspace, region, tol)
     for job in forecast.hard_jobs if forecast.hard_jobs and workspace.dense_fits else ():
-        if job.seconds > costs.dense_job_seconds(len(workspace.sites), job.queries):
+        if job.seconds > costs.dense_job_seconds(len(workspace.sites), max(job.queries, queries)):
             raise Unsuitable(f"{job.why}, so a dense factor is quicker")
     return forecast
 

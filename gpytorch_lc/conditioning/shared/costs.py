@@ -17,6 +17,8 @@ from ...numerics.runtime.speeds import (
 
 # Sites up to which a dense factor costs less than trying any route that needs a search.
 ALWAYS_DENSE = 3000
+# The same, for the variances at all of the sites.
+DENSE_FOR_VARIANCES = 1300
 # Sites past which no dense factor is made: it would take 7 GB and minutes.
 LARGEST_DENSE = 30_000
 # Sites up to which tiles are not considered: measuring them would cost a good part of the factor.

@@ -5,7 +5,8 @@ and a migration in `read_file`.
 
 Format 2 adds `extra_noise`. Format 3 adds `frame`, which also holds the columns' names, the
 "inducing" predictor, "composed" and "mapped" terms, and means by task. Format 4 adds factors of any
-other class, such as `Spherical`; one that is unknown is refused by name. A posterior is written in
+other class, such as `Spherical`; one that is unknown is refused by name. It also adds the link
+and the sites' error of a latent f. A posterior is written in
 the oldest format that holds it, so that older releases read it correctly.
 """
 
@@ -89,6 +90,8 @@ def _oldest_format(state: State) -> int:
     prior = state["prior"]
     terms = [inner for term in prior["terms"] for inner in term.get("terms", [term])]
     if {f["type"] for term in terms for f in term.get("factors", ())} - _FACTORS_OF_FORMAT_3:
+        return 4
+    if {"link", "site_error"} & {*state["frame"]}:
         return 4
     kinds = {
         part.get("type") for part in (state["predictor"], prior["function"] or {}, *prior["terms"])

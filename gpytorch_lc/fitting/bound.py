@@ -1,0 +1,107 @@
+"""The variational bound of a `LatentGP`, with its gradient.
+
+At the sites' fixed point the bound is stationary in them. So its gradient in the prior is that of
+their Gaussian likelihood, and in the likelihood's parameters that of the expected log density.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+from torch import Tensor
+
+from ..conditioning.latent import sites_of
+from ..models.outcomes import Outcomes
+from ..models.prior import Prior
+from ..numerics.likelihoods.linearised import with_gradients
+from ..numerics.likelihoods.variational import Marginals
+from .likelihoods import BlockLikelihood
+
+# The sites' error in sds, times the root of the degrees of freedom. The estimate is cautious,
+# so that this moves the optimum by about a tenth of a standard error.
+_ACCURACY, _LOOSEST = 0.5, 0.1
+# A long step needs only rough sites: the error may stay at this share of the first round's.
+_SHARE = 0.15
+# A share of a raw parameter of the likelihood, for central differences.
+_SHIFT = 1e-3
+
+
+@dataclass(eq=False)
+class BoundLikelihood:
+    """`blocks` says how the Gaussian part is found.
+
+    Attributes:
+        guess: The marginals of the last evaluation.
+        freedom: Their degrees of freedom.
+        care: How many times more accurately than usual the sites are found.
+    """
+
+    blocks: BlockLikelihood
+    outcomes: Outcomes
+    guess: Marginals | None = None
+    freedom: float = 1.0
+    care: float = 1.0
+
+    note = "The likelihood is the variational lower bound."
+    # Sparse blocks and clipped precisions leave the bound not quite stationary in the sites.
+    has_rough_values = True
+
+    def __call__(self, prior: Prior, _: Tensor) -> Tensor:
+        return self._evaluate(prior, lambda blocks, noise: (blocks(prior, noise),))[1]
+
+    def has_information(self, prior: Prior) -> bool:
+        return self.blocks.has_information(prior)
+
+    def with_information(
+        self, prior: Prior, _: Tensor, parameters: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, np.ndarray]:
+        """That of the Gaussian part, and the scores' squares for the likelihood's parameters."""
+        scores, value, quantities, information = self._evaluate(
+            prior, lambda blocks, noise: blocks.with_information(prior, noise, parameters)
+        )
+        own = [raw.flatten() for raw in self._parameters()]
+        squares = (scores @ scores.T).cpu().numpy()
+        return value, torch.cat([quantities, *own]), block_diag(information, *[squares][: len(own)])
+
+    def _parameters(self) -> list[Tensor]:
+        return [raw for raw in self.outcomes.likelihood.parameters() if raw.requires_grad]
+
+    def _evaluate(self, prior: Prior, gaussian: Callable[[BlockLikelihood, Tensor], Any]) -> Any:
+        x = self.blocks.sites.x
+        accuracy = min(_ACCURACY / math.sqrt(self.freedom), _LOOSEST) / self.care
+        frozen = prior.covariance.frozen(), x, prior.mean(x).detach()
+        targets, noise, marginals, expected, _ = sites_of(
+            self.outcomes, *frozen, accuracy, self.guess, _SHARE / self.care
+        )
+        self.guess, self.freedom = marginals, max(1.0, float((marginals.variance / noise).sum()))
+        value, *rest = gaussian(replace(self.blocks, y=targets), noise)
+        squares = (targets - marginals.mean).square() + marginals.variance
+        value = value + (expected + (squares / noise + (2 * math.pi * noise).log()) / 2).sum()
+        raws = self._parameters() if torch.is_grad_enabled() else []
+        scores = self._scores(raws, marginals)
+        if raws:
+            slopes = scores.sum(1).split([raw.numel() for raw in raws])
+            value = value + with_gradients(x.new_zeros(()), raws, slopes)
+        return scores, value, *rest
+
+    @torch.no_grad()
+    def _scores(self, raws: list[Tensor], marginals: Marginals) -> Tensor:
+        """(entries, n): the expected log densities' derivatives in each entry of the parameters."""
+        rows = [marginals.mean.new_empty(0, len(marginals.mean))]
+        for entry in (entry for raw in raws for entry in raw.data.view(-1)):
+            present, ends = float(entry), []
+            shift = _SHIFT * max(
+                1.0, present
+            )  # Softplus is linear above one, and else a logarithm.
+            try:
+                for side in 1, -1:
+                    entry.fill_(present + side * shift)
+                    ends.append(self.outcomes.expected(*marginals))
+            finally:
+                entry.fill_(present)
+            rows.append((ends[0] - ends[1])[None] / (2 * shift))
+        return torch.cat(rows)

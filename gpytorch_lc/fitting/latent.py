@@ -1,0 +1,100 @@
+"""`fit` for a `LatentGP` or a `LaplaceGP`."""
+
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..conditioning.latent import variances_at_data
+from ..models.latent import LatentModel
+from ..models.links import expected_y
+from ..models.snapshot import require_fittable
+from ..numerics.priors.covariance import unmapped
+from ..numerics.runtime.progress import progress
+from .bound import BoundLikelihood
+from .concerns import concerns, unconverged
+from .laplace import LaplaceLikelihood
+from .live_model import Problem
+from .model_state import evaluating, leave_inference_mode, promoted
+from .search import Search
+from .stages import Approximation, climb, climb_latent
+from .starts import prior_variance
+from .summands import is_amplitude
+
+# For the Gaussian fit from which the search starts.
+_ROUGH_NEIGHBORS = 48
+# The signs of a failed Laplace fit, from `benchmarks.latent`: an expected total that is so many
+# times off, or a prior variance of a probit or a logarithm above this.
+_TOTAL_OFF, _LARGEST_VARIANCE = 1.2, 9.0
+_VARIANCE_TOL = 0.2
+# Of a probit or a logarithm, for each term. Beyond it predictions hardly change, and solves slow.
+_MOST_VARIANCE = 1e4
+
+
+def approximation_of(model: Any, care: float = 1.0) -> Approximation:
+    if model.is_variational:
+        return partial(BoundLikelihood, outcomes=model.outcomes(), care=care)
+    observed = model.observations()
+    return partial(LaplaceLikelihood, observed=observed, latent=observed.start)
+
+
+def fit_latent(model: LatentModel, neighbors: int | None, max_iterations: int) -> list[str]:
+    """Returns the warnings."""
+    leave_inference_mode(model)
+    with torch.inference_mode(False), torch.enable_grad():
+        regression = model.as_regression()
+        require_fittable(regression)
+        if not any(parameter.requires_grad for parameter in regression.parameters()):
+            return []
+
+        def rough() -> None:
+            with evaluating(other := model.as_regression(noise=None)):
+                climb(Search(Problem(other), max_iterations, bar.update), _ROUGH_NEIGHBORS)
+            model.outcomes().adopt_noise(other.likelihood.noise.detach())
+
+        with evaluating(regression), promoted(regression), progress("Fitting") as bar:
+            search = Search(Problem(regression), max_iterations, bar.update)
+            if model.is_variational and model.outcomes().link in ("probit", "log"):
+                _limit_variances(search)
+            minimum, last = climb_latent(search, approximation_of(model), neighbors, rough)
+            found = unconverged(minimum) + concerns(search, minimum.hessian)
+            return found if model.is_variational else _doubts(model, search, last) + found
+
+
+@torch.no_grad()
+def _limit_variances(search: Search) -> None:
+    """For labels that a curve separates, the bound rises with the variance without end."""
+    for item in filter(is_amplitude, search.coordinates.items):
+        raw, value, whole = item.raw.clone(), item.value, prior_variance(search.problem)
+        item.assign(value / 2)
+        own = 2 * (whole - prior_variance(search.problem))
+        item.raw.copy_(raw)
+        if own > 0:
+            item.limit = (value * max(1.0, _MOST_VARIANCE / own)).maximum(item.lower)
+            item.upper = item.upper.minimum(item.limit)
+
+
+@torch.no_grad()
+def _doubts(model: LatentModel, search: Search, last: LaplaceLikelihood) -> list[str]:
+    """Where f is uncertain its posterior is skewed, and its mode is far from its mean."""
+    outcomes, (covariance, x) = (
+        model.outcomes(),
+        unmapped(search.problem.prior().covariance.frozen(), search.problem.x),
+    )
+    prior = covariance.diagonal(x)
+    noise = last.observed.pseudo(last.latent, prior)[1]
+    variance = variances_at_data(covariance, x, noise, _VARIANCE_TOL)[0]
+    expected = float((outcomes.exposure * expected_y(outcomes.link, last.latent, variance)).sum())
+    seen, what = float(outcomes.y.sum()), "a total"
+    if outcomes.link == "probit" and seen > len(x) / 2:
+        expected, seen, what = len(x) - expected, len(x) - seen, "a number of zeros"
+    signs = []
+    if not (seen + 1) / _TOTAL_OFF < expected + 1 < (seen + 1) * _TOTAL_OFF:
+        signs.append(f"expects {what} of {expected:.3g} where the data have {seen:.3g}")
+    if outcomes.link != "softplus" and (typical := float(prior.median())) > _LARGEST_VARIANCE:
+        signs.append(f"has a prior variance of {typical:.3g}")
+    return [
+        f"The fitted LaplaceGP {' and '.join(signs)}. The Laplace approximation fails on rare "
+        "labels, low counts and labels that a curve separates; use lc.LatentGP with the same "
+        "arguments."
+    ] * bool(signs)
