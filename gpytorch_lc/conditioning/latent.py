@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..models.snapshot import Reading, Snapshot, private_copy, read_latent_prior, read_model
 from ..numerics.dense.cholesky import cholesky, solve_lower
+from ..numerics.likelihoods.rough_variances import rough_variances
 from ..numerics.likelihoods.variational import Expectations, Fixed, Marginals, find_sites
 from ..numerics.priors.covariance import Covariance, unmapped
 from ..numerics.priors.kernel_blocks import kernel_block
@@ -56,9 +57,17 @@ def sites_of(
 
 @torch.no_grad()
 def variances_at_data(
-    covariance: Covariance, x: Tensor, noise: Tensor, tol: float, memory: float | None = None
+    covariance: Covariance,
+    x: Tensor,
+    noise: Tensor,
+    tol: float,
+    guess: Tensor | None = None,
+    memory: float | None = None,
 ) -> tuple[Tensor, float]:
-    """The posterior's, and the error in their sds, which is at most `tol`."""
+    """The posterior's, and the error in their sds, which is at most `tol`.
+
+    With a `guess` at them, that error need only be estimated.
+    """
     covariance = guarded_kernel(covariance, x)
     x, prior = x - choose_origin(covariance, x), covariance.diagonal(x)
     # Together, sites lower no variance by a larger share than the sum of prior variance over noise.
@@ -69,6 +78,8 @@ def variances_at_data(
     workspace = Workspace(problem, memory)
     if len(kept) <= costs.DENSE_FOR_VARIANCES and not workspace.costs.forced.routes:
         variances = prior - _dense_explained(problem, x)
+    elif guess is not None and (rough := rough_variances(covariance, x, noise, guess, tol)):
+        variances, error = rough
     else:
         region, tol = Problem(covariance, x, noise, noise).extent, max(tol - error, SMALLEST_TOL)
         predictor = choose_route(workspace, region, tol, queries=len(x)).predictor

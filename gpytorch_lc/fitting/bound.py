@@ -18,7 +18,7 @@ from ..conditioning.latent import sites_of
 from ..models.outcomes import Outcomes
 from ..models.prior import Prior
 from ..numerics.likelihoods.linearised import with_gradients
-from ..numerics.likelihoods.variational import Marginals
+from ..numerics.likelihoods.variational import Fixed, Marginals
 from .likelihoods import BlockLikelihood
 
 # The sites' error in sds, times the root of the degrees of freedom. The estimate is cautious,
@@ -35,20 +35,23 @@ class BoundLikelihood:
     """`blocks` says how the Gaussian part is found.
 
     Attributes:
-        guess: The marginals of the last evaluation.
-        freedom: Their degrees of freedom.
-        care: How many times more accurately than usual the sites are found.
+        sites: Those of the last evaluation.
+        care: How many times more accurately than usual they are found.
+        is_held: Whether they stay as they are.
     """
 
     blocks: BlockLikelihood
     outcomes: Outcomes
-    guess: Marginals | None = None
-    freedom: float = 1.0
+    sites: Fixed | None = None
     care: float = 1.0
+    is_held: bool = False
 
     note = "The likelihood is the variational lower bound."
-    # Sparse blocks and clipped precisions leave the bound not quite stationary in the sites.
-    has_rough_values = True
+
+    def held(self) -> "BoundLikelihood":
+        """Its values are rough, since sparse blocks and clipped precisions leave it not quite
+        stationary in the sites. With those held, it is smooth and cheap."""
+        return replace(self, is_held=True)
 
     def __call__(self, prior: Prior, _: Tensor) -> Tensor:
         return self._evaluate(prior, lambda blocks, noise: (blocks(prior, noise),))[1]
@@ -70,14 +73,18 @@ class BoundLikelihood:
     def _parameters(self) -> list[Tensor]:
         return [raw for raw in self.outcomes.likelihood.parameters() if raw.requires_grad]
 
+    def _sites_for(self, prior: Prior, x: Tensor) -> Fixed:
+        last = self.sites
+        freedom = float((last.marginals.variance / last.noise).sum()) if last else 0.0
+        accuracy = min(_ACCURACY / math.sqrt(1 + freedom), _LOOSEST) / self.care
+        given = self.outcomes, prior.covariance.frozen(), x, prior.mean(x).detach()
+        return sites_of(*given, accuracy, last.marginals if last else None, _SHARE / self.care)
+
     def _evaluate(self, prior: Prior, gaussian: Callable[[BlockLikelihood, Tensor], Any]) -> Any:
         x = self.blocks.sites.x
-        accuracy = min(_ACCURACY / math.sqrt(self.freedom), _LOOSEST) / self.care
-        frozen = prior.covariance.frozen(), x, prior.mean(x).detach()
-        targets, noise, marginals, expected, _ = sites_of(
-            self.outcomes, *frozen, accuracy, self.guess, _SHARE / self.care
-        )
-        self.guess, self.freedom = marginals, max(1.0, float((marginals.variance / noise).sum()))
+        if self.sites is None or not self.is_held:
+            self.sites = self._sites_for(prior, x)
+        targets, noise, marginals, expected, _ = self.sites
         value, *rest = gaussian(replace(self.blocks, y=targets), noise)
         squares = (targets - marginals.mean).square() + marginals.variance
         value = value + (expected + (squares / noise + (2 * math.pi * noise).log()) / 2).sum()

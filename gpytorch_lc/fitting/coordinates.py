@@ -137,6 +137,7 @@ class Coordinates:
         self.centre, spread = x.mean(0), x.std(0, correction=0)
         self.spread = torch.where(spread > 1e-14 * self.centre.abs(), spread, math.inf)
         unit = float(y.std(correction=0)) or float(y[0].abs()) or 1.0
+        self.unit = unit
         self.lines: list[tuple[Hyperparameter, Hyperparameter]] = []
         for item in self.items:
             if not isinstance(item.module, ConstantMean | LinearMean):
@@ -151,6 +152,13 @@ class Coordinates:
                     continue
                 if bias.lower.isinf().all() and bias.upper.isinf().all():
                     self.lines.append((item, bias))
+
+    def widen_means(self, unit: float) -> None:
+        """Measure the mean in this unit if it is larger, as a latent f's prior sd may be."""
+        for item in self.items if unit > self.unit else ():
+            if isinstance(item.module, ConstantMean | LinearMean):
+                item.scale = item.scale * (unit / self.unit)
+        self.unit = max(unit, self.unit)
 
     def _absorb(self, support: Support) -> bool:
         """Turn a prior's support into bounds on one parameter's value, if it is that."""

@@ -1,31 +1,36 @@
 """`fit` for a `LatentGP` or a `LaplaceGP`."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
 
 from ..conditioning.latent import variances_at_data
+from ..errors import ToleranceError
 from ..models.latent import LatentModel
 from ..models.links import expected_y
 from ..models.snapshot import require_fittable
 from ..numerics.priors.covariance import unmapped
 from ..numerics.runtime.progress import progress
+from ..numerics.runtime.randomness import Random
 from .bound import BoundLikelihood
 from .concerns import concerns, unconverged
 from .laplace import LaplaceLikelihood
 from .live_model import Problem
 from .model_state import evaluating, leave_inference_mode, promoted
 from .search import Search
-from .stages import Approximation, climb, climb_latent
+from .stages import DENSE_LATENT, Approximation, climb, climb_latent
 from .starts import prior_variance
 from .summands import is_amplitude
 
 # For the Gaussian fit from which the search starts.
 _ROUGH_NEIGHBORS = 48
+# For a further start: a fit to so many rows, in at most so many steps.
+_SAMPLE_ROWS, _SAMPLE_STEPS = 600, 25
 # The signs of a failed Laplace fit, from `benchmarks.latent`: an expected total that is so many
 # times off, or a prior variance of a probit or a logarithm above this.
-_TOTAL_OFF, _LARGEST_VARIANCE = 1.2, 9.0
+_TOTAL_OFF, _LARGEST_VARIANCE = 1.08, 9.0
 _VARIANCE_TOL = 0.2
 # Of a probit or a logarithm, for each term. Beyond it predictions hardly change, and solves slow.
 _MOST_VARIANCE = 1e4
@@ -46,19 +51,45 @@ def fit_latent(model: LatentModel, neighbors: int | None, max_iterations: int) -
         require_fittable(regression)
         if not any(parameter.requires_grad for parameter in regression.parameters()):
             return []
-
-        def rough() -> None:
-            with evaluating(other := model.as_regression(noise=None)):
-                climb(Search(Problem(other), max_iterations, bar.update), _ROUGH_NEIGHBORS)
-            model.outcomes().adopt_noise(other.likelihood.noise.detach())
-
         with evaluating(regression), promoted(regression), progress("Fitting") as bar:
-            search = Search(Problem(regression), max_iterations, bar.update)
-            if model.is_variational and model.outcomes().link in ("probit", "log"):
-                _limit_variances(search)
-            minimum, last = climb_latent(search, approximation_of(model), neighbors, rough)
+            search = _search_on(model, regression, max_iterations, bar.update)
+            guesses = [partial(_fit_rough_targets, model, search)]
+            if (
+                model.is_variational
+                and _is_probit_or_log(model)
+                and len(search.problem.x) > 2 * DENSE_LATENT
+            ):
+                guesses.append(partial(_fit_sample, model, search))
+            minimum, last = climb_latent(search, approximation_of(model), neighbors, guesses)
             found = unconverged(minimum) + concerns(search, minimum.hessian)
             return found if model.is_variational else _doubts(model, search, last) + found
+
+
+def _is_probit_or_log(model: LatentModel) -> bool:
+    return model.outcomes().link in ("probit", "log")
+
+
+def _search_on(model: LatentModel, regression: Any, *settings: Any) -> Search:
+    search = Search(Problem(regression), *settings)
+    if model.is_variational and _is_probit_or_log(model):
+        _limit_variances(search)
+    return search
+
+
+def _fit_rough_targets(model: LatentModel, search: Search) -> None:
+    if search.problem.y.min() < search.problem.y.max():
+        with evaluating(other := model.as_regression(noise=None)):
+            climb(Search(Problem(other), search.max_iterations, search.tick), _ROUGH_NEIGHBORS)
+        model.outcomes().adopt_noise(other.likelihood.noise.detach())
+
+
+def _fit_sample(model: LatentModel, search: Search) -> None:
+    """The way to a large variance takes many steps, which are cheap on a few rows."""
+    x = search.problem.x
+    part = model.with_rows(Random(device=x.device).permutation(len(x))[:_SAMPLE_ROWS])
+    with evaluating(regression := part.as_regression()), suppress(ToleranceError):
+        own = _search_on(part, regression, _SAMPLE_STEPS, search.tick)
+        climb_latent(own, approximation_of(part), None, [search.restore])
 
 
 @torch.no_grad()

@@ -18,7 +18,8 @@ class Evaluation(NamedTuple):
     value: float
     gradient: np.ndarray
     information: np.ndarray | None = None  # A positive semidefinite stand-in for the Hessian.
-    is_rough: bool = False  # Whether gradients tell a short step's gain better than values do.
+    # Given if the objective is found only roughly: a smooth, cheaper one with the same gradient.
+    nearby: "Objective | None" = None
 
 
 Objective = Callable[[np.ndarray], Evaluation]
@@ -36,7 +37,7 @@ _NEGLIGIBLE = 0.1
 _SECANTS, _LONGEST_SECANT = 3, 0.25
 # Next to the optimum, a search ends if so many evaluations together gain less than the tolerance.
 _PATIENCE = 5
-# Steps over which the trapezoid rule gives the gain from the gradients at their ends.
+# Steps over which the gradients at their ends tell a rough objective's gain better than values do.
 _LONGEST_BY_SLOPES = 0.5
 # A limit enters a step as a spring this much stiffer, in amplitude, than the objective.
 _STIFFNESS, _MOST_RETURNS = 1e4, 50
@@ -101,7 +102,7 @@ def minimize(
     information. Beyond its entry of `plateaus`, a coordinate u acts through exp(−2u) alone.
     """
     point = allowed_point(start, bounds, limits)
-    value, gradient, information, is_rough = objective(point)
+    value, gradient, information, nearby = objective(point)
     if not math.isfinite(value):
         return None
     if len(point) > NEWTON_SIZE and (limits is None or len(point) > _LARGEST_LIMITED):
@@ -118,7 +119,7 @@ def minimize(
             curvature = chart.curvature(information, secants)
         else:
             if hessian is None or age >= max(8, len(point)):
-                hessian, age = _difference_hessian(objective, point, gradient, bounds), 0
+                hessian, age = _difference_hessian(nearby or objective, point, gradient, bounds), 0
             curvature = hessian
         model = chart.units * gradient, curvature, chart.room(bounds)
         edges = None if limits is None else _unit_edges(*limits(point))
@@ -133,20 +134,20 @@ def minimize(
             break
         length = float(np.abs(step).max())
         step = allowed_point(chart.after(step), bounds, limits) - point
-        trial_value, trial_gradient, trial_information, _ = objective(point + step)
+        trial_value, trial_gradient, trial_information, trial_nearby = objective(point + step)
         gain, age = value - trial_value, age + 1
-        if is_rough and math.isfinite(gain) and np.abs(step).max() <= _LONGEST_BY_SLOPES:
+        if nearby and math.isfinite(gain) and np.abs(step).max() <= _LONGEST_BY_SLOPES:
             gain = -float((gradient + trial_gradient) @ step) / 2
         if gain > -2 * expected:
             hessian = _updated(hessian, step, trial_gradient - gradient)
-        short = np.abs(step).max() <= _LONGEST_SECANT
+        short = np.abs(step).max() <= (_LONGEST_BY_SLOPES if nearby else _LONGEST_SECANT)
         if short and information is not None and trial_information is not None:
             foreseen = (information + trial_information) @ step / 2
             secants = [*secants, (step, trial_gradient - gradient - foreseen)][-_SECANTS:]
         gains.append(max(gain, 0.0))
         if gain > 0:
             point, value, gradient = point + step, trial_value, trial_gradient
-            information = trial_information
+            information, nearby = trial_information, trial_nearby
         if gain < 0.1 * expected:
             radius = length / 3
         elif gain > 0.6 * expected:

@@ -139,9 +139,10 @@ class Search:
                 if information is not None:
                     information += np.diag(self._prior_curvature(point))
                 usable = information is not None and np.isfinite(information).all()
-                is_rough = getattr(likelihood, "has_rough_values", False)
+                held = getattr(likelihood, "held", None)
+                nearby = held and partial(self._evaluate, held())
                 information = information if usable else None
-                return Evaluation(float(loss.detach()), gradient, information, is_rough)
+                return Evaluation(float(loss.detach()), gradient, information, nearby)
         # A singular matrix, an overflowing lengthscale function, a value outside a prior's support.
         except (ToleranceError, ValueError) as error:
             self.failure = error.with_traceback(None)

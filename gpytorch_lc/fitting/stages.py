@@ -1,9 +1,11 @@
 """Which likelihoods a search climbs, from a cheap sample up to the most accurate in reach."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import torch
 
 from ..errors import ToleranceError
 from ..numerics.likelihoods.large_dense import DRAWS, large_dense_bytes, large_dense_seconds
@@ -22,6 +24,7 @@ from .live_model import Problem
 from .optimize import Minimum
 from .search import Search
 from .series import SeriesLikelihood
+from .starts import prior_variance
 from .streamed import StreamProblem
 
 _FIRST_NEIGHBORS, _GROWTH = 48, 3
@@ -29,7 +32,7 @@ _SAMPLE_POINTS, _SMOOTH_START_POINTS = 512, 30_000
 # Up to so many points, every evaluation is dense.
 _FEW_POINTS = 400
 # Likewise for a latent f, whose sites take several factors.
-_DENSE_LATENT = 1000
+DENSE_LATENT = 1000
 # The first sample of a series, and how much larger each next one is.
 _SERIES_POINTS, _SERIES_GROWTH = 4096, 20
 # More neighbours are tried while one evaluation is estimated to take less than this many seconds.
@@ -73,21 +76,24 @@ def climb(search: Search, neighbors: int | None) -> Minimum:
 
 
 def climb_latent(
-    search: Search, approximate: Approximation, neighbors: int | None, rough: Callable[[], object]
+    search: Search,
+    approximate: Approximation,
+    neighbors: int | None,
+    guesses: Sequence[Callable[[], object]],
 ) -> tuple[Minimum, Any]:
-    """From the model's values, or from those that `rough` sets if they are better.
+    """From the best of the model's values and of those that the `guesses` set in turn.
 
     Also gives the last likelihood.
     """
-    blocks = _Blocks(search.problem)
-    count = neighbors or (
-        None if len(blocks.sites) <= _DENSE_LATENT else _GROWTH * _FIRST_NEIGHBORS
-    )
-    rough()
+    blocks, starts = _Blocks(search.problem), [search.coordinates.read()]
+    count = neighbors or (None if len(blocks.sites) <= DENSE_LATENT else _GROWTH * _FIRST_NEIGHBORS)
+    for guess in guesses:
+        guess()
+        starts.append(search.coordinates.read())
     likelihood = approximate(blocks.at_present(count))
-    starts = [search.coordinates.read()]
-    search.restore()
-    search.choose(likelihood, [search.coordinates.read(), *starts])
+    search.choose(likelihood, starts)
+    with torch.no_grad():
+        search.coordinates.widen_means(2 * math.sqrt(prior_variance(search.problem)))
     while True:
         minimum = search.descend(likelihood, _ROUGH if count else 1e-3)
         if (built := blocks.at_present(count)) is likelihood.blocks:

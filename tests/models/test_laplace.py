@@ -88,7 +88,7 @@ def test_fit_maximises_the_laplace_likelihood(kind, count):
     )
     value = oracle.laplace(oracle.matern(1.5, *point[:2].exp()), x, point[2], terms)[1]
     assert torch.autograd.grad(value, point)[0].abs().max() < (
-        2 if count > stages._DENSE_LATENT else 0.3
+        2 if count > stages.DENSE_LATENT else 0.3
     )
 
 

@@ -4,6 +4,7 @@ About any f the likelihood looks like Gaussian pseudo-observations z = f + slope
 for its curvature W. Each step is the regression on those (Rasmussen and Williams, section 3.4).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, cast
@@ -24,8 +25,13 @@ _FLAT = 30.0
 _MOST_STEPS, _MOST_HALVINGS, _MOST_DOUBLINGS = 200, 30, 8
 # A step's gain over the quadratic model's, which is 1.26 for an exponential.
 _STEEP = 1.15
+# In log density. The errors of fast products may hide a smaller gain.
+_SLIGHT_GAIN = 1e-2
 # Each step is solved to this share, and its solver is kept while no noise has moved by this factor.
 _STEP_ACCURACY, _STALE = 1e-3, 2.5
+# The most that a solve's error may be once magnified. A step that needs so many halvings may have
+# been solved too roughly even so, and later ones are then tightened, to the last share at most.
+_MAGNIFIED, _SUSPECT_HALVINGS, _TIGHTEST_STEP = 0.05, 4, 1e-10
 
 
 class Terms(Protocol):
@@ -60,6 +66,7 @@ class Mode(NamedTuple):
     Attributes:
         product: Applies K. The solver's own sum would lose that beside a huge noise.
         flat: The terms with next to no curvature.
+        share: The relative error of a step's solve.
     """
 
     latent: Tensor
@@ -69,6 +76,7 @@ class Mode(NamedTuple):
     noise: Tensor
     built_for: Tensor
     flat: Tensor
+    share: float
 
     def step(self, slope: Tensor) -> tuple[Tensor, Tensor]:
         """Newton's changes in alpha and in f, for this slope of the objective.
@@ -78,7 +86,7 @@ class Mode(NamedTuple):
         direct = slope.where(self.flat, 0.0)[:, None]
         misfit = self.noise[:, None] * (slope[:, None] - direct)
         misfit = misfit - self.product(direct) if bool(self.flat.any()) else misfit
-        change = direct + self.solver.approximate(misfit, _STEP_ACCURACY)[0]
+        change = direct + self.solver.approximate(misfit, self.share)[0]
         return change[:, 0], self.product(change)[:, 0]
 
 
@@ -107,7 +115,7 @@ def find_mode(
     def objective(latent: Tensor, alpha: Tensor) -> float:
         return float(observed.log_density(latent).sum() - alpha @ (latent - mean) / 2)
 
-    best = objective(latent, alpha)
+    best, share = objective(latent, alpha), earlier.share if earlier else 1.0
     for step in range(_MOST_STEPS):
         targets, noise = observed.pseudo(around := latent if step else start, prior)
         # Curvatures that are slight even together need not be followed, which spares new solvers.
@@ -123,18 +131,23 @@ def find_mode(
         ):  # The errors of long steps must not pile up.
             latent = mean + product(alpha[:, None])[:, 0]
             best = objective(latent, alpha)
+        # K magnifies a solve's error by up to the root of the signal-to-noise ratio.
+        share = min(share, _STEP_ACCURACY, _MAGNIFIED / math.sqrt(1 + float((prior / own).sum())))
         is_refining = mode is not None
-        mode = Mode(latent, alpha, solver, product, own, built_for, own > _FLAT * prior)
+        mode = Mode(latent, alpha, solver, product, own, built_for, own > _FLAT * prior, share)
         change, move = mode.step((targets - around) / noise + (around - latent) / own - alpha)
         if is_refining and bool(((latent + move - around).abs() <= accuracy).all()):
             return mode._replace(latent=latent + move, alpha=alpha + change)
-        for _ in range(_MOST_HALVINGS):
+        foreseen = float(change @ move + move.square() @ own.reciprocal()) / 2
+        slack = 1e-9 * (1 + abs(best)) + _SLIGHT_GAIN * (foreseen < _SLIGHT_GAIN)
+        for halvings in range(_MOST_HALVINGS):  # noqa: B007
             value = objective(trial := latent + move, alpha + change)
-            if value >= best - 1e-9 * (1 + abs(best)):
+            if value >= best - slack:
                 break
             move, change = move / 2, change / 2
+        if step and halvings >= _SUSPECT_HALVINGS:
+            share = max(share / 100, _TIGHTEST_STEP)
         # Down an exponential wall, Newton's steps are far too short.
-        foreseen = float(change @ move + move.square() @ own.reciprocal()) / 2
         for _ in range(_MOST_DOUBLINGS if step and value - best > _STEEP * foreseen else 0):
             further = objective(other := latent + 2 * move, alpha + 2 * change)
             if not further > value:

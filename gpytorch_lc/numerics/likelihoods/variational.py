@@ -35,6 +35,8 @@ _MOST_LAG = 3.0
 _MISSED_SHARE, _CLEAR = 0.7, 2.0
 # The logarithm of the most leverage that a step in the variances may give a site at once.
 _WALL = 5.0
+# Of the accuracy, for products with K. Their errors reach the mean times its ratio to the sd.
+_PRODUCT_SHARE = 1e-6
 # In sds. A larger error is not measured well.
 _FAR = 3.0
 _LOOSEST, _MOST_ROUNDS = 0.1, 200
@@ -42,7 +44,8 @@ _LOOSEST, _MOST_ROUNDS = 0.1, 200
 _MEMORY, _LONGEST_STEP = 6, 2.0
 
 # Gives the variances at the data for a noise and a tolerance on the sds, and the error reached.
-Variances = Callable[[Tensor, float], tuple[Tensor, float]]
+# If it gets a guess at them too, it may only estimate that.
+Variances = Callable[[Tensor, float, Tensor | None], tuple[Tensor, float]]
 
 
 class Expectations(Protocol):
@@ -123,14 +126,15 @@ def find_sites(
 
     Args:
         guess: The marginals under a similar prior.
-        share: Of the error after the first round, at which to stop even so.
+        share: Of the error after the first round, at which to stop even so. With one, no round's
+            variances need be checked.
     """
     prior, distance = covariance.diagonal(x).clamp_min(1e-200), 0.0
     if guess is None:
         # Wide variances smooth a density with several modes, which are then approached slowly.
         first = prior.clamp_max(_FIRST_VARIANCE if observations.is_log_concave else math.inf)
         guess, distance = Marginals(observations.start(), first), math.inf
-    product_tol = max(1e-5 * accuracy, 1e-13)
+    product_tol = max(_PRODUCT_SHARE * accuracy, 1e-13)
 
     def moved(old: Marginals, new: Tensor, earlier: Mode | None) -> tuple[Averaged, Mode]:
         averaged = Averaged(observations, new := new.minimum(prior))
@@ -143,11 +147,14 @@ def find_sites(
 
     (averaged, mode), mixer = moved(guess, guess.variance, None), _Anderson()
     gauge = _Gauge(distance, 1.0 if observations.is_log_concave else _MOST_LAG)
+    is_rough = share > 0
     with progress("Finding the sites") as bar:
         for _ in range(_MOST_ROUNDS):
             gauge.probe(averaged, mode, prior)
             noise = averaged.pseudo(mode.latent, prior)[1]
-            found, missed = variances(noise, gauge.tolerance(accuracy))
+            tol, may_be_last = gauge.tolerance(accuracy)
+            is_checked = may_be_last and not is_rough
+            found, missed = variances(noise, tol, None if is_checked else averaged.variance)
             error = gauge.error_after(averaged.variance, found, missed)
             accuracy, share = max(accuracy, share * min(error, _FAR)), 0.0
             old = Marginals(mode.latent, averaged.variance)
@@ -156,7 +163,7 @@ def find_sites(
             longest = (room / old.variance).log1p().clamp_max(_LONGEST_STEP)
             step = mixer.step((found / old.variance).log(), gauge.gain, longest)
             averaged, mode = moved(old, old.variance * step.exp(), mode)
-            if error <= accuracy and bool((step < longest).all()):
+            if error <= accuracy and (is_checked or is_rough) and bool((step < longest).all()):
                 marginals = Marginals(mode.latent, averaged.variance)
                 sites = averaged.pseudo(mode.latent, prior)
                 return Fixed(*sites, marginals, averaged.log_density(mode.latent), error)
@@ -199,10 +206,11 @@ class _Gauge:
     def _lag(self) -> float:
         return min(self.gain / max(1 - self.gain, 1e-9), self._most_lag)
 
-    def tolerance(self, accuracy: float) -> float:
-        """For the next variances."""
+    def tolerance(self, accuracy: float) -> tuple[float, bool]:
+        """For the next variances, and whether that is tight enough for the last ones."""
         needed = _MISSED_SHARE * accuracy / (max(self.pull, self.gain, 1e-9) * (1 + self._lag))
-        return min(_LOOSEST, max(needed, min(self.gain, 0.3) * self.distance / 10))
+        enough = min(self.gain, 0.3) * self.distance / 10
+        return min(_LOOSEST, max(needed, enough)), not min(_LOOSEST, enough) > needed
 
     def error_after(self, given: Tensor, found: Tensor, missed: float) -> float:
         """That of the next sites, if those for the `given` variances have led to the `found`."""
