@@ -24,6 +24,8 @@ from .likelihoods import BlockLikelihood
 # The sites' error in sds, times the root of the degrees of freedom. The estimate is cautious,
 # so that this moves the optimum by about a tenth of a standard error.
 _ACCURACY, _LOOSEST = 0.5, 0.1
+# In sds, for choosing among starts.
+_FOR_VALUES = 0.3
 # A long step needs only rough sites: the error may stay at this share of the first round's.
 _SHARE = 0.15
 # A share of a raw parameter of the likelihood, for central differences.
@@ -77,6 +79,8 @@ class BoundLikelihood:
         last = self.sites
         freedom = float((last.marginals.variance / last.noise).sum()) if last else 0.0
         accuracy = min(_ACCURACY / math.sqrt(1 + freedom), _LOOSEST) / self.care
+        if not torch.is_grad_enabled():  # A value alone errs only in the second order.
+            accuracy = _FOR_VALUES / self.care
         given = self.outcomes, prior.covariance.frozen(), x, prior.mean(x).detach()
         return sites_of(*given, accuracy, last.marginals if last else None, _SHARE / self.care)
 

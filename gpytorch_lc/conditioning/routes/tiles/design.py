@@ -47,6 +47,8 @@ _SEEDS = 8
 _DELICATE = 1e-7
 # Near sites up to which a tile costs too little to be worth a trial.
 _CHEAP_NEAR = 150
+# In the plane, the noise over the variance past which pooling is quicker even at a loose `tol`.
+_MOST_WORTH_NEAR = 20.0
 # The points that a trial is drawn from, how many it takes, and the share that must pass.
 _CANDIDATES, _TRIED, _PASSING = 64, 8, 0.7
 # Of the data's box; and the sites from whose coordinates those points are made.
@@ -70,6 +72,8 @@ def choose_rungs(ground: Ground, screening: Screening, trial: Trial) -> tuple[Sh
     if ground.compiled is None:
         return first, list(_doubling(int(min(max(2 * need, 64), most)), most))
     has_near = _prefers_near(workspace) or need <= _MOST_NEAR[workspace.dim] / 1.5
+    if workspace.dim == 2 and need > _CHEAP_NEAR:
+        has_near &= bool(np.median(screening.worths) <= _MOST_WORTH_NEAR)
     early: list[Rung] = [rungs.NearSites(first)] if has_near else []
     typical = float(np.median(screening.variances)) + 1e-300
     if workspace.is_spatial and (bandwidth := Bandwidth.of(workspace, typical)) is not None:
