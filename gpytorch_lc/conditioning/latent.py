@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import ToleranceError
 from ..models.snapshot import Reading, Snapshot, private_copy, read_latent_prior, read_model
 from ..numerics.dense.cholesky import cholesky, solve_lower
 from ..numerics.likelihoods.rough_variances import rough_variances
@@ -23,8 +24,10 @@ from .shared.workspace import Workspace
 
 # The share of `tol` that the sites may take.
 _SITES_SHARE = 0.4
+_SMALLEST_TOL = 1e-5
 # The share of the variances' tolerance for leaving out the sites that tell least.
 _DROPPED_SHARE = 0.1
+_ALL = slice(None)
 
 
 @torch.no_grad()
@@ -32,9 +35,16 @@ def read_to_tolerance(model: Any, tol: float, memory: float | None = None) -> Re
     """`read_model`, which also takes a `LatentGP`."""
     if not getattr(model, "is_variational", False):
         return read_model(model)
+    if tol < _SMALLEST_TOL:
+        raise ToleranceError(
+            f"tol={tol:g} cannot be met: a LatentGP's expectations are found by quadrature. Pass "
+            f"a tol of at least {_SMALLEST_TOL:g}."
+        )
     reading = read_latent_prior(model := private_copy(model).double())
     mean, covariance, x, _, _ = reading.snapshot
-    found = sites_of(model.outcomes(), covariance, x, mean(x), _SITES_SHARE * tol, memory=memory)
+    guess = model._marginals if model._marginals and len(model._marginals.mean) == len(x) else None
+    given = model.outcomes(), covariance, x, mean(x), _SITES_SHARE * tol
+    found = sites_of(*given, guess, memory=memory)
     snapshot = Snapshot(mean, covariance, x, found.targets, found.noise)
     return reading._replace(snapshot=snapshot, site_error=found.error)
 
@@ -63,8 +73,9 @@ def variances_at_data(
     tol: float,
     guess: Tensor | None = None,
     memory: float | None = None,
+    rows: Tensor | slice = _ALL,
 ) -> tuple[Tensor, float]:
-    """The posterior's, and the error in their sds, which is at most `tol`.
+    """The posterior's at these rows, and the error in their sds, which is at most `tol`.
 
     With a `guess` at them, that error need only be estimated.
     """
@@ -77,14 +88,14 @@ def variances_at_data(
     problem = Problem(covariance, x[kept], x.new_zeros(len(kept)), noise[kept])
     workspace = Workspace(problem, memory)
     if len(kept) <= costs.DENSE_FOR_VARIANCES and not workspace.costs.forced.routes:
-        variances = prior - _dense_explained(problem, x)
+        variances = prior[rows] - _dense_explained(problem, x[rows])
     elif guess is not None and (rough := rough_variances(covariance, x, noise, guess, tol)):
-        variances, error = rough
+        variances, error = rough[0][rows], rough[1]
     else:
         region, tol = Problem(covariance, x, noise, noise).extent, max(tol - error, SMALLEST_TOL)
-        predictor = choose_route(workspace, region, tol, queries=len(x)).predictor
-        variances, error = predictor.variance(x), error + predictor.errors.sd
-    return variances.maximum(SD_FLOOR**2 * prior).clamp_min(1e-200), error
+        predictor = choose_route(workspace, region, tol, queries=len(x[rows])).predictor
+        variances, error = predictor.variance(x[rows]), error + predictor.errors.sd
+    return variances.maximum(SD_FLOOR**2 * prior[rows]).clamp_min(1e-200), error
 
 
 def _dense_explained(problem: Problem, x: Tensor) -> Tensor:

@@ -49,6 +49,8 @@ class BoundLikelihood:
     is_held: bool = False
 
     note = "The likelihood is the variational lower bound."
+    # The gain at which a search stops. Steps are dear, and sparse blocks err by more than this.
+    sparse_tolerance = 0.25
 
     def held(self) -> "BoundLikelihood":
         """Its values are rough, since sparse blocks and clipped precisions leave it not quite

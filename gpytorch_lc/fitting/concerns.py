@@ -11,7 +11,7 @@ from gpytorch import kernels
 from .coordinates import Hyperparameter
 from .optimize import Minimum
 from .search import Search
-from .starts import is_lengthscale, prior_variance
+from .starts import is_lengthscale, own_variance, prior_variance
 from .summands import is_amplitude, summands
 
 # A value within this share of a bound is on it.
@@ -62,18 +62,15 @@ def _idle(search: Search, variance: float) -> list[Hyperparameter]:
     """Those of the terms that have no variance to speak of."""
     problem, idle = search.problem, []
     least = NEGLIGIBLE * min(variance, float(problem.noise().median()))
-    whole = prior_variance(problem)
-    if whole < least:
+    if prior_variance(problem) < least:
         return [
             item for item in search.coordinates.items if isinstance(item.module, kernels.Kernel)
         ]
     for term in summands(problem.model, search.coordinates):
         if (item := term.amplitude) is not None:
-            raw = item.raw.clone()
-            item.assign(item.value / 2)
-            halved = prior_variance(problem)
-            item.raw.copy_(raw)
-            idle += term.items * (0 < 2 * (whole - halved) < least or item.value.max() < 1e-90)
+            idle += term.items * (
+                0 < own_variance(problem, item) < least or item.value.max() < 1e-90
+            )
     return idle
 
 

@@ -35,6 +35,7 @@ class LaplaceLikelihood:
     latent: Tensor
 
     note = "The likelihood is the Laplace approximation."
+    sparse_tolerance = 0.05
 
     def __call__(self, prior: Prior, _: Tensor) -> Tensor:
         return self._evaluate(prior, lambda blocks, noise: (blocks(prior, noise),))[0]

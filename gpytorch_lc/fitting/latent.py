@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..conditioning.latent import variances_at_data
 from ..errors import ToleranceError
@@ -21,7 +22,7 @@ from .live_model import Problem
 from .model_state import evaluating, leave_inference_mode, promoted
 from .search import Search
 from .stages import DENSE_LATENT, Approximation, climb, climb_latent
-from .starts import prior_variance
+from .starts import own_variance
 from .summands import is_amplitude
 
 # For the Gaussian fit from which the search starts.
@@ -31,7 +32,8 @@ _SAMPLE_ROWS, _SAMPLE_STEPS = 600, 25
 # The signs of a failed Laplace fit, from `benchmarks.latent`: an expected total that is so many
 # times off, or a prior variance of a probit or a logarithm above this.
 _TOTAL_OFF, _LARGEST_VARIANCE = 1.08, 9.0
-_VARIANCE_TOL = 0.2
+# For that total: the tolerance of the variances, and the rows at which they are found.
+_VARIANCE_TOL, _CHECKED_ROWS = 0.1, 512
 # Of a probit or a logarithm, for each term. Beyond it predictions hardly change, and solves slow.
 _MOST_VARIANCE = 1e4
 
@@ -62,7 +64,10 @@ def fit_latent(model: LatentModel, neighbors: int | None, max_iterations: int) -
                 guesses.append(partial(_fit_sample, model, search))
             minimum, last = climb_latent(search, approximation_of(model), neighbors, guesses)
             found = unconverged(minimum) + concerns(search, minimum.hessian)
-            return found if model.is_variational else _doubts(model, search, last) + found
+            if not model.is_variational:
+                return _doubts(model, search, last) + found
+            model._marginals = last.sites.marginals
+            return found
 
 
 def _is_probit_or_log(model: LatentModel) -> bool:
@@ -96,26 +101,22 @@ def _fit_sample(model: LatentModel, search: Search) -> None:
 def _limit_variances(search: Search) -> None:
     """For labels that a curve separates, the bound rises with the variance without end."""
     for item in filter(is_amplitude, search.coordinates.items):
-        raw, value, whole = item.raw.clone(), item.value, prior_variance(search.problem)
-        item.assign(value / 2)
-        own = 2 * (whole - prior_variance(search.problem))
-        item.raw.copy_(raw)
-        if own > 0:
-            item.limit = (value * max(1.0, _MOST_VARIANCE / own)).maximum(item.lower)
+        if (own := own_variance(search.problem, item)) > 0:
+            item.limit = (item.value * max(1.0, _MOST_VARIANCE / own)).maximum(item.lower)
             item.upper = item.upper.minimum(item.limit)
 
 
 @torch.no_grad()
 def _doubts(model: LatentModel, search: Search, last: LaplaceLikelihood) -> list[str]:
     """Where f is uncertain its posterior is skewed, and its mode is far from its mean."""
-    outcomes, (covariance, x) = (
-        model.outcomes(),
-        unmapped(search.problem.prior().covariance.frozen(), search.problem.x),
-    )
-    prior = covariance.diagonal(x)
-    noise = last.observed.pseudo(last.latent, prior)[1]
-    variance = variances_at_data(covariance, x, noise, _VARIANCE_TOL)[0]
-    expected = float((outcomes.exposure * expected_y(outcomes.link, last.latent, variance)).sum())
+    outcomes, problem = model.outcomes(), search.problem
+    covariance, x = unmapped(problem.prior().covariance.frozen(), problem.x)
+    noise = last.observed.pseudo(last.latent, prior := covariance.diagonal(x))[1]
+    rows, shares = _rows_by_weight(last.latent, noise.reciprocal())
+    variance = variances_at_data(covariance, x, noise, _VARIANCE_TOL, rows=rows)[0]
+    at_mode = outcomes.exposure * expected_y(outcomes.link, last.latent, 0 * prior)
+    gains = outcomes.exposure[rows] * expected_y(outcomes.link, last.latent[rows], variance)
+    expected = float(at_mode.sum() + ((gains - at_mode[rows]) / shares).sum())
     seen, what = float(outcomes.y.sum()), "a total"
     if outcomes.link == "probit" and seen > len(x) / 2:
         expected, seen, what = len(x) - expected, len(x) - seen, "a number of zeros"
@@ -129,3 +130,17 @@ def _doubts(model: LatentModel, search: Search, last: LaplaceLikelihood) -> list
         "labels, low counts and labels that a curve separates; use lc.LatentGP with the same "
         "arguments."
     ] * bool(signs)
+
+
+def _rows_by_weight(latent: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """A systematic sample along f, half even and half by weight, and each row's expected count."""
+    if len(latent) <= 2 * _CHECKED_ROWS:
+        return torch.arange(len(latent), device=latent.device), torch.ones_like(latent)
+    counts, order = (
+        _CHECKED_ROWS / 2 * (weights / weights.sum() + 1 / len(latent)),
+        latent.argsort(),
+    )
+    rows = order[
+        torch.searchsorted(counts[order].cumsum(0), torch.arange(_CHECKED_ROWS).to(counts) + 0.5)
+    ]
+    return rows, counts[rows]

@@ -95,7 +95,7 @@ def climb_latent(
     with torch.no_grad():
         search.coordinates.widen_means(2 * math.sqrt(prior_variance(search.problem)))
     while True:
-        minimum = search.descend(likelihood, _ROUGH if count else 1e-3)
+        minimum = search.descend(likelihood, likelihood.sparse_tolerance if count else 1e-3)
         if (built := blocks.at_present(count)) is likelihood.blocks:
             return minimum, likelihood
         likelihood = replace(likelihood, blocks=built)

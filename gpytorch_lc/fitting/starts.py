@@ -266,6 +266,15 @@ def prior_variance(problem: Problem) -> float:
     return float(problem.prior().covariance.diagonal(problem.sample[0][:256]).mean())
 
 
+def own_variance(problem: Problem, amplitude: Hyperparameter) -> float:
+    """The part of the prior variance that is in proportion to it."""
+    raw, whole = amplitude.raw.clone(), prior_variance(problem)
+    amplitude.assign(amplitude.value / 2)
+    halved = prior_variance(problem)
+    amplitude.raw.copy_(raw)
+    return 2 * (whole - halved)
+
+
 def _start_variance(
     problem: Problem, coordinates: Coordinates, target: float, but: Sequence[Hyperparameter] = ()
 ) -> None:

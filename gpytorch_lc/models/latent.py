@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..columns import column_names, model_columns
 from ..inputs import as_tensor, complete_rows, require_finite
+from ..numerics.likelihoods.variational import Marginals
 from .links import WITH_EXPOSURE
 from .outcomes import BY_NAME, Outcomes, outcomes_of, require
 from .regression import GPRegression, make_kernel, make_mean
@@ -22,6 +23,8 @@ class LatentModel(gpytorch.models.GP):
     """What `LatentGP` and `LaplaceGP` share."""
 
     is_variational: ClassVar[bool]
+    # Those of f at the data, where a variational fit ended. `condition` goes on from them.
+    _marginals: Marginals | None = None
 
     def __init__(
         self,
@@ -84,7 +87,7 @@ class LatentModel(gpytorch.models.GP):
             (self.train_inputs[0][rows],),
             self.train_targets[rows],
         )
-        part.exposure = self.exposure[rows]
+        part.exposure, part._marginals = self.exposure[rows], None
         return part
 
     def rough_targets(self) -> Tensor:

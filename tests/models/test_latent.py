@@ -10,7 +10,9 @@ from torch import distributions
 
 import gpytorch_lc as lc
 from gpytorch_lc.errors import NumericalWarning
+from gpytorch_lc.kernels.structure import read_kernel
 from gpytorch_lc.numerics.likelihoods.quadrature import normal_expectation
+from gpytorch_lc.numerics.likelihoods.rough_variances import rough_variances
 from tests.helpers import oracle
 from tests.helpers.forcing import forcing
 from tests.helpers.hard_outcomes import CASES, hard_case, is_right, with_outliers
@@ -234,12 +236,32 @@ def test_bad_input_is_refused(tmp_path):
         (lambda: post.response(x, exposure=2), "exposure is for counts"),
         (lambda: post.update(x, labels, noise=1), "LatentGP"),
         (lambda: lc.condition(model, data=[(x, x[:, 0])]), "Gaussian noise"),
+        (lambda: lc.condition(model, tol=1e-7), "at least 1e-05"),
         (lambda: lc.variogram(model), "Gaussian observations"),
     ]:
-        with pytest.raises((ValueError, TypeError), match=message):
+        with pytest.raises((ValueError, TypeError, lc.ToleranceError), match=message):
             call()
     lc.condition(lc.LatentGP(x, [0.1, 0.5, 0.4, 0.8], likelihoods.BetaLikelihood())).save(
         tmp_path / "p"
     )
     with pytest.raises(ValueError, match="likelihood="):
         lc.load(tmp_path / "p").response(x)
+
+
+def test_a_fitted_model_may_be_changed_before_it_is_conditioned():
+    x = uniform(120, 2)
+    model, log_density = problem("poisson", x, kernel := make_kernel(1.5, 0.3))
+    lc.fit(model)
+    kernel.base_kernel.lengthscale, kernel.outputscale = x.new_tensor(0.05), x.new_tensor(4.0)
+    exact = oracle.variational(oracle.matern(1.5, 0.05, 4.0), x, 0.0, log_density)[0]
+    assert_meets(lc.condition(model, tol=2e-5), exact, x, 2e-5)
+
+
+def test_rough_variances_are_as_good_as_they_say():
+    x = uniform(2000, 2)
+    noise = 20 * (3 * x[:, 0]).exp()
+    exact = oracle.DensePosterior(oracle.matern(1.5, 0.3), x, 0 * noise, noise).predict(x)[1]
+    covariance = read_kernel(make_kernel(1.5, 0.3), x).frozen()
+    found, error = rough_variances(covariance, x, noise, 2 * exact, 0.01)
+    assert (found / exact).sqrt().sub(1).abs().max() < 2 * error < 0.02
+    assert rough_variances(covariance, x, noise / 1e4, exact, 0.01) is None

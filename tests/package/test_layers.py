@@ -18,7 +18,7 @@ CHECK = "import sys; from importlinter.cli import lint_imports; sys.exit(lint_im
     [
         ("errors.py", None),
         ("numerics/dense/cholesky.py", "import gpytorch_lc.models.prior"),
-        ("fitting/fit.py", "def hidden():\n    import gpytorch_lc.conditioning.entry"),
+        ("conditioning/entry.py", "def hidden():\n    import gpytorch_lc.fitting.fit"),
         ("conditioning/storage/files.py", "import gpytorch_lc.conditioning.result.report"),
         ("numerics/priors/radial.py", "import gpytorch_lc.numerics.priors.covariance"),
     ],
