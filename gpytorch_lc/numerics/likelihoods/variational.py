@@ -37,6 +37,8 @@ _MISSED_SHARE, _CLEAR = 0.7, 2.0
 _WALL = 5.0
 # Of the accuracy, for products with K. Their errors reach the mean times its ratio to the sd.
 _PRODUCT_SHARE = 1e-6
+# How far the sds of a fit are taken to be from the fixed point.
+_GUESSED = 0.03
 # In sds. A larger error is not measured well.
 _FAR = 3.0
 _LOOSEST, _MOST_ROUNDS = 0.1, 200
@@ -129,7 +131,7 @@ def find_sites(
         share: Of the error after the first round, at which to stop even so. With one, no round's
             variances need be checked.
     """
-    prior, distance = covariance.diagonal(x).clamp_min(1e-200), 0.0
+    prior, distance = covariance.diagonal(x).clamp_min(1e-200), 0.0 if share else _GUESSED
     if guess is None:
         # Wide variances smooth a density with several modes, which are then approached slowly.
         first = prior.clamp_max(_FIRST_VARIANCE if observations.is_log_concave else math.inf)

@@ -24,8 +24,8 @@ from .screening import NOISY, Screening, tile_share
 # How many widths of pooled cells are tried for the first such rung.
 _POOLED_STARTS = 2
 # The nearest sites that a tile takes before selection is cheaper, by dimension. In more than three
-# it takes as many as it may hold.
-_FEWEST_NEAR, _MOST_NEAR = 192, {1: 640, 2: 640, 3: 2000}
+# it takes as many as it may hold. In the plane, 640 left 2% of a dense map to take half of its time.
+_FEWEST_NEAR, _MOST_NEAR = 192, {1: 640, 2: 960, 3: 2000}
 _NEAR_GROWTH = {1: 2.5, 2: 2.5, 3: 4.0}
 # Selected tiles are sized for this share of the near sites that a query needs, within these limits,
 # and are so many times wider than near ones. Tuned on `benchmarks.layouts`, as are the next.
