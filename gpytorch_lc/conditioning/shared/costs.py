@@ -57,6 +57,8 @@ TRIAL_SITES = 768
 # than the further witnesses that would make them cheaper. The second is 6 on the canopy data, where
 # they do not pay, and 38 on the layout with a hole, where they do.
 MANY_NEAR, MANY_IN_GAPS = 400, 16
+# Likewise, the share in gaps among precise sites. The satellite data have 0.125.
+WIDE_GAPS = 0.08
 # How many times the sites must lower the variance for a gap beside them to need selection.
 TELLING = 30
 # The noise over the variance, below which sites need no averaging.

@@ -28,11 +28,16 @@ class Effort(NamedTuple):
     roughness: float
 
 
-def witness_effort(sites: int, dim: int, many: bool = False, selects: bool = False) -> Effort:
+def witness_effort(
+    sites: int, dim: int, many: bool = False, selects: bool = False, rims: bool = False
+) -> Effort:
     """More where queries need `many` sites, or where the ladder `selects` for much of the box.
 
-    Tuned on `benchmarks.layouts`.
+    Along the `rims` of wide gaps in precise data, selection is cheaper, and a few more pay.
+    Tuned on `benchmarks.layouts` and the satellite data.
     """
+    if rims and dim == 2 and not (many or selects) and sites <= _MANY_SITES:
+        return Effort(32, 1.6)
     if not (many or selects) or sites > _MOST_SITES:
         return Effort(16 if sites > _MANY_SITES else 24, 3.0)
     if dim == 3 and sites > _FEW_SITES:  # A grid is dear, but selection is dearer.

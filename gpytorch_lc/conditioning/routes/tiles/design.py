@@ -24,7 +24,7 @@ from .screening import NOISY, Screening, tile_share
 # How many widths of pooled cells are tried for the first such rung.
 _POOLED_STARTS = 2
 # The nearest sites that a tile takes before selection is cheaper, by dimension. In more than three
-# it takes as many as it may hold. In the plane, 640 left 2% of a dense map to take half of its time.
+# it takes as many as it may hold. In the plane, at 640 a few near misses doubled a map's time.
 _FEWEST_NEAR, _MOST_NEAR = 192, {1: 640, 2: 960, 3: 2000}
 _NEAR_GROWTH = {1: 2.5, 2: 2.5, 3: 4.0}
 # Selected tiles are sized for this share of the near sites that a query needs, within these limits,

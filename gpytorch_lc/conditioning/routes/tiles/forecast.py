@@ -95,10 +95,10 @@ def effort_of(workspace: Workspace, screening: Screening, tol: float) -> Effort:
     sites = workspace.sites
     # Weights spread along a gap's rim only where the sites tell much.
     telling = np.median(screening.variances) < sites.prior_variance / costs.TELLING
-    # Among precise sites, selection is cheap.
-    noisy = np.median(screening.worths) > costs.PRECISE
-    known = is_compilable(sites.covariance) and workspace.dim > 1 and telling and noisy
+    known = is_compilable(sites.covariance) and workspace.dim > 1 and telling
     share = _share_in_gaps(workspace, workspace.problem.extent, tol) if known else 0.0
-    gaps = share * screening.need > costs.MANY_IN_GAPS
+    precise = np.median(screening.worths) <= costs.PRECISE
+    gaps = not precise and share * screening.need > costs.MANY_IN_GAPS
     selects = gaps or (is_tensor_product(sites.covariance) and screening.need > costs.MANY_NEAR)
-    return witness_effort(len(sites), workspace.dim, screening.need > costs.MANY_NEAR, selects)
+    many, rims = screening.need > costs.MANY_NEAR, bool(precise) and share > costs.WIDE_GAPS
+    return witness_effort(len(sites), workspace.dim, many, selects, rims)
