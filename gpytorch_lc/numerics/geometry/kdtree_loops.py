@@ -135,14 +135,24 @@ def _to_leaf(coordinates: np.ndarray, point: int, start: int, stop: int, out: np
 
 @compiled()
 def farthest_first(
-    coordinates: np.ndarray, boxes: np.ndarray, point: int, order: np.ndarray, squared: np.ndarray
+    coordinates: np.ndarray,
+    boxes: np.ndarray,
+    state: tuple[np.ndarray, np.ndarray, np.ndarray],
+    order: np.ndarray,
+    squared: np.ndarray,
+    first: int,
+    last: int,
 ) -> int:
-    """Fill in positions and squared lengths until only repeats are left; return how many."""
+    """Fill in these positions and squared lengths until only repeats are left; return how far.
+
+    `state` has each point's squared distance from those so far, and each node's largest such and
+    its point. The root's point comes next.
+    """
     count, leaves = coordinates.shape[1], len(boxes) // 2
-    distance = np.full(count, np.inf)
-    largest, farthest = np.full(2 * leaves, np.inf), np.empty(2 * leaves, np.int64)
+    distance, largest, farthest = state
     queue, work = np.empty(2 * leaves, np.int64), np.empty(_LEAF)
-    for step in range(len(order)):
+    for step in range(first, last):
+        point = farthest[1]
         if distance[point] == 0.0:
             return step
         order[step], squared[step] = point, distance[point]
@@ -168,8 +178,7 @@ def farthest_first(
             if node < leaves:
                 child = 2 * node + (largest[2 * node + 1] > largest[2 * node])
                 largest[node], farthest[node] = largest[child], farthest[child]
-        point = farthest[1]
-    return len(order)
+    return last
 
 
 @compiled()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...inputs import require_coordinates
-from ..runtime.threads import in_slices
+from ..runtime.threads import in_slices, in_steps
 
 
 def _coordinates(points: Tensor) -> np.ndarray:
@@ -39,9 +39,12 @@ def maximin_order(points: Tensor) -> tuple[Tensor, Tensor]:
         tree = kdtree_loops.build_tree(_coordinates(points))
         offsets = tree.coordinates - tree.coordinates.mean(1, keepdims=True)
         central = int(np.square(offsets).sum(0).argmin())
-        distinct = kdtree_loops.farthest_first(
-            tree.coordinates, tree.boxes, central, order, squared
-        )
+        nodes = len(tree.boxes)
+        state = np.full(len(points), np.inf), np.full(nodes, np.inf), np.full(nodes, central)
+        given, distinct = (tree.coordinates, tree.boxes, state, order, squared), 0
+        for start, stop in in_steps(0, len(points), 256):
+            if (distinct := kdtree_loops.farthest_first(*given, start, stop)) < stop:
+                break
         repeats = np.ones(len(points), bool)
         repeats[order[:distinct]] = False
         order[distinct:] = np.flatnonzero(repeats)

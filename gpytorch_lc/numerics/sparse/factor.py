@@ -17,7 +17,7 @@ from ..dense.cholesky import solve_lower, solve_upper
 from ..dense.pivoted import pivoted_root
 from ..runtime.memory import row_blocks
 from ..runtime.progress import progress
-from ..runtime.threads import in_slices
+from ..runtime.threads import in_slices, in_steps
 from .entries import Entries, packed_diagonal
 
 # Larger blocks, side by side, would not stay in the cache.
@@ -68,7 +68,10 @@ class SparseTriangle:
         from .factor_loops import add_diagonal
 
         weights = np.zeros_like(self.weights)
-        add_diagonal(self.index, self.weights, added.cpu().contiguous().numpy(), weights)
+        slot = np.full(len(self.index), self.index.shape[1] - 1, np.uint16)
+        given = self.index, self.weights, added.cpu().contiguous().numpy(), weights, slot
+        for start, stop in in_steps(0, len(slot), 4096):
+            add_diagonal(*given, start, stop)
         return SparseTriangle(self.index, weights)
 
     def _sweep(self, operation: str, rhs: Tensor) -> Tensor:

@@ -225,17 +225,23 @@ def sweep_many(
 
 @_compiled
 def add_diagonal(
-    index: np.ndarray, weights: np.ndarray, added: np.ndarray, out: np.ndarray
+    index: np.ndarray,
+    weights: np.ndarray,
+    added: np.ndarray,
+    out: np.ndarray,
+    slot: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """Incomplete Cholesky: C with CᵀC = BᵀB + diag(added) on B's pattern. `out` starts as zeros.
 
     Until row i is reached, out[i] gathers what the later rows of BᵀB exceed those of CᵀC by.
+    The range counts rows from the end. `slot` holds the last column's number for every row.
     """
     count, width = index.shape
     last = width - 1
-    slot = np.full(count, last, np.uint16)
     old, new = np.zeros(width), np.zeros(width)
-    for i in range(count - 1, -1, -1):
+    for i in range(count - 1 - start, count - 1 - stop, -1):
         own = weights[i, last]
         # In the complete factor the excess is never negative.
         pivot = np.sqrt(own * own + added[i] + abs(out[i, last]))
