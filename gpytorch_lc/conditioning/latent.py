@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import ToleranceError
 from ..models.snapshot import Reading, Snapshot, private_copy, read_latent_prior, read_model
-from ..numerics.dense.cholesky import cholesky, solve_lower
+from ..numerics.dense.cholesky import kernel_cholesky, solve_lower
 from ..numerics.likelihoods.rough_variances import rough_variances
 from ..numerics.likelihoods.variational import Expectations, Fixed, Marginals, find_sites
 from ..numerics.priors.covariance import Covariance, unmapped
@@ -100,5 +100,5 @@ def variances_at_data(
 
 def _dense_explained(problem: Problem, x: Tensor) -> Tensor:
     kernel = partial(kernel_block, problem.covariance, problem.x)
-    factor = cholesky(kernel(problem.x) + problem.noise.diag())
+    factor = kernel_cholesky(problem.covariance, problem.x, problem.noise)
     return pointwise(lambda part: solve_lower(factor, kernel(part)).square().sum(0), x, len(factor))

@@ -107,9 +107,8 @@ class BoundLikelihood:
         rows = [marginals.mean.new_empty(0, len(marginals.mean))]
         for entry in (entry for raw in raws for entry in raw.data.view(-1)):
             present, ends = float(entry), []
-            shift = _SHIFT * max(
-                1.0, present
-            )  # Softplus is linear above one, and else a logarithm.
+            # Softplus is linear above one, and else a logarithm.
+            shift = _SHIFT * max(1.0, present)
             try:
                 for side in 1, -1:
                     entry.fill_(present + side * shift)
