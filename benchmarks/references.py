@@ -127,7 +127,7 @@ def nearest_posterior(model, points, count):
     return tuple(torch.cat(values) for values in zip(*found, strict=True))
 
 
-def _solved(model, rhs, tol):
+def tight_weights(model, rhs, tol):
     """Σ⁻¹ rhs to that relative residual, or to a looser one if rounding rules it out."""
     x, noise = model.train_inputs[0], model.likelihood.noise
     try:
@@ -135,7 +135,7 @@ def _solved(model, rhs, tol):
     except lc.ToleranceError:
         if tol > 1e-5:
             raise
-    return _solved(model, rhs, 10 * tol)
+    return tight_weights(model, rhs, 10 * tol)
 
 
 @torch.no_grad()
@@ -149,7 +149,9 @@ def verified_solves(model, points):
     rhs, prior = torch.column_stack([y, kernel(points, x).T]), kernel(points, points).diagonal()
     # The bound divides by the noise. The points' solves make up for that, since y's cannot.
     tight = min(1e-7, max(1e-11, 1e-5 * noise / float(prior.max())))
-    solution = torch.column_stack([_solved(model, y, 1e-7), _solved(model, rhs[:, 1:], tight)])
+    solution = torch.column_stack(
+        [tight_weights(model, y, 1e-7), tight_weights(model, rhs[:, 1:], tight)]
+    )
     residual, size = rhs - noise * solution, 384
     for i in range(0, len(x), size):
         for j in range(0, i + 1, size):

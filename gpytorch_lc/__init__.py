@@ -4,6 +4,7 @@ from . import distributed, geometric, kernels, plot, theory
 from .conditioning.entry import condition
 from .conditioning.loading import load
 from .conditioning.result.conditional import Conditional
+from .designs import design
 from .errors import PerformanceWarning, ToleranceError
 from .fitting.fit import fit
 from .fitting.mll import FastMarginalLogLikelihood
@@ -41,6 +42,7 @@ __all__ = [
     "condition",
     "cover_tree",
     "cross_validate",
+    "design",
     "distributed",
     "fill_gaps",
     "fit",

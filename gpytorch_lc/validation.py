@@ -67,8 +67,9 @@ def cross_validate(
         if len(parts) < 2:
             raise ValueError("All rows are in one fold; pass more groups, or a smaller block.")
         reading = reading._replace(outputs=0)
-        predict: Any = _by_inverse if _inverse_pays(reading, len(parts), tol) else _by_conditioning
-        predict = partial(_by_new_sites, model) if is_latent else predict
+        predict: Any = partial(_by_new_sites, model)
+        if not is_latent:
+            predict = _by_inverse if _inverse_pays(reading, len(parts), tol) else _by_conditioning
         mean, variance = x.new_empty(2, len(x))
         with progress("Cross-validation", len(parts), lambda _: "Fewer folds are quicker.") as bar:
             for rows, moments in zip(parts, predict(reading, parts, tol), strict=True):

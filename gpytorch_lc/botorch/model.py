@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import ModelListGP
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel, GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior, Posterior
@@ -17,7 +18,7 @@ from torch import Tensor, nn
 
 from ..columns import model_columns
 from ..conditioning.result.conditional import Conditional
-from ..conditioning.result.report import Report
+from ..conditioning.result.report import Report, worst_of
 from ..inputs import (
     answer_dtype,
     as_tensor,
@@ -29,6 +30,7 @@ from ..inputs import (
     require_variance,
     shape_points,
 )
+from ..numerics.runtime.transforms import is_transformed
 from ..operators.conditional import DenseCovarianceOperator
 from ..operators.distribution import MultitaskPosteriorNormal, PosteriorNormal
 from .baseline import Baseline
@@ -45,8 +47,8 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
 
     Args:
         model: A `SingleTaskGP` with one or several outputs, a `MultiTaskGP`, another `ExactGP`,
-            a `ClusteredGP`, or a `LatentGP` with Student-t noise. For a `ModelListGP`, wrap each
-            member.
+            a `ClusteredGP`, or a `LatentGP` with Student-t noise. A `ModelListGP` gives a list of
+            wrapped members, which has `report` and `with_bounds` too.
         bounds: (2, d), in raw units: where queries must be fast. Others are answered by a slower
             path, with one warning. The default covers the data with a margin.
         tol: The error allowed in the mean and in the sd, in posterior sds.
@@ -54,6 +56,11 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             time in any dimension and everywhere, after a set-up that is linear in n. The report
             gives the errors within the bounds, and `tol` is not enforced.
     """
+
+    def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
+        if isinstance(model, ModelListGP):
+            return CompressedList(*(cls(member, *args, **options) for member in model.models))
+        return super().__new__(cls)
 
     def __init__(
         self, model: Any, bounds: Any = None, *, tol: float = 1e-3, rank: int | None = None
@@ -127,16 +134,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
     @property
     def report(self) -> Report:
         """The route taken and the errors found. With several outputs, the worst of them."""
-        reports = [conditional.report for conditional in self._state.conditionals]
-        return replace(
-            max(reports, key=lambda report: max(report.mean_error, report.sd_error)),
-            route=", ".join(dict.fromkeys(report.route for report in reports)),
-            rank=max(report.rank for report in reports),
-            mean_error=max(report.mean_error for report in reports),
-            sd_error=max(report.sd_error for report in reports),
-            constant_time=all(report.constant_time for report in reports),
-            seconds=sum(report.seconds for report in reports),
-        )
+        return worst_of([conditional.report for conditional in self._state.conditionals])
 
     def posterior(  # type: ignore[override]
         self,
@@ -378,7 +376,7 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             return self._normal(conditional, warped(x), None, x)
 
         fixed = not conditional.batch_shape and not any(part.requires_grad for part in pending)
-        if (baseline := Baseline.of(X, plain) if fixed else None) is None:
+        if (baseline := Baseline.of(X, plain) if fixed and not is_transformed() else None) is None:
             return plain(X)
         return self._normal(conditional, warped(baseline.entered(X)), baseline, X)
 
@@ -399,6 +397,18 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             normal = conditional._distribution(points.to(query.device), dtype, shared)
         warned[0] |= outside
         return normal
+
+
+class CompressedList(ModelListGP):
+    """What `CompressedModel` makes of a `ModelListGP`."""
+
+    @property
+    def report(self) -> Report:
+        """The worst of the members'."""
+        return worst_of([member.report for member in self.models])
+
+    def with_bounds(self, bounds: Any) -> "CompressedList":
+        return CompressedList(*(member.with_bounds(bounds) for member in self.models))
 
 
 def _with_noise(normal: PosteriorNormal, noise: Tensor) -> PosteriorNormal:

@@ -1,17 +1,21 @@
 """Shrink a large baseline without a joint covariance of all its points."""
 
 import math
+from functools import partial
+from itertools import starmap
 from typing import Any
 
 import torch
+from botorch.acquisition.multi_objective.utils import prune_inferior_points_multi_objective
 from botorch.acquisition.utils import prune_inferior_points
+from botorch.models import ModelListGP
 from botorch.models.model import Model
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..columns import model_columns
 from ..conditioning.result.conditional import Conditional
-from ..inputs import as_tensor, shape_points
+from ..conditioning.shared.neighbours import given_nearest
+from ..inputs import as_numbers, as_tensor, like, shape_points
 from ..numerics.runtime.memory import row_blocks
 from ..numerics.runtime.randomness import Random
 from .model import CompressedModel
@@ -21,62 +25,101 @@ _SDS = 4.0
 # A heat has twice as many points as draws, so each round at least halves the field.
 _HEAT = 1024
 _MOST_COSTLY_POINTS = 4096
+# The points whose lower limits are found, and the share past which a round has ruled out too few.
+_LEADERS, _STALLED = 256, 0.75
 
 
 @torch.no_grad()
 def prune_baseline(model: Model, X: Any, **options: Any) -> Tensor:
     """The points of X (n, d) that may be the best, for `qLogNoisyExpectedImprovement`.
 
+    With a `ref_point`, those that may be on the Pareto front and above it, for
+    `qLogNoisyExpectedHypervolumeImprovement`.
+
     BoTorch's own pruning factorises an n × n covariance. This runs it on heats of about a
-    thousand points, and then on the winners. For one output of a `CompressedModel`, marginal
-    limits first rule out most points.
+    thousand points, and then on the winners. For a `CompressedModel`, marginal limits first rule
+    out most points.
 
     Args:
         model: A `CompressedModel`, a list of them, or any other BoTorch model.
-        options: `objective`, `posterior_transform` and `constraints`, as the acquisition has them.
+        options: `objective`, `constraints`, and `posterior_transform` or `ref_point`, as the
+            acquisition has them.
     """
-    if unknown := options.keys() - {"objective", "posterior_transform", "constraints"}:
+    reference = options.pop("ref_point", None)
+    known = [
+        "objective",
+        "constraints",
+        "posterior_transform" if reference is None else "ref_point",
+    ]
+    if unknown := options.keys() - {*known}:
         raise TypeError(
-            f"prune_baseline has no option {min(unknown)}; pass only objective, "
-            "posterior_transform or constraints."
+            f"prune_baseline has no option {min(unknown)}; pass only {', '.join(known)}."
         )
     X = shape_points(as_tensor(X, "X", columns=model_columns(model)), "X", None, batched=False)
-    plain = all(value is None for value in options.values()) and len(X) > _HEAT
-    if plain and isinstance(model, CompressedModel) and model.num_outputs == 1:
-        state = model._state
-        if state.source.link is None and not model.batch_shape:
-            X = X[_contenders(state.conditionals[0], state.source.warped(model._points(X))).cpu()]
-    while len(X) > _HEAT:
-        heats = X[Random(device=X.device).permutation(len(X))].chunk(math.ceil(len(X) / _HEAT))
-        X = torch.cat(
-            [prune_inferior_points(model, h, num_samples=len(h) // 2, **options) for h in heats]
+    prune = partial(prune_inferior_points, model, **options)
+    if reference is not None:
+        reference = like(as_numbers(reference, "ref_point"), X)
+        if options.get("objective") is None and reference.shape != (model.num_outputs,):
+            raise ValueError(
+                f"ref_point has shape {tuple(reference.shape)}; pass one number for each of the "
+                f"model's {model.num_outputs} outputs."
+            )
+        prune = partial(
+            prune_inferior_points_multi_objective, model, ref_point=reference, **options
         )
-    return prune_inferior_points(model, X, **options)
+    plain = all(value is None for value in options.values()) and len(X) > _HEAT
+    if plain and (outputs := _outputs(model, X)) and (reference is not None or len(outputs) == 1):
+        X = X[_contenders(outputs, reference).to(X.device)]
+    while (count := len(X)) > _HEAT:
+        heats = X[Random(device=X.device).permutation(count)].chunk(math.ceil(count / _HEAT))
+        X = torch.cat([prune(heat, num_samples=len(heat) // 2) for heat in heats])
+        if len(X) > _STALLED * count:  # A Pareto front may be wider than a heat.
+            break
+    return prune(X) if len(X) else X
 
 
-def _contenders(conditional: Conditional, x: Tensor) -> Tensor:
-    """The indices of the points whose upper limit reaches the highest lower limit."""
+def _outputs(model: Model, X: Tensor) -> list[tuple[Conditional, Tensor]]:
+    """Each Gaussian output, with the points as it takes them. Empty unless all are compressed."""
+    found = []
+    for member in model.models if isinstance(model, ModelListGP) else [model]:
+        if not isinstance(member, CompressedModel) or member.batch_shape:
+            return []
+        state = member._state
+        if state.source.link is not None or member.num_outputs != len(state.conditionals):
+            return []
+        found += [(own, state.source.warped(member._points(X))) for own in state.conditionals]
+    return found
+
+
+def _contenders(outputs: list[tuple[Conditional, Tensor]], reference: Tensor | None) -> Tensor:
+    """The indices of the points whose upper limits are not all below another's lower limits."""
+    means, upper = (torch.stack(part, 1) for part in zip(*starmap(_limits, outputs), strict=True))
+    # Leaders in random directions lie along the front.
+    mixes = Random(device=means.device).uniform(len(outputs), _LEADERS // 8)
+    scores = means / means.std(0).clamp_min(1e-300) @ mixes
+    leaders = scores.topk(8 if len(outputs) > 1 else 32, dim=0).indices.unique()
+    sds = [own._posterior.variance(own._centred(x[leaders])).sqrt() for own, x in outputs]
+    lower, margins = (
+        means[leaders] - _SDS * torch.stack(sds, 1),
+        torch.full_like(means[:, 0], math.inf),
+    )
+    for limits in lower:
+        margins = margins.minimum((upper - limits).amax(1))
+    if reference is not None:
+        margins = margins.minimum((upper - like(reference, upper)).amin(1))
+    count = max(1, int((margins >= 0).sum()))
+    cheap = reference is not None or outputs[0][0]._posterior.base.cheap_variance
+    return margins.topk(count if cheap else min(count, _MOST_COSTLY_POINTS)).indices
+
+
+def _limits(conditional: Conditional, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The means, and upper limits."""
     posterior, points = conditional._posterior, conditional._centred(x)
     blocks = [points[rows] for rows in row_blocks(len(x), 1, 2**16)]
-    mean = torch.cat([posterior.evaluate("mean", b)[0] for b in blocks]) + conditional._prior_mean(
-        x
-    )
-    cheap = posterior.base.cheap_variance
-    variances = [posterior.variance(b) for b in blocks] if cheap else [_bound(conditional, points)]
-    upper = mean + _SDS * torch.cat(variances).sqrt()
-    leaders = mean.topk(32).indices
-    lower = (mean[leaders] - _SDS * posterior.variance(points[leaders]).sqrt()).max()
-    count = max(1, int((upper >= lower).sum()))
-    return upper.topk(count if cheap else min(count, _MOST_COSTLY_POINTS)).indices
-
-
-def _bound(conditional: Conditional, points: Tensor) -> Tensor:
-    """The variance given the nearest observation alone, which is at least the exact one."""
-    workspace = conditional._posterior.data("Pruning")
-    sites, metric = workspace.sites, workspace.metric
-    tree = KDTree((sites.x @ metric).cpu().numpy())
-    nearest = torch.from_numpy(tree.query((points @ metric).cpu().numpy())[1]).to(points.device)
-    kernel, near = sites.covariance, sites.x[nearest]
-    cross = kernel(points[:, None], near[:, None])[:, 0, 0]
-    explained = cross.square() / (kernel.diagonal(near) + sites.noise[nearest])
-    return (kernel.diagonal(points) - explained).clamp_min(0)
+    mean = torch.cat([posterior.evaluate("mean", block)[0] for block in blocks])
+    mean += conditional._prior_mean(x)
+    if posterior.base.cheap_variance:
+        variance = torch.cat([posterior.variance(block) for block in blocks])
+    else:
+        variance = given_nearest(posterior.data("Pruning"), 1, points)
+    return mean, mean + _SDS * variance.sqrt()

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..columns import model_columns
 from ..conditioning.latent import read_to_tolerance
 from ..inputs import as_tensor, like, require_coordinates
+from ..kernels.structure import require_values_alone
 from ..models.latent import LatentModel
 from ..models.multitask import joint_outputs
 from ..models.noise import learned_noise
@@ -202,6 +203,8 @@ def _require_plain(model: Any) -> None:
             f"model is a {name}; wrap each member instead: "
             f"{name}(*(CompressedModel(m, bounds=bounds) for m in model.models))."
         )
+    if isinstance(model, torch.nn.Module):
+        require_values_alone(model)
     if joint_outputs(model):
         raise TypeError(
             f"model is a {name} with joint outputs; use a MultiTaskGP, or lc.condition."

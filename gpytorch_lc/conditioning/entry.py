@@ -1,13 +1,14 @@
 """`condition`: from a model to its posterior."""
 
 import time
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ..columns import model_columns
-from ..errors import ToleranceError
+from ..errors import NumericalWarning, ToleranceError
 from ..inputs import as_count, as_positive, as_tolerance, require_finite
 from ..numerics.priors.covariance import General, Mapped
 from ..numerics.runtime.memory import require_memory, row_blocks
@@ -130,6 +131,13 @@ def condition_on_own_data(
     else:
         base = choose_for_rank(workspace, region, rank, tol, inducing)
         posterior = Posterior(base, region, tol, tol, workspace)
+        if base.errors.worst > 1:
+            warnings.warn(
+                f"With rank={rank}, the posterior is up to {base.errors.worst:.2g} sd from the "
+                "exact one. Raise rank, pass a smaller region or bounds, or leave rank out.",
+                NumericalWarning,
+                stacklevel=5,
+            )
     shared_noise = task_noise or (noise.min() if bool(noise.min() == noise.max()) else None)
     fixed_rank = rank is not None and posterior.base.enforces_tol
     return Conditional(

@@ -75,6 +75,7 @@ def _conditional_from(
         is_latent=later.get("is_latent", False),
         link=later.get("link") or (likelihood and _link_of(likelihood, state["origin"])),
         site_error=later.get("site_error", [None])[0],
+        summands=tuple(later.get("summands", ())),
         data_means=later.get("data_means", [None])[0],
         columns=tuple(later.get("columns", ())) or None,
     )

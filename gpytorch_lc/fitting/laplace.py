@@ -64,7 +64,7 @@ class LaplaceLikelihood:
         value = value + stand_in + self.observed.log_density(latent).sum()
         if latent.requires_grad:
             (slope,) = torch.autograd.grad(value, latent, retain_graph=True)
-            pull = (noise.detach() * slope)[:, None]
+            pull = (mode.noise * slope)[:, None]
             pulled = mode.solver.approximate(pull, _ADJOINT_ACCURACY)[0]
             sides = pulled, mode.alpha[:, None]
             found = bilinear_gradients(prior.covariance, x, None, *sides, tol=_PRODUCT_ACCURACY)

@@ -54,6 +54,7 @@ def read_kernel(
         raise ValueError(
             f"kernel has batch shape {tuple(kernel.batch_shape)}; pass one member at a time."
         )
+    require_values_alone(kernel)
     if kernel.num_outputs_per_input(x, x) != 1:
         raise ValueError(
             f"kernel ({type(kernel).__name__}) has several outputs for each point; "
@@ -75,6 +76,19 @@ def read_kernel(
             "squared distances overflow float64. Rescale x, or raise the lengthscale."
         )
     return covariance
+
+
+def require_values_alone(module: Any) -> None:
+    """GPyTorch names its kernels for derivative observations with a final "Grad"."""
+    for name in (
+        type(part).__name__ for part in module.modules() if isinstance(part, kernels.Kernel)
+    ):
+        if name.endswith("Grad"):
+            raise ValueError(
+                f"The model has a {name}, and observations of derivatives are not supported. Use "
+                "GPyTorch's own posterior for them, or model the values alone: post.gradient "
+                "then gives the slopes."
+            )
 
 
 def behaves_as(module: Any, *classes: type) -> bool:
@@ -111,7 +125,8 @@ def _read(
         return base.scaled(kernel.outputscale.to(one).reshape(()))
     if behaves_as(kernel, kernels.AdditiveKernel):
         parts = [_read(part, columns, identity, True, composed) for part in kernel.kernels]
-        return Sum(tuple(term for part in parts for term in part.terms))
+        sizes = tuple(len(part.terms) for part in parts)
+        return Sum(tuple(term for part in parts for term in part.terms), sizes * (max(sizes) > 1))
     if behaves_as(kernel, *_RBF, *_MATERN):
         nu = math.inf if isinstance(kernel, _RBF) else float(kernel.nu)
         return compose([Matern(selection / _for_columns(kernel.lengthscale, selection), nu)], one)

@@ -84,7 +84,7 @@ class Outcomes:
         turned, last = torch.zeros_like(rising), torch.zeros_like(means)
         for _ in range(_HALVINGS):
             side = ((means - mean_at(place)) * (2 * rising - 1)).nan_to_num().sign()
-            turned |= side * last < 0
+            turned |= (side * last < 0) | (mean_at(place) == means)
             step = torch.where(turned, step / 2, step)
             place, last = (place + side * step).clamp(-_SEARCHED, _SEARCHED), side
         return place.sinh().where(turned, 0.0)

@@ -9,6 +9,7 @@ from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor
 
 from ..inputs import as_observations, as_points
+from ..kernels.structure import require_values_alone
 from ..numerics.likelihoods.laplace import find_mode
 from ..numerics.priors.composed import moved
 from ..numerics.priors.covariance import Covariance, Mapped, sum_of, unmapped
@@ -53,6 +54,7 @@ class Reading(NamedTuple):
     is_latent: bool = False  # Whether the targets only stand for observations of another kind.
     link: Link = None  # How the mean of those depends on f.
     site_error: float | None = None  # How far the targets are from their fixed point, in sds.
+    summands: tuple[int, ...] = ()  # As for `Sum`.
 
 
 def take_snapshot(model: Any) -> Snapshot:
@@ -87,12 +89,12 @@ def _read_laplace(model: Any) -> Reading:
 
 def read_latent_prior(model: LatentModel) -> Reading:
     """Of a private copy. The targets and their noise are yet to be found."""
-    snapshot, extra, *_ = read_private(model.as_regression().eval())
-    if extra.nugget:
+    reading = read_private(model.as_regression().eval())
+    if reading.extra.nugget:
         raise ValueError(
             f"The kernel of a {type(model).__name__} cannot add a nugget; take it out."
         )
-    return Reading(snapshot, extra, is_latent=True, link=model.outcomes().link)
+    return reading._replace(is_latent=True, link=model.outcomes().link)
 
 
 @torch.no_grad()
@@ -100,7 +102,7 @@ def read_private(model: Any) -> Reading:
     """Read a model in eval mode that nothing else is using."""
     x, y, noise = read_observations(model)
     prior, extra = _checked_prior(model, x, noise, fitting=False)
-    noise = noise + extra.nugget
+    noise, summands = noise + extra.nugget, prior.covariance.summands
     if isinstance(model, ExactGP):
         extra = extra._replace(learned=learned_noise(model.likelihood))
     if hasattr(model, "input_transform"):
@@ -120,7 +122,7 @@ def read_private(model: Any) -> Reading:
     if (trend := trend_basis(model)) is not None:
         trend.require_independent(x)
     snapshot = Snapshot(mean, covariance, x, y, noise)
-    return Reading(snapshot, extra, by_task, joint_outputs(model), trend)
+    return Reading(snapshot, extra, by_task, joint_outputs(model), trend, summands=summands)
 
 
 def require_fittable(model: Any) -> None:
@@ -161,6 +163,7 @@ def private_copy(model: Any, share_data: bool = True) -> Any:
             f"model is a {type(model).__name__}; pass a gpytorch ExactGP, such as "
             "lc.GPRegression(x, y) or a BoTorch SingleTaskGP, or an lc.ClusteredGP."
         )
+    require_values_alone(model)
     # Share the data, and any cached tensor whose autograd graph would stop a deep copy.
     shared = [*(getattr(model, "train_inputs", None) or ()), getattr(model, "train_targets", None)]
     for module in model.modules():

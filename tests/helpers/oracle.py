@@ -189,3 +189,59 @@ def variational(kernel, x, mean, log_density, nodes=200, start=None):
     determinant = 2 * exact.factor.diagonal().log().sum() + precision.log().sum()
     divergence = (alpha @ (m - mean) + determinant - precision @ v) / 2
     return exact, float(expected.detach() - divergence)
+
+
+def jacobian(function, points):
+    """(m, k, d), for a function that maps each of (m, d) points to k numbers."""
+    rows = [torch.autograd.functional.jacobian(function, p[None], vectorize=True) for p in points]
+    return torch.stack([row[0, :, 0] for row in rows])
+
+
+def slope_prior(kernel, points, step=1e-7):
+    """(m, d, d): the mixed derivatives, as the limit from points a step or two apart."""
+
+    def mixed(a, b):
+        both = torch.autograd.functional.hessian(
+            lambda u, v: kernel(u[None], v[None])[0, 0], (a, b)
+        )
+        return both[0][1]
+
+    return torch.stack([2 * mixed(p, p + step) - mixed(p, p + 2 * step) for p in points])
+
+
+def functionals(exact, cross, prior, mean=0.0, basis=None):
+    """Their mean and covariance, from the prior's (n, c) `cross`, (c, c) `prior` and `mean`.
+
+    `basis` (c, p) has their values on the trend of a `DenseKriging`.
+    """
+    root = exact.whiten(cross)
+    mean, covariance = mean + exact.whitened @ root, prior - root.T @ root
+    if not isinstance(exact, DenseKriging):
+        return mean, covariance
+    left = (0 if basis is None else basis) - root.T @ exact.columns
+    return mean + left @ exact.coefficients, covariance + left @ exact.covariance @ left.T
+
+
+def averages(exact, points, weights, kernel=None):
+    """For (c, m) weights. With a `kernel`, of that component."""
+    own, mean, basis = kernel or exact.kernel, 0.0, None
+    if kernel is None:
+        mean = weights @ (0 * points[:, 0] + exact.prior_mean(points))
+        basis = weights @ exact.basis(points) if isinstance(exact, DenseKriging) else None
+    prior = weights @ own(points, points) @ weights.T
+    return functionals(exact, own(exact.x, points) @ weights.T, prior, mean, basis)
+
+
+def gradients(exact, points, kernel=None, step=1e-7):
+    """The means (m, d) and covariances (m, d, d). With a `kernel`, of that component."""
+    own, found = kernel or exact.kernel, []
+    for point, prior in zip(points[:, None], slope_prior(own, points, step), strict=True):
+        # Each datum gets a copy of the point, so that one backward pass gives all slopes.
+        copies = point.repeat(len(exact.x), 1).requires_grad_()
+        (cross,) = torch.autograd.grad(own(copies[:, None], exact.x[:, None]).sum(), copies)
+        mean, basis = 0.0, None
+        if kernel is None:
+            mean = jacobian(lambda p: (0 * p[:, 0] + exact.prior_mean(p))[:, None], point)[0, 0]
+            basis = jacobian(exact.basis, point)[0].T if isinstance(exact, DenseKriging) else None
+        found.append(functionals(exact, cross, prior, mean, basis))
+    return tuple(map(torch.stack, zip(*found, strict=True)))

@@ -178,3 +178,11 @@ def condition_on_route(route, noise=0.01, **options):
     """The conditional, its dense posterior and points in its region."""
     model, exact, _, points = route_case(route, noise)
     return _shared_layout(route).condition(model, **options), exact, points
+
+
+def assert_within(found, exact, tol):
+    """The contract on means (..., c) and covariances (..., c, c)."""
+    sd = exact[1].diagonal(dim1=-2, dim2=-1).sqrt().clamp_min(1e-150)
+    assert found[0].shape == exact[0].shape and found[1].shape == exact[1].shape
+    assert ((found[0] - exact[0]).abs() / sd).max() <= tol
+    assert ((found[1] - exact[1]).abs() / (sd[..., None] * sd[..., None, :])).max() <= 2 * tol

@@ -5,9 +5,12 @@ import math
 import pytest
 import torch
 from gpytorch.likelihoods import BernoulliLikelihood, PoissonLikelihood, StudentTLikelihood
+from gpytorch.means import LinearMean
 
 import gpytorch_lc as lc
 from gpytorch_lc.fitting import stages
+from gpytorch_lc.fitting.latent import approximation_of
+from gpytorch_lc.fitting.live_model import Problem
 from tests.helpers import oracle
 from tests.helpers.problems import (
     ROUTES,
@@ -90,6 +93,28 @@ def test_fit_maximises_the_laplace_likelihood(kind, count):
     assert torch.autograd.grad(value, point)[0].abs().max() < (
         2 if count > stages.DENSE_LATENT else 0.3
     )
+
+
+def test_the_gradient_holds_where_most_labels_tell_nothing():
+    x = uniform(150, 1)
+    y, kernel = (x[:, 0] > 0.5).double(), make_kernel(1.5, 0.4, 4.0)
+    y[:2], mean = 1 - y[:2], LinearMean(1).double().initialize(weights=torch.tensor([[40.0]]))
+    model = lc.LaplaceGP(x, y, "bernoulli", kernel, mean.initialize(bias=torch.tensor([-20.0])))
+    problem = Problem(model.as_regression())
+    likelihood = approximation_of(model)(stages._Blocks(problem).at_present(None))
+    parameters = list(model.parameters())
+    found = torch.autograd.grad(likelihood(problem.prior(), None), parameters)
+    assert likelihood.latent.abs().max() > 10
+
+    def terms(f):
+        density = torch.special.log_ndtr(z := (2 * y - 1) * f)
+        ratio = (-(z**2) / 2 - density).exp() / math.sqrt(2 * math.pi)
+        return density, (2 * y - 1) * ratio, (ratio * (ratio + z)).clamp_min(1e-12)
+
+    formula = oracle.matern(1.5, kernel.base_kernel.lengthscale, kernel.outputscale)
+    value = oracle.laplace(formula, x, mean(x), terms)[1]
+    for ours, dense in zip(found, torch.autograd.grad(value, parameters), strict=True):
+        assert torch.allclose(ours, dense, atol=2e-3)
 
 
 def test_extreme_data_converge():

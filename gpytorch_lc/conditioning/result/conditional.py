@@ -25,6 +25,7 @@ from ...inputs import (
 from ...models.links import WITH_EXPOSURE, expected_y
 from ...models.noise import ExtraNoise
 from ...numerics.priors.factors import TaskValues
+from ...numerics.priors.mean import MeanFunction
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.progress import progress
 from ...operators.conditional import (
@@ -40,7 +41,9 @@ from ..routes.trend import Coefficients
 from ..shared.problem import Observations
 from ..shared.user_code import guarded_mean
 from ..storage.files import write_file
+from .components import Component
 from .frame import Frame
+from .functionals import average, gradient, terms_at
 from .leaving_out import leave_one_out
 from .nugget import WithNugget, numbered
 from .posterior import Posterior
@@ -104,7 +107,7 @@ class Conditional:
             predictor.route,
             predictor.rank,
             *predictor.errors,
-            predictor.constant_time,
+            predictor.constant_time and self._posterior.terms is None,
             self._seconds,
             self._posterior.tol,
             predictor.checked,
@@ -140,16 +143,14 @@ class Conditional:
         time is near-linear in n wherever that of `condition` is.
         """
         self._require_observations("loo")
-        if self.batch_shape or not self.report.enforced:
-            raise ValueError(
-                "loo needs an exact posterior; leave out rank, and update with one batch member."
-            )
+        self._require_exact("loo")
         with torch.inference_mode(False), torch.no_grad():
             mean, variance = leave_one_out(self._posterior)
             x = self._posterior.with_pending_joined("loo").problem.x
             return mean + self._frame.means_at_data(x), variance
 
     def _require_observations(self, name: str) -> None:
+        self._require_whole(name)
         if self._frame.is_latent:
             raise ValueError(
                 f"{name} needs Gaussian observations, and this is the posterior of the latent f "
@@ -230,6 +231,7 @@ class Conditional:
         Args:
             exposure: For counts and amounts, one number or one for each point. The default is 1.
         """
+        self._require_whole("response")
         link = self._frame.link if self._frame.is_latent else "identity"
         if link is None:
             raise ValueError(
@@ -248,6 +250,62 @@ class Conditional:
                 raise ValueError("exposure has negative values; pass areas, times or the like.")
         moments = self._in_chunks("moments", like(query, self._origin))
         return converted(scale * expected_y(link, *moments), query.device, answer_dtype(query))
+
+    def average(self, x: Any, weights: Any = None, *, groups: Any = None) -> PosteriorNormal:
+        """Block kriging: the joint distribution of weighted sums of f over points x (..., m, d).
+
+        Each meets `tol` in its own sd. The covariance between the groups is found when it is first
+        read. The result is not differentiable in x.
+
+        Args:
+            weights: One for each point, or one for all, used as given: cell areas give a total.
+                The default is equal shares within each group.
+            groups: Each point's group, numbered 0, 1, ... The default is one group.
+        """
+        self._require_exact("average")
+        return average(self._posterior, self._frame, self._extra.nugget, x, weights, groups)
+
+    def gradient(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The mean (..., m, d) and the covariance (..., m, d, d) of the gradient of f at x.
+
+        Each slope meets `tol` in its own sd. The result is not differentiable in x.
+
+        Raises:
+            ValueError: If f has no derivative under the kernel, as for Matérn 1/2.
+        """
+        self._require_exact("gradient")
+        if self._extra.nugget:
+            raise ValueError(
+                "The kernel adds a nugget, which has no derivative. Use post.component(0)."
+            )
+        return gradient(self._posterior, self._frame, x)
+
+    def component(self, *terms: int) -> "Conditional":
+        """The posterior of the sum of these terms of the kernel's sum, by their positions.
+
+        Its prior mean is zero, and it has no part of a trend. It gives distributions, `predict`,
+        `mean`, `average` and `gradient`, to `tol` in its own sd.
+        """
+        self._require_exact("component")
+        frame, whole = self._frame, self._posterior
+        part = Component.of(
+            whole, terms_at(whole, frame, terms), whole.tol - (frame.site_error or 0)
+        )
+        frame = replace(frame, mean=MeanFunction(self._origin.new_zeros(())))
+        return Conditional(part, frame, None, self._seconds)
+
+    def _require_exact(self, name: str) -> None:
+        if self.batch_shape or not self.report.enforced:
+            raise ValueError(
+                f"{name} needs an exact posterior; leave out rank, and batches of updates."
+            )
+
+    def _require_whole(self, name: str) -> None:
+        if self._posterior.terms is not None:
+            raise ValueError(
+                f"{name} is not for a component; use the whole posterior, and take the component "
+                "of the result."
+            )
 
     def _observation_noise(self, given: Any, query: Tensor) -> Tensor | None:
         """What a new observation has beyond the variance of f, which includes any nugget."""
@@ -303,6 +361,7 @@ class Conditional:
             seed: Fixes the draws. The default takes one from torch's random state.
         """
         count = as_count(count, "count")
+        self._require_whole("sample_paths")
         if self._fixed_rank:
             raise ValueError(
                 "A conditional made with rank= has no sample paths; call lc.condition without rank."
@@ -365,6 +424,7 @@ class Conditional:
     def with_region(self, region: Region) -> "Conditional":
         """The same posterior, fast on another region. Work that no region affects is reused."""
         start, old = time.perf_counter(), self._posterior
+        self._require_whole("with_region")
         if self._fixed_rank:
             raise ValueError(
                 "A conditional made with rank= is tied to its region; call lc.condition."
@@ -381,6 +441,7 @@ class Conditional:
         The smooth and region routes store no data, unless a query may need them: with a kernel
         that is not a sum of stationary ones, or after an update outside the region.
         """
+        self._require_whole("save")
         if self.batch_shape:
             raise ValueError("A batched conditional cannot be saved; update with one batch member.")
         write_file(conditional_state(self), path)

@@ -35,6 +35,7 @@ class Frame:
         is_latent: Whether the problem's targets only stand for observations of another kind.
         link: How the mean of those depends on f.
         site_error: How far a `LatentGP`'s sites are from their fixed point, in sds.
+        summands: How many of the covariance's terms each of the user's has, if any has several.
         data_means: The prior mean at the data, where that cannot be found from their images.
         columns: The names of the model's columns, by which frames and regions are matched.
     """
@@ -49,6 +50,7 @@ class Frame:
     is_latent: bool = False
     link: Link = None
     site_error: float | None = None
+    summands: tuple[int, ...] = ()
     data_means: Tensor | None = None
     columns: Names | None = None
 

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
+from ...numerics.priors.covariance import Covariance, sum_of
+from ...numerics.priors.slopes import TwiceOnlyIfSmooth, require_differentiable, rough_part
 from ...numerics.runtime.memo import Memo, remembered
+from ...numerics.runtime.transforms import is_transformed, untransformed
 from ...regions import Region
 from ..routes.chooser import choose_route
 from ..shared.accuracy import SMALLEST_TOL, VARIANCE_ROUNDING
@@ -43,6 +46,7 @@ class Posterior:
         base: The predictor for the region, built to `base_tol`, without `pending`.
         workspace: The data behind `base`, if still at hand.
         reasons: Why the route was chosen.
+        terms: For a component, the positions of the kernel's terms.
     """
 
     base: Predictor
@@ -53,6 +57,7 @@ class Posterior:
     pending: Observations | None = None
     reasons: tuple[str, ...] = ()
     memo: Memo = field(default_factory=Memo, init=False)
+    terms: tuple[int, ...] | None = field(default=None, kw_only=True)
 
     @staticmethod
     def build(workspace: Workspace, region: Region, tol: float, base_tol: float) -> "Posterior":
@@ -87,13 +92,18 @@ class Posterior:
 
     def levels(self, x: Tensor) -> Tensor | None:
         """Each point's level, or None if all are in the region."""
-        if self.base.everywhere:
+        if self.base.everywhere or self._is_transformed:
             return None
         inside = self.region.contains(x.detach())
         if bool(inside.all()):
             return None
         workspace = self.data("x lies outside the region, and answering there")
         return levels_around(workspace, self.region, x.detach()).masked_fill(inside, 0)
+
+    @property
+    def _is_transformed(self) -> bool:
+        """Whether torch.func is at work on the queries alone."""
+        return is_transformed() and not any(part.requires_grad for part in self.pending or ())
 
     @cached_property
     def _has_user_code(self) -> bool:
@@ -156,6 +166,11 @@ class Posterior:
     def evaluate_at_levels(
         self, quantity: str, x: Tensor, levels: Tensor | None
     ) -> tuple[Tensor, ...]:
+        if self._is_transformed:
+            return untransformed(partial(self.evaluate, quantity), x)
+        return self._evaluate(quantity, x, levels)
+
+    def _evaluate(self, quantity: str, x: Tensor, levels: Tensor | None) -> tuple[Tensor, ...]:
         if not self._has_user_code or x.numel() == 0:
             return self._gather(quantity, x, levels)
         if levels is None and self.pending is None and self.base.checks_queries:
@@ -193,8 +208,33 @@ class Posterior:
         return self.evaluate("variance", x.to(self.region.lower))[0].clamp_min(0).to(x)
 
     def joint(self, x1: Tensor, x2: Tensor) -> Tensor:
-        first = x1.to(self.region.lower)
-        return self._joint(first, first if x2 is x1 else x2.to(first)).to(x1)
+        points = [x.to(self.region.lower) for x in ((x1,) if x2 is x1 else (x1, x2))]
+        if self._is_transformed:
+            return untransformed(lambda *x: [self.joint(x[0], x[-1])], *points)[0].to(x1)
+        if all(x.requires_grad for x in points) and self._may_be_rough:
+            check = partial(self._require_slopes, *(x.detach() for x in points))
+            points = [TwiceOnlyIfSmooth.apply(x, check, 0) for x in points]
+        return self._joint(points[0], points[-1]).to(x1)
+
+    @cached_property
+    def kernel(self) -> Covariance:
+        terms = self.base.covariance.terms
+        return (
+            self.base.covariance if self.terms is None else sum_of([terms[i] for i in self.terms])
+        )
+
+    @cached_property
+    def _may_be_rough(self) -> bool:
+        return bool(rough_part(self.kernel)) or not all(term.factors for term in self.kernel.terms)
+
+    def _require_slopes(self, *points: Tensor) -> None:
+        """A covariance's second derivative where two points meet is the variance of a slope."""
+        meets = (points[0].unsqueeze(-2) == points[-1].unsqueeze(-3)).all(-1)
+        if bool((meets.triu(1) if len(points) == 1 else meets).any()):
+            self.require_differentiable(points[0].flatten(0, -2))
+
+    def require_differentiable(self, x: Tensor) -> None:
+        require_differentiable(self.kernel, x[:8], self.region.upper - self.region.lower)
 
     def _joint(self, x1: Tensor, x2: Tensor) -> Tensor:
         points = (x1,) if x2 is x1 else (x1, x2)

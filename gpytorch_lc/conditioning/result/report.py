@@ -1,6 +1,6 @@
 """What `condition` did, and what its own check found."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -53,3 +53,16 @@ class Report:
         return "\n".join(f"{name:<15}{value}" for name, value in rows.items())
 
     __repr__ = __str__
+
+
+def worst_of(reports: list[Report]) -> Report:
+    """One for several outputs."""
+    return replace(
+        max(reports, key=lambda report: max(report.mean_error, report.sd_error)),
+        route=", ".join(dict.fromkeys(report.route for report in reports)),
+        rank=max(report.rank for report in reports),
+        mean_error=max(report.mean_error for report in reports),
+        sd_error=max(report.sd_error for report in reports),
+        constant_time=all(report.constant_time for report in reports),
+        seconds=sum(report.seconds for report in reports),
+    )

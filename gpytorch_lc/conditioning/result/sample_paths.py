@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ...inputs import answer_dtype, converted
-from ...numerics.runtime.memo import remembered
 from ...numerics.runtime.memory import require_memory
 from ...numerics.runtime.randomness import Random
+from ...numerics.runtime.transforms import is_transformed, untransformed
 from ..shared.paths import FEWER, Draws, Paths
 from ..shared.problem import Observations
 from .frame import Frame
 from .posterior import Posterior
-from .update_policy import rebuilt
+from .update_policy import with_updates_joined
 
 
 class SamplePaths:
@@ -37,7 +37,9 @@ class SamplePaths:
         require_memory(
             24.0 * self.count * len(flat), "The values of the paths", FEWER, device=flat.device
         )
-        values = (self._draws(frame.centred(flat)) + frame.prior_mean(flat)[:, None]).T
+        points, draws = frame.centred(flat), self._draws
+        own = untransformed(lambda x: [draws(x)], points)[0] if is_transformed() else draws(points)
+        values = (own + frame.prior_mean(flat)[:, None]).T
         values = values.reshape(self.count, *query.shape[:-1])
         return converted(frame.by_output(values, x), query.device, answer_dtype(query))
 
@@ -47,9 +49,4 @@ def _draw(posterior: Posterior, count: int, random: Random) -> Paths:
     data = partial(posterior.with_pending_joined, "Drawing sample paths on this route")
     extent = posterior.workspace.problem.extent if posterior.workspace else None
     draws = Draws(count, random, posterior.region, posterior.tol, pending, data, extent)
-    return posterior.base.paths(draws) or _draw(_with_updates_joined(posterior), count, random)
-
-
-@remembered
-def _with_updates_joined(posterior: Posterior) -> Posterior:
-    return rebuilt(posterior, posterior.with_pending_joined("Drawing sample paths"))
+    return posterior.base.paths(draws) or _draw(with_updates_joined(posterior), count, random)

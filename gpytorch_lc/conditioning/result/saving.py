@@ -37,6 +37,7 @@ def conditional_state(conditional: Any) -> State:
         "is_latent": frame.is_latent,
         "link": frame.link if isinstance(frame.link, str) else None,
         "site_error": None if frame.site_error is None else [frame.site_error],
+        "summands": frame.summands,
         "data_means": None if frame.data_means is None else [frame.data_means],
         "task_noise": task_values_state(noise) if isinstance(noise, TaskValues) else None,
     }

@@ -65,6 +65,16 @@ def rebuilt(posterior: Posterior, joined: Workspace) -> Posterior:
     return Posterior.build(joined, region, tol, tol)
 
 
+def with_updates_joined(posterior: Posterior) -> Posterior:
+    """The same, with no updates pending."""
+    return posterior if posterior.pending is None else _rebuilt_once(posterior)
+
+
+@remembered
+def _rebuilt_once(posterior: Posterior) -> Posterior:
+    return rebuilt(posterior, posterior.with_pending_joined("After an update, this"))
+
+
 def _built_again(posterior: Posterior) -> Posterior:
     assert posterior.pending is not None
     return rebuilt(posterior, _data_for_tol(posterior).joined(posterior.pending))

@@ -5,9 +5,11 @@ that the route does worst.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from ...errors import ToleranceError
 from ...numerics.priors.compiled_kernel import is_compilable
 from ...numerics.priors.covariance import Covariance, Nonstationary
 from ...numerics.priors.families import Radial
@@ -128,6 +130,16 @@ def choose_route(
         if predictor is not None:
             return Choice(predictor, tuple(reasons))
     raise AssertionError("The direct route answers or raises.")
+
+
+def route_named(workspace: Workspace, region: Region, name: str, tol: float) -> Predictor | None:
+    """By a route whose name starts so, if one applies, pays and meets `tol`."""
+    for route in (route for route in ROUTES if route.name.startswith(name)):
+        with suppress(Unsuitable, ToleranceError):
+            _forecast_if_it_pays(route, workspace, region, tol, 0)
+            if (predictor := route.build(workspace, region, tol)) is not None:
+                return predictor
+    return None
 
 
 def _forecast_if_it_pays(

@@ -1,7 +1,9 @@
 """The posterior from all of the data at every query: always right, at a cost that grows with n."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import torch
@@ -11,10 +13,12 @@ from ...numerics.dense.cholesky import solve_factored, solve_lower, solve_upper
 from ...numerics.priors.kernel_blocks import kernel_block
 from ...numerics.runtime.progress import progress
 from ...numerics.runtime.speeds import dense_seconds
-from ...numerics.solvers.solver import CholeskySolver
+from ...numerics.solvers.solver import CholeskySolver, second_order
 from ...regions import Region
 from ..shared.accuracy import Errors, floored_sd, relative_errors, unreachable, worst
 from ..shared.dead_ends import all_data_advice
+from ..shared.findings import Findings
+from ..shared.inquiries import Answer, Inquiry, answer_by, prior_joint
 from ..shared.predictor import Predictor, pointwise
 from ..shared.route import Forecast
 from ..shared.solves import Solves
@@ -24,6 +28,7 @@ from .rounding import PROBES, dense_rounding, heaviest_sites, rounding_probes
 
 # Of a query's solves, times √tol. The first suffices for a two-hundredth of the prior's variance.
 _FIRST_ACCURACY, _ACCURACY = 0.05, 1e-3
+_BOUNDING_SHARES = 1 / 16, 1 / 4, 1 / 2
 
 
 class DirectPredictor(Predictor):
@@ -73,6 +78,42 @@ class DensePredictor(DirectPredictor):
     def kriging_weights(self, x: Tensor) -> Tensor:
         return solve_upper(self.factor, self.embed(x).T).T
 
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        weights = self.alpha[:, None]
+        if (columns := self.solves.companions) is not None:
+            weights = torch.cat([solve_factored(self.factor, columns), weights], dim=1)
+        return answer_by(inquiry, self.solves, self._find, weights)
+
+    def variance_bounds(self) -> list[Callable[[Tensor], Tensor]]:
+        """Given the first few observations alone, at the square of their share of the cost."""
+
+        def given_first(count: int, x: Tensor) -> Tensor:
+            factor, first = self.factor[:count, :count].contiguous(), self.x[:count]
+
+            def explained(part: Tensor) -> Tensor:
+                cross = kernel_block(self.covariance, part, first)
+                return solve_lower(factor, cross.T).square().sum(0)
+
+            return self.covariance.diagonal(x) - pointwise(explained, x, count)
+
+        return [partial(given_first, math.ceil(share * self.rank)) for share in _BOUNDING_SHARES]
+
+    def _find(self, found: Findings) -> Callable[[], Tensor]:
+        def roots(rows: Tensor) -> Tensor:
+            cross = found.asked[rows].cross(found.kernel, self.x, found.accuracy)
+            return solve_lower(self.factor, cross.flatten(0, 1).T).T.reshape(cross.shape)
+
+        def explained(rows: Tensor) -> Tensor:
+            return (root := roots(rows[:, 0])) @ root.mT
+
+        def joint() -> Tensor:
+            root = pointwise(lambda part: roots(part[:, 0])[:, 0], rows[:, None], self.rank)
+            return prior_joint(found.asked, found.kernel, found.accuracy) - root @ root.T
+
+        rows, room = found.pending, self.rank * found.asked.width
+        found.record(rows, found.prior - pointwise(explained, rows[:, None], room, all_data_advice))
+        return joint
+
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         def both(part: Tensor) -> Tensor:
             cross = kernel_block(self.covariance, part, self.x)
@@ -96,6 +137,9 @@ class IterativePredictor(DirectPredictor):
 
     def kriging_weights(self, x: Tensor) -> Tensor:
         return self.embed(x)[:, : self.rank]
+
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        return answer_by(inquiry, self.solves)
 
     def embed(self, x: Tensor) -> Tensor:
         return self._in_batches(self._solve, x)
@@ -124,12 +168,14 @@ class IterativePredictor(DirectPredictor):
         raise unreachable(self.tol, reached, "the iterative solve for a query stalled")
 
     def cross(self, x1: Tensor, embedded1: Tensor, x2: Tensor, embedded2: Tensor) -> Tensor:
-        return self.covariance(x1, x2) - embedded1 @ embedded2.roll(self.rank, -1).mT
+        bend = second_order(self.solver, embedded1[..., self.rank :], embedded2[..., self.rank :])
+        return self.covariance(x1, x2) - embedded1 @ embedded2.roll(self.rank, -1).mT - bend
 
     def variance(self, x: Tensor) -> Tensor:
         def explained(part: Tensor) -> Tensor:
             weights, images = self._solve(part).split(self.rank, dim=-1)
-            return 2 * (weights * images).sum(-1)
+            bend = second_order(self.solver, images[:, None], images[:, None])
+            return (2 * (weights * images).sum(-1)[:, None, None] + bend)[:, 0, 0]
 
         return self.covariance.diagonal(x) - self._in_batches(explained, x)
 

@@ -20,6 +20,7 @@ from ...regions import Region
 from ..shared import costs
 from ..shared.accuracy import Errors, floored_sd, relative_errors, worst
 from ..shared.column_means import ColumnMeans, scaled_errors
+from ..shared.inquiries import Answer, Inquiry
 from ..shared.paths import Draws, Paths
 from ..shared.predictor import Predictor, pointwise
 from ..shared.problem import Observations, Problem
@@ -104,6 +105,14 @@ class SeriesPredictor(Predictor):
         if x1.numel() == 0 or x2.numel() == 0:
             return self.covariance(x1, x2)
         return self._smoother(x1, x2).joint(x1, x2)
+
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        from ...numerics.statespace.functionals import functional_moments
+
+        smoother = self._smoother(inquiry.asked.x)
+        if inquiry.has_companions:
+            smoother = _smoother_of_columns(inquiry.data(), self.recent.model)
+        return Answer(*functional_moments(smoother, inquiry.asked))
 
     def column_means(self, workspace: Workspace, region: Region, tol: float) -> ColumnMeans:
         columns = workspace.companions

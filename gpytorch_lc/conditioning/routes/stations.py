@@ -22,6 +22,7 @@ from ...regions import Region
 from ..shared import costs
 from ..shared.accuracy import Errors, relative_errors
 from ..shared.column_means import ColumnMeans, scaled_errors
+from ..shared.inquiries import Answer, Inquiry, answer_by
 from ..shared.predictor import Predictor
 from ..shared.problem import Problem
 from ..shared.route import Forecast, Job, Unsuitable
@@ -83,6 +84,9 @@ class StationPredictor(Predictor):
     def solves_for(self, workspace: Workspace, tol: float, columns: int = 1) -> Solves:
         lazy = LazySolver(partial(getattr, self, "smoother"))
         return Solves(workspace.sites, workspace.companions, tol, workspace.memory, lazy)
+
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        return answer_by(inquiry, self.solves_for(inquiry.data(), inquiry.tol))
 
     def precisions(self, workspace: Workspace, tol: float) -> tuple[Tensor, Tensor]:
         return self.smoother.precisions(), self.smoother.weights(self.sums)[:, 0]

@@ -23,6 +23,7 @@ from ...numerics.runtime.randomness import Random
 from ...regions import Region
 from ..shared.accuracy import Errors, floored_sd, unreachable, worst
 from ..shared.column_means import ColumnMeans
+from ..shared.inquiries import Answer, Inquiry
 from ..shared.paths import Draws, Paths
 from ..shared.precisions import precisions_by_solves
 from ..shared.predictor import Predictor, fields_of, pointwise
@@ -162,6 +163,11 @@ class _Features:
         ]
         return torch.cat([part for part in parts if part is not None], dim=-1)
 
+    def only(self, terms: tuple[Covariance, ...], x: Tensor) -> Tensor:
+        """With zeros for the flat trend, and for the terms that are not among these."""
+        parts = [_Features(None, (term,))(x) * (term in terms) for term in self.finite]
+        return torch.cat([*([0 * self.flat(x)] if self.flat else []), *parts], dim=-1)
+
 
 @dataclass(frozen=True, eq=False)
 class TrendPredictor(Predictor):
@@ -265,6 +271,36 @@ class TrendPredictor(Predictor):
             e.tensor_split([len(self.trend.start)], -1) for e in (embedded1, embedded2)
         )
         return self.base.cross(x1, own1, x2, own2) + root1 @ root2.mT
+
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        """A component has its own terms of finite rank, and none of the flat trend."""
+        asked, trend, (factor, beta) = inquiry.asked, self.trend, self._regression
+        terms, others = asked.kernel_in(self.covariance).terms, trend.rest.problem.covariance.terms
+        own = tuple(index for index, term in enumerate(others) if term in terms)
+        zeros, count = asked.x.new_zeros, len(asked)
+        rest = Answer(zeros(count, asked.width, len(beta) + 1), zeros(()), lambda: zeros(()))
+        if own:
+            inner = replace(asked, terms=None if len(own) == len(others) else own)
+            tol = BASE_SHARE * inquiry.tol
+            given = inner, inquiry.wanted, tol, lambda: trend.rest, inquiry.route, True
+            rest = self.base.functionals(Inquiry(*given))
+        features = trend.raw if asked.terms is None else partial(trend.raw.only, terms)
+        raw = asked.of(features, len(beta)).flatten(0, 1)
+        left = solve_lower(trend.factor, raw.T).T - rest.means.flatten(0, 1)[:, :-1]
+        means = rest.means[..., -1:] + (raw @ trend.start + left @ beta).reshape(count, -1, 1)
+        if rest.blocks is None:
+            return Answer(means)
+        root = solve_lower(factor, left.T).T
+        each, joint = root.reshape(count, asked.width, -1), rest.joint
+        return Answer(
+            means, rest.blocks + each @ each.mT, joint and (lambda: joint() + root @ root.T)
+        )
+
+    def variance_bounds(self) -> list[Callable[[Tensor], Tensor]]:
+        def whole(bound: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+            return bound(x) + self.linear_part(x)[1].square().sum(-1)
+
+        return [partial(whole, bound) for bound in self.base.variance_bounds()]
 
     def query_errors(self, x: Tensor) -> Tensor:
         return self.base.query_errors(x) / BASE_SHARE

@@ -17,6 +17,7 @@ from ...numerics.priors.factors import Tasks, TaskValues
 from ...numerics.runtime.memo import remembered
 from ...regions import Region
 from ..shared.accuracy import Errors
+from ..shared.inquiries import Answer, Inquiry
 from ..shared.paths import Draws, Paths
 from ..shared.predictor import Predictor, fields_of
 from ..shared.problem import Observations, Problem
@@ -136,6 +137,10 @@ class UnitsPredictor(Predictor):
         precisions, alpha = self.base.precisions(self.units.scaled, tol)
         sizes = self.units.sizes(self.units.scaled.sites.x)
         return precisions / sizes.square(), alpha / sizes
+
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        asked = inquiry.asked.times(self.units.sizes(inquiry.asked.x))
+        return self.base.functionals(inquiry._replace(asked=asked, data=lambda: self.units.scaled))
 
     def coefficients(self) -> tuple[Tensor, Tensor]:
         return self.base.coefficients()

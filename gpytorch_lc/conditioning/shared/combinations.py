@@ -7,7 +7,7 @@ k(X, x), solve roughly with Σ, and orthonormalise in the inner product of Σ (A
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
@@ -127,7 +127,7 @@ def _grow(
             leading = torch.linalg.svd(residual, full_matrices=False).U[:, :block]
             accuracy = min(0.1, 0.1 * math.sqrt(tol / min(error, 1e30)))
             new = solver.approximate(leading, max(accuracy, 1e-8))[0]
-            new, image = _orthonormalized(solver, new, weights, images)
+            new, image = orthonormalized(solver.matmul, new, weights, images)
             root, probe_root = at_points(new).split([len(targets), len(probes.x)])
             probes = probes.given(probe_root.T, new.T @ probes.witnesses.data[rows])
             weights, images = torch.cat([weights, new], 1), torch.cat([images, image], 1)
@@ -156,13 +156,13 @@ def _is_small(root: Tensor, probes: Probes) -> bool:
     return bool(root[index].square().sum() <= 0.3 * probes.differences[index].square().mean())
 
 
-def _orthonormalized(
-    solver: Solver, new: Tensor, weights: Tensor, images: Tensor
+def orthonormalized(
+    matmul: Callable[[Tensor], Tensor], new: Tensor, weights: Tensor, images: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Q and ΣQ for the part of `new` that `weights` do not already tell."""
     for _ in range(2):
         new = new - weights @ (images.T @ new)
-        image = solver.matmul(new)
+        image = matmul(new)
         scales = (new * image).sum(0).clamp_min(1e-300).rsqrt()
         values, vectors = torch.linalg.eigh(scales[:, None] * (new.T @ image) * scales)
         kept = values > 1e-10

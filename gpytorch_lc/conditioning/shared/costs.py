@@ -69,6 +69,8 @@ MOST_POOLED = 2**17
 POOLED_UNITS = 1200
 # The solves that the set-up of tiles is worth: one for the mean, and the witnesses' product.
 TILE_COLUMNS = 2
+# How many times that the solves for functionals must take, for tiles to be built for them.
+SOLVES_BEFORE_TILES = 4
 # The share of a dense factor's time that a route with quicker queries may take in its worst case.
 SPARE_SHARE = 1.2
 # How many times longer a tile takes in torch than in compiled loops.

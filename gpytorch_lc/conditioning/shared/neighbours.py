@@ -8,10 +8,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ...numerics.dense.cholesky import cholesky, solve_lower
+from ...numerics.runtime.memory import row_blocks
 from .workspace import Workspace
 
 # The points that stand for a region, and the sites of its first surroundings at least.
 _NODES, _FEWEST = 400, 6000
+# Of the prior variance. More noise only raises a bound, and keeps its factor from failing.
+_SAFE_NOISE = 1e-10
 
 
 def nearest_rows(workspace: Workspace, places: np.ndarray) -> np.ndarray:
@@ -62,3 +66,24 @@ def _unit_shell(dim: int, count: int) -> np.ndarray:
         heights = 2 * unit[:, 2:] - 1
         directions = np.concatenate([directions * np.sqrt(1 - heights**2), heights], axis=1)
     return directions * 2 ** unit[:, :1]
+
+
+def given_nearest(workspace: Workspace, count: int, x: Tensor) -> Tensor:
+    """The variances at (m, d) points given so many nearest sites, which exceed the exact ones."""
+    sites, kernel, count = (
+        workspace.sites,
+        workspace.sites.covariance,
+        min(count, len(workspace.sites)),
+    )
+    places = workspace.places(x)
+    if count == 1:
+        nearest = nearest_rows(workspace, places)[:, None]
+    else:
+        nearest = KDTree(workspace.places(sites.x)).query(places, count)[1]
+    variance = kernel.diagonal(x).clone()
+    for rows in row_blocks(len(x), count**2):
+        index = torch.from_numpy(nearest[rows]).to(x.device)
+        near, noise = sites.x[index], sites.noise[index] + _SAFE_NOISE * sites.prior_variance
+        factor = cholesky(kernel(near, near) + noise.diag_embed())
+        variance[rows] -= solve_lower(factor, kernel(near, x[rows, None])).square().sum((1, 2))
+    return variance.clamp_min(0)

@@ -2,23 +2,35 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.random_features import require_spectrum
+from ...numerics.runtime.memo import Memo
 from ...numerics.runtime.memory import row_blocks
 from ...numerics.runtime.progress import progress
 from ...regions import Region, hull
+from . import costs
 from .accuracy import Errors
 from .column_means import ColumnMeans, means_by_solves
+from .inquiries import Answer, Inquiry, answer_by
 from .paths import CorrectedPaths, Draws, Paths
 from .precisions import precisions_by_solves
 from .problem import Observations
 from .solves import Solves
 from .workspace import Workspace
+
+
+class Against(NamedTuple):
+    """The moments at fixed points, and their `cross` with other points and those's embedding."""
+
+    mean: Tensor
+    variance: Tensor
+    cross: Callable[[Tensor, Tensor], Tensor]
 
 
 class Predictor(ABC):
@@ -132,6 +144,25 @@ class Predictor(ABC):
         box = hull(workspace.sites.extent, region)
         return means_by_solves(self.solves_for(workspace, tol), corners(box), tol)
 
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        """The posterior of linear functionals anywhere, each to `tol` in its own sd."""
+        asked, workspace, tol = inquiry.asked, inquiry.data(), inquiry.tol
+        columns = 1 if inquiry.wanted == "mean" else len(asked) * asked.width
+        seconds = workspace.solve_seconds(columns) + columns * workspace.dense_query_seconds
+        is_long = seconds > costs.SOLVES_BEFORE_TILES * workspace.solve_seconds(costs.TILE_COLUMNS)
+        if is_long and asked.terms is None and (tiles := inquiry.route(workspace, "tiles", tol)):
+            return tiles.functionals(inquiry)
+        return answer_by(inquiry, self.solves_for(workspace, tol))
+
+    def variance_bounds(self) -> list[Callable[[Tensor], Tensor]]:
+        """Cheap upper bounds on the variances at (m, d) points, from the loosest on."""
+        return []
+
+    def against(self, x: Tensor) -> "Against":
+        """For (m, d) points whose covariances with others will be wanted again and again."""
+        embedded = self.embed(x)
+        return Against(*self.moments(x), partial(self.cross, x, embedded))
+
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of a trend's coefficients."""
         raise NotImplementedError("Only a predictor with a trend has coefficients.")
@@ -157,6 +188,11 @@ class Predictor(ABC):
     def tasks(self, x: Tensor, count: int) -> list[Tensor]:
         """The rows of (m, d) points in about `count` groups, which share as little work as may."""
         return list(torch.arange(len(x), device=x.device).tensor_split(count))
+
+    @cached_property
+    def last_targets(self) -> Memo:
+        """Keeps one result of `against`."""
+        return Memo(1)
 
     @property
     def tiles_built(self) -> int:

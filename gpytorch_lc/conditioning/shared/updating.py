@@ -5,8 +5,11 @@ from torch import Tensor
 
 from ...numerics.dense.cholesky import cholesky, solve_lower, solve_upper
 from .accuracy import SD_FLOOR, Errors, worst
-from .predictor import Predictor
+from .predictor import Against, Predictor
 from .problem import Observations
+
+# Fixed points whose work is kept for later fantasies: the fewest, and the most numbers for them.
+_FEWEST_TARGETS, _KEPT_ENTRIES = 64, 2**27
 
 
 class UpdatedPredictor(Predictor):
@@ -59,15 +62,53 @@ class UpdatedPredictor(Predictor):
         """(..., m, q): the whitened covariance with the new observations."""
         return solve_lower(self.factor, self.base.cross(x, embedded, self.x, self.embedded).mT).mT
 
+    def _at_targets(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The moments at many fixed points that all fantasies share, or None for other points.
+
+        An acquisition asks again for each candidate, so the base keeps their share of the work.
+        """
+        count, batch = x.shape[:-1].numel(), self.factor.shape[:-2]
+        is_fantasy = (batch or self.factor.requires_grad) and not x.requires_grad
+        if not is_fantasy or not _FEWEST_TARGETS <= count <= _KEPT_ENTRIES / max(1, self.base.rank):
+            return None
+        if (
+            torch.broadcast_shapes(x.shape[:-2], batch).numel() * x.shape[-2]
+            < count * batch.numel()
+        ):
+            return None
+        points = x.reshape(count, -1)
+        key = points.cpu().numpy().tobytes()
+
+        def whitened() -> tuple[Against, Tensor]:
+            fixed = self.base.last_targets.get(key, lambda: self.base.against(points.clone()), 1)
+            cross = fixed.cross(self.x.flatten(0, -2), self.embedded.flatten(0, -2))
+            return fixed, solve_lower(self.factor, cross.T.reshape(*self.x.shape[:-1], count))
+
+        fixed, news = self.last_targets.get((key, torch.is_grad_enabled()), whitened, 1)
+        rows = torch.arange(count, device=x.device).reshape(x.shape[:-1])
+
+        def at_rows(values: Tensor) -> Tensor:
+            members = torch.arange(values.numel() // count, device=x.device)
+            return values.reshape(-1, count)[members.reshape(*values.shape[:-1], 1), rows]
+
+        mean = at_rows(fixed.mean + (self.whitened.mT @ news)[..., 0, :])
+        return mean, at_rows(fixed.variance - news.square().sum(-2))
+
     def mean(self, x: Tensor) -> Tensor:
+        if found := self._at_targets(x):
+            return found[0]
         return self.base.mean(x) + (self.news(x, self.base.embed(x)) @ self.whitened).squeeze(-1)
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if found := self._at_targets(x):
+            return found[0], found[1].expand(found[0].shape)
         (mean, variance), news = self.base.moments(x), self.news(x, self.base.embed(x))
         mean = mean + (news @ self.whitened).squeeze(-1)
         return mean, (variance - news.square().sum(-1)).expand(mean.shape)
 
     def variance(self, x: Tensor) -> Tensor:
+        if found := self._at_targets(x):
+            return found[1]
         return self.base.variance(x) - self.news(x, self.base.embed(x)).square().sum(-1)
 
     def embed(self, x: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ...numerics.priors.metric import metric_transform, pooling_tasks
 from ...numerics.runtime.memo import Memo, remembered
 from ...numerics.runtime.memory import memory_budget
 from ...numerics.solvers.solver import CholeskySolver, iterative_solver
-from .costs import CostModel, Forced
+from .costs import DENSE_QUERY_SECONDS, CostModel, Forced
 from .problem import Observations, Problem
 from .solves import LazySolver, Solves
 
@@ -104,6 +104,10 @@ class Workspace:
 
     def solve_seconds(self, columns: int, tol: float = 1e-3) -> float:
         return self.costs.solve_seconds(len(self.sites), self.dim, columns, tol)
+
+    @property
+    def dense_query_seconds(self) -> float:
+        return DENSE_QUERY_SECONDS * len(self.sites) ** 2 * self.dense_fits
 
     @property
     @remembered

@@ -61,6 +61,11 @@ class Covariance(ABC):
         """The summands, none of which is a sum."""
         return (self,)
 
+    @property
+    def summands(self) -> tuple[int, ...]:
+        """As `Sum.sizes`."""
+        return ()
+
     def require_defined(self, x: Tensor) -> None:
         """Raise a ValueError for points that the kernel is known to have no value at."""
         for term in self.terms:
@@ -203,6 +208,10 @@ class Mapped(General):
     mapping: UserFunction
     inner: Covariance
 
+    @property
+    def summands(self) -> tuple[int, ...]:
+        return self.inner.summands
+
     def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
         first = self.mapping(x1)
         return self.inner(first, first if x2 is x1 else self.mapping(x2)) * self.variance
@@ -232,7 +241,14 @@ def unmapped(covariance: Covariance, x: Tensor) -> tuple[Covariance, Tensor]:
 
 @dataclass(frozen=True, eq=False)
 class Sum(Covariance):
+    """`sizes` says how many of the parts each of the user's summands has, if any has several."""
+
     parts: tuple[Covariance, ...]
+    sizes: tuple[int, ...] = ()
+
+    @property
+    def summands(self) -> tuple[int, ...]:
+        return self.sizes
 
     @property
     def terms(self) -> tuple[Covariance, ...]:
@@ -249,15 +265,14 @@ class Sum(Covariance):
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Sum":
         remaining = iter(tensors)
-        return Sum(
-            tuple(p.with_tensors([next(remaining) for _ in p.tensors()]) for p in self.parts)
-        )
+        parts = (p.with_tensors([next(remaining) for _ in p.tensors()]) for p in self.parts)
+        return Sum(tuple(parts), self.sizes)
 
     def frozen(self) -> "Sum":
-        return Sum(tuple(part.frozen() for part in self.parts))
+        return Sum(tuple(part.frozen() for part in self.parts), self.sizes)
 
     def scaled(self, factor: Tensor) -> "Sum":
-        return Sum(tuple(part.scaled(factor) for part in self.parts))
+        return Sum(tuple(part.scaled(factor) for part in self.parts), self.sizes)
 
 
 def sum_of(terms: Sequence[Covariance]) -> Covariance:

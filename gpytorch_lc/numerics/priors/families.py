@@ -33,7 +33,7 @@ class Radial(Shifting):
 
     @abstractmethod
     def profile(self, squared: Tensor) -> Tensor:
-        """φ from r², with the gradient 0 at r = 0. It may overwrite an r² that needs none."""
+        """φ from r², with a finite gradient at r = 0. It may overwrite an r² that needs none."""
 
     @property
     @abstractmethod

@@ -10,6 +10,8 @@ from torch import Tensor
 
 CLOSED_FORMS = (0.5, 1.5, 2.5, math.inf)
 _TINY = 1e-300
+# Below this 2νr², φ is a line in r² to rounding, whose slope the root would lose.
+_LINEAR_BELOW = 1e-17
 # Past this, exp gives subnormal numbers, which slow every later product a hundredfold.
 LARGEST_EXPONENT = 230.0
 
@@ -19,18 +21,23 @@ TABLE_SHAPE = (round((_LOG_STOP - LOG_START) * PIECES_PER_UNIT), _DEGREE + 1)
 
 
 def radial(nu: float | Tensor, squared: Tensor) -> Tensor:
-    """φ(r) from r². Overwrites `squared` unless it needs a gradient, which is 0 at r = 0."""
+    """φ(r) from r². Overwrites `squared` unless it needs a gradient.
+
+    At r = 0 that is the true one, on which a kernel's second derivatives rest, or 0 if ν ≤ 1.
+    """
     if isinstance(nu, Tensor) or nu not in CLOSED_FORMS:
         return _TabulatedMatern.apply(squared, nu)
     if not squared.requires_grad:
         return _closed_form_in_place(nu, squared)
     if nu == math.inf:
         return (-0.5 * squared).clamp_min(-LARGEST_EXPONENT).exp()
-    s = (2 * nu * squared).clamp(_TINY, LARGEST_EXPONENT**2).sqrt()
+    least, squared = _TINY if nu == 0.5 else _LINEAR_BELOW, 2 * nu * squared
+    s = squared.clamp(least, LARGEST_EXPONENT**2).sqrt()
     decay = torch.exp(-s)
     if nu == 0.5:
         return decay
-    return decay * (1 + s if nu == 1.5 else 1 + s * (1 + s / 3))
+    polynomial = 1 + s if nu == 1.5 else 1 + s * (1 + s / 3)
+    return decay * polynomial.sub(squared.clamp_max(least), alpha=1 / (4 * nu - 4))
 
 
 def _closed_form_in_place(nu: float, squared: Tensor) -> Tensor:
@@ -97,9 +104,39 @@ class _TabulatedMatern(torch.autograd.Function):
         return _look_up(_tables(ctx.nu)[0], squared, 1.0)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
-        (squared,), (_, slopes, by_nu) = ctx.saved_tensors, _tables(ctx.nu)
-        slope = grad * _look_up(slopes, squared, 0.0) / squared.clamp_min(math.exp(LOG_START))
-        learned = ctx.needs_input_grad[1]
-        return slope, (grad * _look_up(by_nu, squared, 0.0)).sum() if learned else None
+        if ctx.needs_input_grad[1] or not torch.is_grad_enabled():
+            return _first_derivatives(ctx, grad)
+        (squared,), nu = ctx.saved_tensors, ctx.nu
+        if nu <= 1:
+            return grad * _RoughSlope.apply(squared, nu), None
+        return grad * radial(nu - 1, nu / (nu - 1) * squared) * (nu / (2 - 2 * nu)), None
+
+
+def _slope(nu: float, squared: Tensor) -> Tensor:
+    return _look_up(_tables(nu)[1], squared, 0.0) / squared.clamp_min(math.exp(LOG_START))
+
+
+@torch.autograd.function.once_differentiable
+def _first_derivatives(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+    (squared,), nu, learned = ctx.saved_tensors, ctx.nu, ctx.needs_input_grad[1]
+    slope = _slope(nu, squared)
+    if nu > 1:
+        slope.masked_fill_(squared == 0, nu / (2 - 2 * nu))
+    return grad * slope, (grad * _look_up(_tables(nu)[2], squared, 0.0)).sum() if learned else None
+
+
+class _RoughSlope(torch.autograd.Function):
+    """dφ/du for u = r² and ν ≤ 1. Bessel's equation gives the next: 2uφ″ = νφ − 2(1 − ν)φ′."""
+
+    @staticmethod
+    def forward(ctx: Any, squared: Tensor, nu: float) -> Tensor:
+        ctx.nu, slope = nu, _slope(nu, squared)
+        ctx.save_for_backward(squared, slope)
+        return slope
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        (squared, slope), nu = ctx.saved_tensors, ctx.nu
+        bend = nu * _TabulatedMatern.apply(squared, nu) - 2 * (1 - nu) * slope
+        return grad * bend / (2 * squared).masked_fill(squared == 0, math.inf), None

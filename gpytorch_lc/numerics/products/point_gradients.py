@@ -1,6 +1,5 @@
 """The gradient of a kernel's bilinear form in the points."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..priors.covariance import Covariance, Stationary
+from ..priors.slopes import rougher
 from ..runtime.memory import row_blocks
 from .planning import plan_product
 
@@ -24,7 +24,7 @@ def point_gradients(
     total = torch.zeros_like(x1)
     for term in covariance.frozen().terms:
         if isinstance(term, Stationary) and term.nu > 1:
-            total += _by_products(term, x1, x2, left, right, options)
+            total += (slope_sums(term, x1, x2, right, options) * left[:, None]).sum(-1)
             continue
         for rows in row_blocks(len(x1), len(x2)):
             total[rows] += weighted_gradient(partial(term, x2=x2), x1[rows], left[rows] @ right.T)
@@ -40,14 +40,12 @@ def weighted_gradient(function: Any, x: Tensor, mix: Tensor) -> Tensor:
     return torch.autograd.grad(total, x, materialize_grads=True)[0]
 
 
-def _by_products(
-    term: Stationary, x1: Tensor, x2: Tensor, left: Tensor, right: Tensor, options: dict[str, Any]
+def slope_sums(
+    term: Stationary, x1: Tensor, x2: Tensor, weights: Tensor, options: dict[str, Any]
 ) -> Tensor:
-    """∇φ_ν(|z|) = −c z φ_{ν−1}(√c |z|) with c = ν/(ν − 1): a rougher kernel times an offset."""
-    ratio = 1.0 if term.nu == math.inf else term.nu / (term.nu - 1)
-    rougher = Stationary(term.nu - 1, math.sqrt(ratio) * term.transform, ratio * term.variance)
+    """(m, d, k): the derivatives in x1 of K(x1, x2) weights, by d + 1 products for each column."""
     z1, z2 = ((x - x2.mean(0)) @ term.transform for x in (x1, x2))
-    columns = torch.cat([right[:, None], z2[:, :, None] * right[:, None]], dim=1)
-    product = plan_product(rougher, x1, x2, columns=columns[0].numel(), **options)
-    sums = (product(columns.flatten(1)).unflatten(1, columns.shape[1:]) * left[:, None]).sum(-1)
-    return (sums[:, 1:] - z1 * sums[:, :1]) @ term.transform.T
+    columns = torch.cat([weights[:, None], z2[:, :, None] * weights[:, None]], dim=1)
+    product = plan_product(rougher(term), x1, x2, columns=columns[0].numel(), **options)
+    sums = product(columns.flatten(1)).unflatten(1, columns.shape[1:])
+    return term.transform @ (sums[:, 1:] - z1[:, :, None] * sums[:, :1])

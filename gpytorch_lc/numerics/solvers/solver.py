@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -117,6 +118,28 @@ class Solver(ABC):
     def start(self, random: Random) -> Tensor | None:
         """A first guess (n, 1), if the method should not start from zero."""
         return None
+
+
+def second_order(solver: Solver, a: Tensor, b: Tensor) -> Tensor | float:
+    """δa Σ⁻¹ δbᵀ, for the changes in (..., m, n) rows. It and its gradient are zero.
+
+    It completes the higher derivatives of a · Σ⁻¹b, where the weights are held fixed.
+    """
+    if not (torch.is_grad_enabled() and a.requires_grad and b.requires_grad):
+        return 0.0
+    solved = _Solve.apply((b - b.detach()).reshape(-1, b.shape[-1]).T, solver)
+    return (a - a.detach()) @ solved.T.reshape(b.shape).mT
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rhs: Tensor, solver: Solver) -> Tensor:
+        ctx.solver = solver
+        return solver.approximate(rhs.contiguous(), 1e-8)[0] if rhs.any() else rhs.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return _Solve.apply(grad, ctx.solver), None
 
 
 def _substitution_seconds(count: int) -> float:

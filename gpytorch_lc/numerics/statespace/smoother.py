@@ -25,7 +25,7 @@ from .model import StateSpace
 _LEAST_STRIDE, _BYTES_PER_SITE = 8, 512
 _SITES_PER_THREAD = 20_000
 # Entries of the queries' states that are held at once.
-_BLOCK_ENTRIES = 2**19
+BLOCK_ENTRIES = 2**19
 # Entries of states that a filter updates between chances for Ctrl-C.
 STAGE_ENTRIES = 2**26
 _UNWANTED = np.empty((0, 0))
@@ -147,13 +147,21 @@ class Smoother:
         return torch.cat([means for means, _ in parts]), torch.cat(variances)
 
     def _in_blocks(self, x: Tensor) -> list[tuple[Tensor, _Ends]]:
-        blocks = row_blocks(max(len(x), 1), self.kept[0][0].size, _BLOCK_ENTRIES)
+        blocks = row_blocks(max(len(x), 1), self.kept[0][0].size, BLOCK_ENTRIES)
         return [self._combined(x[rows]) for rows in blocks]
 
     def _combined(self, x: Tensor) -> tuple[Tensor, _Ends]:
-        model, size, times = self.model, self.model.size, x[:, self.model.column]
-        after = self.series.times.searchsorted(times.detach().cpu().numpy(), "right")
-        sides = []
+        loadings = self._in_state(self.model.loadings(x)).expand(len(x), -1)[..., None]
+        means, left, right, after = self.read(x, loadings)
+        return means[:, 0], _Ends(x[:, self.model.column], after, left[..., 0], right[..., 0])
+
+    def _after(self, times: Tensor) -> np.ndarray:
+        return self.series.times.searchsorted(times.detach().cpu().numpy(), "right")
+
+    def read(self, x: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For (m, D, w) combinations of the state: their means (m, w, c), and their `_Ends`."""
+        size, times = self.model.size, x[:, self.model.column]
+        after, width, sides = self._after(times), loadings.shape[-1], []
         for backward, counts in enumerate((after, len(self) - after)):
             gaps = (times - self._times_at(after - 1 + backward, x)) * (1 - 2 * backward)
             state = torch.from_numpy(self.states(counts, bool(backward))).to(x.device)
@@ -163,15 +171,14 @@ class Smoother:
             moved = move @ state
             sides.append((torch.baddbmm(gain, moved[..., :size], move.mT), moved[..., size:]))
         (before, mean), (later, later_mean) = sides
-        loadings = self._in_state(model.loadings(x)).expand(len(x), -1)[..., None]
         known = torch.cat([later @ loadings, torch.baddbmm(later_mean - mean, later, mean)], dim=-1)
         matrix = torch.baddbmm(before + later, later, before, alpha=-1)
         solved, _ = torch.linalg.solve_ex(matrix, known)
         left = before @ loadings
-        means = (loadings * mean + left * solved[..., 1:]).sum(1)
-        return means, _Ends(
-            times, torch.from_numpy(after).to(x.device), left[..., 0], solved[..., 0]
+        means = (
+            loadings[..., None] * mean[:, :, None] + left[..., None] * solved[:, :, None, width:]
         )
+        return means.sum(1), left, solved[..., :width], torch.from_numpy(after).to(x.device)
 
     def _times_at(self, sites: np.ndarray, like: Tensor) -> Tensor:
         return torch.from_numpy(self.series.times[sites.clip(0, len(self) - 1)]).to(like.device)
@@ -201,9 +208,32 @@ class Smoother:
     def joint(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The covariance (..., m1, m2). It takes O(log n) steps for each point."""
         first = self._ends(x1)
-        second = first if x2 is x1 else self._ends(x2)
+        return self._between(first, first if x2 is x1 else self._ends(x2))
+
+    def joint_of(self, x: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """(m, m), for one of `read`'s combinations at each point."""
+        times = x[:, self.model.column]
+        ends = _Ends(times, torch.from_numpy(self._after(times)).to(x.device), left, right)
+        return self._between(ends, ends)
+
+    def steps(self, early: Tensor, late: Tensor) -> Tensor:
+        """(m, D, D): the error maps between (m,) times."""
+        first, last = self._after(early), self._after(late) - 1
+        found = self._for_all(moves, late - early)
+        if len(rows := np.flatnonzero(first <= last)):
+            first, last, loadings = first[rows], last[rows], self.series.loadings
+            maps = self._for_all(moves, self._times_at(first, early) - early[rows]).cpu().numpy()
+            maps = np.ascontiguousarray(maps)
+            self.carry(maps, np.column_stack([first, last]), False, self._pyramid)
+            read = self._in_state(early.new_tensor(loadings[last.clip(max=len(loadings) - 1)]))
+            carried, gain = early.new_tensor(maps), early.new_tensor(self._gains[last])
+            carried -= gain[..., None] * (read[:, None] @ carried)
+            found[rows] = self._for_all(moves, late[rows] - self._times_at(last, late)) @ carried
+        return found
+
+    def _between(self, first: _Ends, second: _Ends) -> Tensor:
         forward = self._ordered(first, second)
-        backward = forward if x2 is x1 else self._ordered(second, first)
+        backward = forward if second is first else self._ordered(second, first)
         return torch.where(
             first.times[..., None] <= second.times[..., None, :], forward, backward.mT
         )

@@ -28,11 +28,13 @@ from ....numerics.smooth.weight_space import Regression
 from ....regions import Box, Region, hull, projected_bounds
 from ...shared.accuracy import VARIANCE_ROUNDING, Errors, floored_sd, relative_errors, worst
 from ...shared.column_means import ColumnMeans
+from ...shared.inquiries import Answer, Inquiry
 from ...shared.paths import Draws, Paths
 from ...shared.predictor import Predictor, fields_of, pointwise
 from ...shared.problem import Observations
 from ...shared.workspace import Workspace
 from .column_means import means_on_features
+from .functionals import on_features
 
 Basis = SeparableBasis | NystromBasis
 
@@ -42,6 +44,8 @@ _GRAM_ROUNDING = 2e-15
 # The check drops the features within this factor of the weakest, and at least a few.
 CHECK_BAND, CHECK_FEATURES = 100.0, 4
 _BULK = 1024
+# Of `tol`, for the features that are tried for functionals.
+_TIGHTER = 1e-2, 1e-4
 
 
 def choose_probes(region: Region, data: Tensor) -> Tensor:
@@ -71,6 +75,7 @@ class SmoothPredictor(Predictor):
     _memo: Memo = field(default_factory=Memo, init=False)
 
     route, is_low_rank, cheap_variance, most_pending = "smooth", True, True, 0
+    keeps_left_out = False  # Whether what the features leave out keeps its prior covariance.
 
     def __post_init__(self) -> None:
         factor, whitened = self.regression
@@ -94,15 +99,19 @@ class SmoothPredictor(Predictor):
         Truncation is the change when the weakest features are dropped, so it overstates the
         error. Rounding is the first-order effect of errors of random sign in the statistics.
         """
-        energies, (factor, whitened) = self.basis.energies, self.regression
         features, prior = self.basis(self.probes), self.covariance.diagonal(self.probes)
-        root = solve_lower(factor, features)
-        variance = root.square().sum(0)
-        band = self.band
-        unexplained = prior - features.square().sum(0)
+        root = solve_lower(self.regression.factor, features)
+        return self.errors_of(root, prior, prior - features.square().sum(0))
+
+    def errors_of(
+        self, root: Tensor, prior: Tensor, unexplained: Tensor, size: Tensor | float = 1.0
+    ) -> tuple[Errors, Errors]:
+        """The same for any functionals, whose prior sds are `size` times that of f."""
+        energies, (factor, whitened) = self.basis.energies, self.regression
+        variance, band = root.square().sum(0), self.band
         truncation = relative_errors(
             whitened[-band:] @ root[-band:],
-            root[-band:].square().sum(0) + unexplained * isinstance(self.basis, NystromBasis),
+            root[-band:].square().sum(0) + unexplained * self.keeps_left_out,
             variance,
             prior,
         )
@@ -110,7 +119,9 @@ class SmoothPredictor(Predictor):
         signal, sd = (self.weights * energies.sqrt()).norm(), floored_sd(variance, prior)
         gram, direct = _GRAM_ROUNDING * self.gram_precision, _ROUNDING * math.sqrt(self.precision)
         rounding = relative_errors(
-            gram * response * signal + direct * (signal * sd + response) + 4 * _ROUNDING * signal,
+            gram * response * signal
+            + direct * (signal * sd + response)
+            + 4 * _ROUNDING * signal * size,
             gram * response.square() + 2 * direct * response * sd,
             variance,
             prior,
@@ -171,6 +182,22 @@ class SmoothPredictor(Predictor):
         if tol < self.tol:
             return super().column_means(workspace, region, tol)
         return means_on_features(workspace, self)
+
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        """If these features leave too much of a functional out, more of them are tried."""
+        if inquiry.asked.terms is not None:
+            return super().functionals(inquiry)
+        covered = bool(self.basis.covers(inquiry.asked.x).all())
+        if answer := covered and on_features(self, inquiry):
+            return answer
+        for share in _TIGHTER:
+            other = inquiry.route(inquiry.data(), "smooth", share * inquiry.tol)
+            covered = other and bool(other.basis.covers(inquiry.asked.x).all())
+            if answer := covered and on_features(other, inquiry):
+                return answer
+            if not covered:
+                break
+        return super().functionals(inquiry)
 
     def paths(self, draws: Draws) -> Paths | None:
         """g(x) · β, with β drawn from its Gaussian posterior. It needs no data."""

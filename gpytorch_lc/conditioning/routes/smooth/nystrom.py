@@ -29,7 +29,7 @@ def misrepresented(left: Tensor, prior: Tensor, noise: Tensor, cutoff: float, to
 
 @dataclass(frozen=True, eq=False)
 class NystromPredictor(SmoothPredictor):
-    """What the features leave out keeps its prior covariance."""
+    keeps_left_out = True
 
     def absorbing(
         self, more: Observations, joined: Workspace | None, tol: float

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -61,7 +62,7 @@ class CompiledTiles:
         self, workspace: Workspace, witnesses: Witnesses, cache: Memo, error: float
     ) -> None:
         """`error` is what the tolerance allows in the smallest sd."""
-        self.problem = problem = workspace.sites
+        self.problem, self.error = (problem := workspace.sites), error
         self.kernel, self.cache = CompiledKernel(problem.covariance, problem.x[0]), cache
         noise, slopes = np.array(problem.noise.cpu().numpy()), self.kernel.slopes()
         with np.errstate(divide="ignore", over="ignore"):
@@ -97,7 +98,7 @@ class CompiledTiles:
 
         def run(first: int, last: int) -> None:
             if (worker := getattr(own, "worker", None)) is None:
-                worker = own.worker = _Worker(self, shape, queries, len(boxes))
+                worker = own.worker = Worker(self, shape, queries, len(boxes))
             if not keep and shape.kind != SELECTED:
                 worker.answer(worker.tile, order, starts[first : last + 1], boxes[first:last], True)
                 built.append(last - first)
@@ -116,11 +117,15 @@ class CompiledTiles:
             in_slices(run, len(boxes), smallest)
         return [groups[index] for index in sorted(groups)], sum(built)
 
+    def task_of(self, queries: Queries, rows: Array) -> Array:
+        """The features that are not coordinates, and NaN for the others."""
+        return np.where(self.task_features, queries.features[rows[0]], np.nan)
+
     def _answer_box(
-        self, worker: "_Worker", box: Array, rows: Array, keep: bool
+        self, worker: "Worker", box: Array, rows: Array, keep: bool
     ) -> tuple[KeptTile, bool]:
         """The box's tile, if it is kept, and whether it had to be built."""
-        task = np.where(self.task_features, worker.queries.features[rows[0]], np.nan)
+        task = self.task_of(worker.queries, rows)
         key = worker.shape, box.tobytes(), task.tobytes() * (worker.shape.kind == SELECTED)
         settled = worker.queries.settled
         if (kept := self.cache.peek(key)) is not None:
@@ -138,7 +143,7 @@ class CompiledTiles:
         return kept, True
 
 
-class _Worker:
+class Worker:
     """One thread's room for the tiles of a rung. It is made only if a tile must be built."""
 
     def __init__(self, tiles: CompiledTiles, shape: Shape, queries: Queries, count: int) -> None:
@@ -161,13 +166,19 @@ class _Worker:
     def answer_one(self, tile: Tile, box: Array, rows: Array, afresh: bool) -> None:
         self.answer(tile, rows, np.array([0, len(rows)]), box[None], afresh)
 
-    def select(self, box: Array, rows: Array, task: Array) -> None:
-        """Grow the tile by selection, for as long as any of its queries is unsettled."""
+    def selections(self, box: Array, task: Array) -> Iterator[None]:
+        """Grow the tile by selection, and pause whenever it is worth a look."""
         shared, tol = (self.sites, self.scratch.cells, self.scratch.pairs), self.queries.tol
         fixed = *shared, *self.selector, self.tile, box
         selection_loops.begin(*fixed, task, min(self.shape.seeds, self.shape.most_units // 2))
         least = _FIRST_LOOK * tol
-        while len(rows) and least > _LAST_LOOK * tol / self.shape.care:
+        while least > _LAST_LOOK * tol / self.shape.care:
             least = selection_loops.grow(*fixed, least) / 2
+            yield
+
+    def select(self, box: Array, rows: Array, task: Array) -> None:
+        """Select for as long as any of the box's queries is unsettled."""
+        for _ in self.selections(box, task):
             self.answer_one(self.tile, box, rows, False)
-            rows = rows[~self.queries.settled[rows]]
+            if not len(rows := rows[~self.queries.settled[rows]]):
+                return

@@ -16,6 +16,7 @@ from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.products import Product, plan_product
 from ....numerics.runtime.memory import row_blocks
 from ....numerics.runtime.progress import progress
+from ....numerics.runtime.threads import in_stages
 from ...shared.predictor import pointwise
 from ...shared.workspace import Workspace
 from .local import Group
@@ -112,6 +113,25 @@ def in_parts(
         own = [group._replace(rows=rows.searchsorted(group.rows)) for group in some]
         parts.append(error_covariance(workspace, Kriging.of(x[rows], own), second))
     return torch.cat(parts, dim=-2)[..., np.concatenate(taken).argsort(), :]
+
+
+class FixedKriging:
+    """`error_covariance` of (m, d) fixed points with any others, which then takes no product."""
+
+    def __init__(self, workspace: Workspace, x: Tensor, groups: list[Group]) -> None:
+        self.sites = sites = workspace.sites
+        self.kriging = _, support, weights = Kriging.of(x, groups)
+        width = max(_FEWEST_COLUMNS, _STEP_ENTRIES // len(sites))
+        product = _Plan(workspace, sites.x, sites.x[support], -(-len(x) // width))
+        self.residuals = kernel_block(sites.covariance, sites.x, x).neg_()
+        for rows in in_stages("The targets' covariances", len(x), width):
+            self.residuals[:, rows] += product(weights[rows].T)
+        self.residuals.index_add_(0, support, (weights * sites.noise[support]).T)
+
+    def cross(self, x: Tensor, groups: list[Group]) -> Tensor:
+        fixed, other, kernel = self.kriging, Kriging.of(x, groups), self.sites.covariance
+        explained = fixed.weights @ kernel_block(kernel, x, self.sites.x[fixed.support]).T
+        return kernel(fixed.x, x) - explained + (other.weights @ self.residuals[other.support]).T
 
 
 class _Plan:

@@ -20,7 +20,8 @@ from ....numerics.kriging.growth_loops import Tile, list_sites
 from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.runtime.lanes import WIDE
 from ...shared.problem import Problem
-from .local import Local
+from ...shared.witnesses import Witnesses
+from .local import Factored
 
 _OBJECT_BYTES = 2048
 
@@ -40,7 +41,7 @@ class _Points:
 
 
 @dataclass(frozen=True, eq=False)
-class KeptTile(Local):
+class KeptTile(Factored):
     """A tile as far as it has grown. It is `complete` if it could grow no farther."""
 
     problem: Problem
@@ -92,24 +93,36 @@ class KeptTile(Local):
         list_sites(sites, new_cells(sites, count), whole, everywhere)
         return _Points(self.problem, whole)
 
-    def _root(self, x: Tensor, units: np.ndarray) -> Tensor:
-        points, count = self._proxies, len(self.tile.plain)
-        cross = kernel_block(self.problem.covariance, x, points.x).T
+    def _whitened(self, points: _Points, cross: Tensor) -> Tensor:
         if not points.is_plain:
             moments = points.basis.mT @ cross.reshape(len(points.basis), WIDE, -1)
-            cross = moments.new_zeros(count, WIDE, len(x)).index_add(0, points.units, moments)
-            cross = cross.flatten(0, 1)
-        used = torch.from_numpy(np.arange(WIDE * count)[:, None] < WIDE * units).to(x.device)
-        return _Solve.apply(cross, self.tile.factor, True) * used
+            units = moments.new_zeros(len(self.tile.plain), *moments.shape[1:])
+            cross = units.index_add(0, points.units, moments).flatten(0, 1)
+        return _Solve.apply(cross, self.tile.factor, True)
+
+    def whiten(self, cross: Tensor) -> Tensor:
+        return self._whitened(self._sites, cross)
+
+    def unwhiten(self, root: Tensor) -> Tensor:
+        weights, points = _Solve.apply(root, self.tile.factor, False), self._sites
+        if points.is_plain:
+            return weights
+        return (points.basis @ weights.reshape(-1, WIDE, root.shape[1])[points.units]).flatten(0, 1)
+
+    def whitened_data(self, witnesses: Witnesses) -> Tensor:
+        data = from_block(self.tile.whitened, WIDE * len(self.tile.plain), witnesses.data.shape[1])
+        return torch.from_numpy(data).to(witnesses.data.device)
+
+    def _root(self, x: Tensor, units: np.ndarray) -> Tensor:
+        cross = kernel_block(self.problem.covariance, x, self._proxies.x).T
+        used = np.arange(WIDE * len(self.tile.plain))[:, None] < WIDE * units
+        return self._whitened(self._proxies, cross) * torch.from_numpy(used).to(x.device)
 
     def explained(self, x: Tensor, units: np.ndarray) -> Tensor:
         return self._root(x, units).square().sum(0)
 
     def weights(self, x: Tensor, units: np.ndarray) -> Tensor:
-        weights, points = _Solve.apply(self._root(x, units), self.tile.factor, False), self._sites
-        if not points.is_plain:
-            weights = (points.basis @ weights.reshape(-1, WIDE, len(x))[points.units]).flatten(0, 1)
-        return weights.T
+        return self.unwhiten(self._root(x, units)).T
 
 
 class _Solve(torch.autograd.Function):

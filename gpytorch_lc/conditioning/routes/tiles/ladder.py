@@ -90,7 +90,7 @@ class Ladder:
         Args:
             exact: (m, s), the witnesses' exact means there.
         """
-        call = self._call(x, exact, keep)
+        call = self.new_call(x, exact, keep)
         with torch.inference_mode(False), torch.no_grad():
             self._try(self.rungs, call)
         return torch.from_numpy(call.queries.variance).to(x.device), call.groups
@@ -105,7 +105,7 @@ class Ladder:
         with progress("Leaving out", len(x), tile_advice(tol, len(x))) as bar:
             for run in row_blocks(len(x), 1, RUN):
                 rows = workspace.tree.rows[run]
-                call = self._call(x[rows], witnesses.weights[rows], keep=False)
+                call = self.new_call(x[rows], witnesses.weights[rows], keep=False)
                 own = alpha[rows].cpu().numpy()
                 call.queries = call.queries._replace(
                     tol=tol, sites=rows, weights=own, precision=np.empty(len(rows))
@@ -120,7 +120,7 @@ class Ladder:
         self, exact_means: Callable[[Tensor], Tensor], rung: Rung, x: Tensor
     ) -> tuple[np.ndarray, np.ndarray]:
         """A `design.Trial`, which stays out of the tally."""
-        call = self._call(x, exact_means(x), keep=False)
+        call = self.new_call(x, exact_means(x), keep=False)
         rung.answer(self.ground, call)
         return call.queries.error <= self.tol, call.queries.units
 
@@ -138,7 +138,7 @@ class Ladder:
                 self.built, self.rank = self.built + call.built, max(self.rank, call.rank)
                 self.constant_time &= call.constant_time
 
-    def _call(self, x: Tensor, exact: Tensor, keep: bool) -> Call:
+    def new_call(self, x: Tensor, exact: Tensor, keep: bool) -> Call:
         workspace, compiled, count = self.ground.workspace, self.ground.compiled, len(x)
         prior = workspace.sites.covariance.diagonal(x).cpu().numpy().copy()
         queries = Queries(

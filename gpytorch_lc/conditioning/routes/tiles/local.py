@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ...shared.witnesses import Witnesses
+
 # Queries are answered in compact runs of this many, which bounds the room for their checks.
 RUN = 2**17
 
@@ -29,6 +31,22 @@ class Local(ABC):
     @abstractmethod
     def weights(self, x: Tensor, units: np.ndarray) -> Tensor:
         """(m, support): the kriging weights."""
+
+
+class Factored(Local):
+    """Conditions on numbers whose covariance it has factored, so that it serves any functional."""
+
+    @abstractmethod
+    def whiten(self, cross: Tensor) -> Tensor:
+        """ψ (r, c), from (support, c) covariances."""
+
+    @abstractmethod
+    def unwhiten(self, root: Tensor) -> Tensor:
+        """The (support, c) kriging weights, from ψ."""
+
+    @abstractmethod
+    def whitened_data(self, witnesses: Witnesses) -> Tensor:
+        """(r, s): the numbers for the witnesses' data."""
 
 
 class Group(NamedTuple):

@@ -28,7 +28,7 @@ from .bandwidth import Bandwidth
 from .compiled import CompiledTiles
 from .local import Group
 from .screening import tile_share
-from .wide import AllSites, near_tile
+from .wide import AllSites, NearTile, near_tile
 
 # A query that misses by less than this factor on pooled cells tries narrower ones.
 _NEAR_MISS, _NARROWER = 4.0, 0.8
@@ -88,6 +88,26 @@ class Call:
     rank: int = 0
     constant_time: bool = True
 
+    def on_tiles(self, ground: Ground, rows: np.ndarray, shape: Shape) -> None:
+        """Try these rows on compiled tiles."""
+        assert ground.compiled is not None
+        order, starts, boxes = ground.locate(self.places[rows], shape)
+        rows, queries = rows[order], self.queries
+        groups, built = ground.compiled.answer(shape, queries, (rows, starts, boxes), self.keep)
+        units = queries.units[rows][queries.error[rows] <= queries.tol]
+        self.record(len(rows), groups, built, WIDE * int(units.max(initial=0)))
+
+    def on_sites(self, ground: Ground, tile: NearTile, rows: np.ndarray) -> None:
+        """Find these rows' variances and errors on one tile."""
+        witnesses = ground.witnesses
+        probes = tile.given(
+            Probes.start(ground.workspace, self.x[rows], witnesses, self.exact[rows])
+        )
+        excess = witnesses.excess(probes.differences)
+        errors = sd_errors(excess, probes.variance - excess, probes.prior)
+        self.queries.variance[rows] = probes.variance.cpu().numpy()
+        self.queries.error[rows] = errors.cpu().numpy()
+
     def record(self, asked: int, groups: list[Group], built: int, rank: int) -> None:
         passed = self.queries.error <= self.queries.tol
         self.pending = self.pending[~passed[self.pending]]
@@ -127,7 +147,7 @@ class NearSites(Rung):
         rows = call.pending
         if self.bandwidth is not None:
             rows = rows[np.isfinite(ground.frequencies(self.bandwidth, call.places[rows]))]
-        _on_compiled_tiles(ground, call, rows, self.shape)
+        call.on_tiles(ground, rows, self.shape)
 
 
 @dataclass(frozen=True)
@@ -150,7 +170,7 @@ class SelectedAverages(Rung):
         tasks = pooling_tasks(ground.workspace.sites.covariance, call.x[rows])
         labels = np.zeros(len(rows)) if tasks is None else tasks.cpu().numpy()
         for label in np.unique(labels):
-            _on_compiled_tiles(ground, call, rows[labels == label], self.shape)
+            call.on_tiles(ground, rows[labels == label], self.shape)
 
 
 @dataclass(frozen=True)
@@ -194,16 +214,7 @@ class PooledCells(Rung):
         steps, rows = np.round(2 * np.log2(frequency[noisy] / self.typical)), rows[noisy]
         for step in np.unique(steps):
             shape = self.shape(ground, self.typical * 2.0 ** (step / 2))
-            _on_compiled_tiles(ground, call, rows[steps == step], shape)
-
-
-def _on_compiled_tiles(ground: Ground, call: Call, rows: np.ndarray, shape: Shape) -> None:
-    assert ground.compiled is not None
-    order, starts, boxes = ground.locate(call.places[rows], shape)
-    rows, queries = rows[order], call.queries
-    groups, built = ground.compiled.answer(shape, queries, (rows, starts, boxes), call.keep)
-    units = queries.units[rows][queries.error[rows] <= queries.tol]
-    call.record(len(rows), groups, built, WIDE * int(units.max(initial=0)))
+            call.on_tiles(ground, rows[steps == step], shape)
 
 
 @dataclass(frozen=True)
@@ -215,7 +226,7 @@ class UncompiledSites(Rung):
     name = "uncompiled"
 
     def answer(self, ground: Ground, call: Call) -> None:
-        pending, witnesses = call.pending, ground.witnesses
+        pending = call.pending
         shape = Shape(NEAR, self.sites, tile_share(ground.workspace.dim), 0, 0)
         order, starts, boxes = ground.locate(call.places[pending], shape)
         advice = tile_advice(ground.tol, len(pending))
@@ -224,12 +235,7 @@ class UncompiledSites(Rung):
                 if fresh := (tile := ground.cache.peek(key := (self, box.tobytes()))) is None:
                     tile = near_tile(ground.workspace, box, self.sites)
                     ground.cache.put(key, tile, tile.nbytes)
-                probes = Probes.start(ground.workspace, call.x[rows], witnesses, call.exact[rows])
-                probes = tile.given(probes)
-                excess = witnesses.excess(probes.differences)
-                errors = sd_errors(excess, probes.variance - excess, probes.prior)
-                call.queries.variance[rows] = probes.variance.cpu().numpy()
-                call.queries.error[rows] = errors.cpu().numpy()
+                call.on_sites(ground, tile, rows)
                 call.record(len(rows), [Group(tile, rows, rows)], fresh, len(tile.support))
                 bar.update()
 

@@ -5,6 +5,9 @@ which can only be too large. The witnesses say by how much, at x itself, and a q
 check goes up the ladder to a larger set.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,7 +18,10 @@ from ....regions import Region, hull
 from ...shared import costs
 from ...shared.accuracy import Errors
 from ...shared.dead_ends import tile_advice
-from ...shared.predictor import Predictor, corners
+from ...shared.findings import Findings
+from ...shared.inquiries import Answer, Inquiry, answer_by, by_solves
+from ...shared.neighbours import given_nearest
+from ...shared.predictor import Against, Predictor, corners
 from ...shared.route import Forecast
 from ...shared.workspace import Workspace
 from .fields import mean_field, witness_field
@@ -23,6 +29,10 @@ from .local import RUN, Group
 
 # Tiles whose kriging weights make one dense matrix, when a map meets a few updates.
 _GROUPS_AT_ONCE = 64
+# The nearest sites whose variances serve as bounds.
+_BOUNDING_SITES = 1, 16
+# For each site and fixed point: three arrays while they are made, within a third of the budget.
+_FIXED_BYTES = 72
 
 
 class TiledPredictor(Predictor):
@@ -38,7 +48,7 @@ class TiledPredictor(Predictor):
         sites, screening = workspace.sites, measure_screening(workspace, tol)
         self.workspace, self.covariance = workspace, sites.covariance
         self.solves = solves = workspace.solves(tol).checked()
-        effort = effort_of(workspace, screening, tol)
+        self.effort = effort = effort_of(workspace, screening, tol)
         solves.draws(effort)
         if len(sites) > costs.SOLVER_KEPT:
             solves.lazy.release()
@@ -64,6 +74,29 @@ class TiledPredictor(Predictor):
 
     def local_precisions(self, alpha: Tensor, tol: float) -> Tensor:
         return self.ladder.precisions(alpha, tol)
+
+    def functionals(self, inquiry: Inquiry) -> Answer:
+        from .functionals import on_tiles
+
+        def find(found: Findings) -> Callable[[], Tensor] | None:
+            if not found.asked.is_differentiated:
+                on_tiles(self.ladder, self.effort, found)
+            return by_solves(found, solves)
+
+        solves = self.solves_for(self.workspace, inquiry.tol)
+        return answer_by(inquiry, solves, find)
+
+    def variance_bounds(self) -> list[Callable[[Tensor], Tensor]]:
+        return [partial(given_nearest, self.workspace, count) for count in _BOUNDING_SITES]
+
+    def against(self, x: Tensor) -> Against:
+        from .joint import FixedKriging
+
+        if _FIXED_BYTES * len(x) * len(self.workspace.sites) > self.workspace.costs.budget:
+            return super().against(x)
+        variance, groups = self._climb(x)
+        fixed = FixedKriging(self.workspace, x, groups)
+        return Against(self.mean(x), variance, lambda x2, _: fixed.cross(x2, self._climb(x2)[1]))
 
     def tasks(self, x: Tensor, count: int) -> list[Tensor]:
         """Runs of neighbouring tiles."""

@@ -13,13 +13,14 @@ from ....numerics.sparse.factor import independent_root
 from ...shared.combinations import Probes
 from ...shared.predictor import pointwise
 from ...shared.problem import Problem
+from ...shared.witnesses import Witnesses
 from ...shared.workspace import Workspace
 from ..direct import DirectPredictor
-from .local import Local
+from .local import Factored, Local
 
 
 @dataclass(frozen=True, eq=False)
-class NearTile(Local):
+class NearTile(Factored):
     """The sites in `support`, and their Cholesky factor."""
 
     problem: Problem
@@ -39,15 +40,23 @@ class NearTile(Local):
             len(points),
         )
 
+    def whiten(self, cross: Tensor) -> Tensor:
+        return solve_lower(self.factor, cross)
+
+    def unwhiten(self, root: Tensor) -> Tensor:
+        return solve_upper(self.factor, root)
+
+    def whitened_data(self, witnesses: Witnesses) -> Tensor:
+        return self.whiten(witnesses.data[self.support])
+
     def given(self, probes: Probes) -> Probes:
-        data = solve_lower(self.factor, probes.witnesses.data[self.support])
-        return probes.given(self.root(probes.x).T, data)
+        return probes.given(self.root(probes.x).T, self.whitened_data(probes.witnesses))
 
     def explained(self, x: Tensor, units: np.ndarray) -> Tensor:
         return self.root(x).square().sum(1)
 
     def weights(self, x: Tensor, units: np.ndarray) -> Tensor:
-        return solve_upper(self.factor, self.root(x).T).T
+        return self.unwhiten(self.root(x).T).T
 
 
 def near_tile(workspace: Workspace, box: np.ndarray, count: int) -> NearTile:

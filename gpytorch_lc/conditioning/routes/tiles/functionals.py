@@ -1,0 +1,191 @@
+"""Functionals on the ladder's rungs, each with a check of its own.
+
+A tile that is right for f at its points need not be for an average or a slope there, whose sd may
+be far smaller. So a tile grows round the functionals' points until the witnesses pass them.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....numerics.kriging.functional_loops import grow_to
+from ....numerics.kriging.growth_loops import NEAR, SELECTED, Shape, Tile
+from ....numerics.kriging.search_loops import sites_within
+from ....numerics.products.functionals import product_of
+from ....numerics.runtime.lanes import WIDE
+from ....numerics.runtime.memo import remembered
+from ....numerics.runtime.progress import progress
+from ....numerics.runtime.threads import in_slices
+from ...shared.dead_ends import tile_advice
+from ...shared.findings import Findings
+from ...shared.problem import TIGHTEST_PRODUCT
+from ...shared.solves import Solves
+from ...shared.witnesses import QUERY_RISK, Effort, Witnesses
+from .compiled import CompiledTiles, Worker
+from .kept import KeptTile
+from .ladder import Ladder
+from .local import Factored
+from .rungs import Call, Ground
+from .wide import NearTile
+
+# About so many groups are tried first. If most fail, as a long-range term's do, so would the rest.
+_TRIED = 12
+# The most near sites of a block's tile, which then takes as long as a solve among 1e5 points.
+_MOST_NEAR = 2400
+# A tile may hold so many times the sites within its block, by its kind.
+_ROOM = 3, 16, 3
+# A tile's growth between looks, and the tiles in a run, of which each starts from the last's size.
+_GROWTH, _RUN, _FIRST_UNITS = 1.2, 16, 24
+# A tile gives up if the errors, falling twice as fast as they have, would miss when it is full.
+_HOPE = 2.0
+# Proxies' errors count in a functional's sd as in a point's, but that is no longer measured.
+_PROXY_MARGIN = 0.1
+_LOOSEST_PRODUCT = 1e-6
+
+
+def _accuracy(solves: Solves) -> float:
+    wanted = solves.sites.wanted_product_tol(math.sqrt(solves.tol))
+    return min(max(wanted, TIGHTEST_PRODUCT), _LOOSEST_PRODUCT)
+
+
+@remembered
+def _witnesses(solves: Solves, effort: Effort) -> Witnesses:
+    """The ladder's own data are only as accurate as a point's sd needs."""
+    sites, draws = solves.sites, solves.draws(effort)
+    product = product_of(sites.covariance, sites.x, sites.x, _accuracy(solves), effort.draws)
+    data = product(draws.weights).addcmul_(draws.weights, sites.noise[:, None])
+    return Witnesses(data.contiguous(), *draws, QUERY_RISK)
+
+
+def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
+    """Record those that pass on a rung."""
+    ground, asked, boxes = ladder.ground, found.asked, found.boxes
+    workspace, centres = ground.workspace, boxes.mean(2)
+    radii = np.linalg.norm(np.ptp(boxes, axis=2), axis=1) / math.sqrt(math.pi * boxes.shape[1])
+    within = sites_within(workspace.tree, centres, radii, len(workspace.sites))
+    rows = np.flatnonzero(within <= min(len(workspace.sites) / _TRIED, _MOST_NEAR * _ROOM[0]))
+    if not len(rows):
+        return
+    witnesses, compiled = _witnesses(ground.solves, effort), None
+    if ground.compiled is not None:
+        error = _PROXY_MARGIN * ground.compiled.error
+        compiled = CompiledTiles(workspace, witnesses, ground.cache, error)
+    ground = replace(ground, witnesses=witnesses, compiled=compiled)
+    given = found.kernel, workspace.sites.x, witnesses.weights, _accuracy(ground.solves)
+    exact = asked.sums(*given)[0]
+    own = vars(ladder.new_call(asked.x[asked.starts], exact[:, 0], keep=False))
+    call = _FunctionalCall(**own | {"exact": exact, "places": centres}, found=found, within=within)
+    call.queries = call.queries._replace(tol=found.tol)
+    tried = rows[:: 1 + len(rows) // _TRIED]
+    for call.pending in tried, np.setdiff1d(rows, tried):
+        for rung in ladder.rungs[:-1]:
+            if len(call.pending):
+                rung.answer(ground, call)
+        if len(call.pending) > len(tried) / 2:
+            return
+
+
+@dataclass(kw_only=True)
+class _FunctionalCall(Call):
+    """`exact` is (groups, width, s), and `within` about how many sites each group spans."""
+
+    found: Findings
+    within: np.ndarray
+
+    def on_sites(self, ground: Ground, tile: NearTile, rows: np.ndarray) -> None:
+        self._judge(ground, tile, rows)
+
+    def on_tiles(self, ground: Ground, rows: np.ndarray, shape: Shape) -> None:
+        compiled, own = ground.compiled, threading.local()
+        assert compiled is not None
+        if shape.kind == NEAR and self.within[rows].any():
+            most = max(shape.most_units, ground.workspace.costs.at_most(_MOST_NEAR) // WIDE)
+            shape = shape._replace(most_units=most, most_sites=WIDE * most)
+        room = WIDE * shape.most_units if shape.kind == SELECTED else shape.most_sites
+        if not len(rows := rows[self.within[rows] <= room / _ROOM[shape.kind]]):
+            return
+        order, starts, boxes = ground.locate(self.places[rows], shape)
+        rows, ends = rows[order], self.found.boxes[rows[order]]
+        for side, outer in enumerate((np.minimum, np.maximum)):
+            reached = outer.reduceat(ends[..., side], starts[:-1])
+            # A selection is for f at points of the box, which must not all be one.
+            boxes[..., side] = (
+                outer(reached, boxes[..., side]) if shape.kind == SELECTED else reached
+            )
+
+        def run(first: int, last: int) -> None:
+            if (worker := getattr(own, "worker", None)) is None:
+                worker = own.worker = Worker(compiled, shape, self.queries, len(boxes))
+            for start in range(first * _RUN, last * _RUN, _RUN):
+                units = float(_FIRST_UNITS)
+                for tile in range(start, min(start + _RUN, len(boxes))):
+                    members = rows[starts[tile] : starts[tile + 1]]
+                    units = self._grow(ground, worker, boxes[tile], members, units)
+                    bar.update()
+
+        advice = tile_advice(self.queries.tol, len(rows))
+        with progress(f"Finding {len(rows):,} results", len(boxes), advice) as bar:
+            in_slices(run, -(-len(boxes) // _RUN), 1)
+        self.record(len(rows), [], 0, 0)
+
+    def _grow(
+        self, ground: Ground, worker: Worker, box: np.ndarray, rows: np.ndarray, units: float
+    ) -> float:
+        """Look at ever larger tiles, from so many units on. Gives the units for the next box."""
+        shape, tol, last = worker.shape, self.queries.tol, None
+        if shape.kind == SELECTED:
+            assert ground.compiled is not None
+            looks = worker.selections(box, ground.compiled.task_of(self.queries, rows))
+        else:
+            looks = _enlargements(worker, box, units)
+        for look, _ in enumerate(looks):
+            if not (size := int(worker.tile.size[0])):
+                break
+            self._judge(ground, _as_kept(ground, worker, size), rows)
+            errors, self.queries.units[rows] = self.queries.error[rows], size
+            if not len(rows := rows[errors > tol]):
+                return size / _GROWTH if not look and errors.max() < tol / 2 else size
+            least = float(errors[errors > tol].min())
+            if last and shape.kind != SELECTED and size > shape.sites / WIDE * (shape.kind == NEAR):
+                rate = math.log(max(last[1] / least, 1.0)) / math.log(size / last[0])
+                hoped = _HOPE * rate * math.log(shape.most_units / size) + 1
+                if math.log(least / tol) > hoped and (least < 1 or size > shape.most_units / 2):
+                    break
+            last = (size, least) if math.isfinite(least) else None
+        return units
+
+    def _judge(self, ground: Ground, tile: Factored, rows: np.ndarray) -> None:
+        found, index = self.found, torch.from_numpy(rows).to(self.x.device)
+        cross = found.asked[index].cross(found.kernel, ground.workspace.sites.x[tile.support])
+        root = tile.whiten(cross.flatten(0, 1).T)
+        each: Tensor = root.T.reshape(len(rows), found.asked.width, -1)
+        misses = self.exact[index] - each @ tile.whitened_data(ground.witnesses)
+        blocks = found.prior[index] - each @ each.mT
+        errors = found.errors(index, blocks, ground.witnesses.excess(misses))
+        self.queries.error[rows], passed = errors.cpu().numpy(), errors <= found.tol
+        if (self.queries.error[rows] <= found.tol).any():
+            found.record(index[passed], blocks[passed])
+            if found.keeps:
+                found.keep(index[passed], tile.support, tile.unwhiten(root[:, passed]).T)
+
+
+def _enlargements(worker: Worker, box: np.ndarray, units: float) -> Iterator[None]:
+    tile, scratch, size = worker.tile, worker.scratch, 0
+    fixed = worker.sites, scratch.cells, scratch.pairs, tile, box, worker.shape
+    while grow_to(*fixed, max(round(units), size + 1), not size) > size:
+        size = int(tile.size[0])
+        units = _GROWTH * size
+        yield
+
+
+def _as_kept(ground: Ground, worker: Worker, size: int) -> KeptTile:
+    """A view of the worker's tile, until that grows again."""
+    tile: Tile = worker.tile
+    so_far = {"starts": tile.starts[: size + 1], "plain": tile.plain[:size]}
+    tile = tile._replace(**so_far, sources=tile.sources[:size])
+    return KeptTile(ground.workspace.sites, worker.sites, tile, False)
