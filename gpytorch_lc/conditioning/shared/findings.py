@@ -26,6 +26,8 @@ from .workspace import Workspace
 
 # The share of `tol` for a variance's excess. The rest is for rounding and for shared columns.
 _SHARE = 0.75
+# The share of that rest for their products.
+_PRODUCT_SHARE = 0.02
 # Groups that are among each other's so many nearest do not share a column, at first.
 _APART = 120
 # The random columns that check the shared ones, and the columns of one product.
@@ -93,7 +95,9 @@ class Findings:
         what, remedy = f"The covariance of {count:,} averages", "Read their variances alone."
         require_memory(self._bytes, what, remedy, self.workspace.memory, device)
         sd = floored_sd(self.variances, self.scales)
-        times = self._error_covariance()
+        least = float((sd.square() / self.scales).nan_to_num(nan=1.0).min())
+        accuracy = self.accuracy and max(self.accuracy, _PRODUCT_SHARE * self._joint_tol * least)
+        times = self._error_covariance(accuracy)
         found = _by_probing(
             lambda mix: times(mix / sd) / sd, self.boxes.mean(2), self._joint_tol, sd
         )
@@ -101,13 +105,13 @@ class Findings:
         ratios = ratios.where(found.diagonal() > 0.5, sd[:, 0])  # Else both are mostly rounding.
         return found * ratios * ratios[:, None]
 
-    def _error_covariance(self) -> Callable[[Tensor], Tensor]:
+    def _error_covariance(self, accuracy: float) -> Callable[[Tensor], Tensor]:
         """Its product with (groups, k) columns."""
         asked, sites = self.asked, self.workspace.sites
         used, spread, gather = self._weight_products()
         near, terms = sites.x[used], sites.covariance.terms
         points, weights = torch.cat([asked.x, near]), asked.coefficients[:, 0]
-        sizes = self.accuracy, min(len(asked), _COLUMNS), min(4, 1 + len(asked) // _COLUMNS)
+        sizes = accuracy, min(len(asked), _COLUMNS), min(4, 1 + len(asked) // _COLUMNS)
         product = product_of(self.kernel, points, points, *sizes)
         others = [term for term in terms if term not in self.kernel.terms]
         rest = product_of(sum_of(others), near, near, *sizes) if others else torch.zeros_like

@@ -37,10 +37,13 @@ from .wide import NearTile
 _TRIED = 12
 # The most near sites of a block's tile, which then takes as long as a solve among 1e5 points.
 _MOST_NEAR = 2400
-# A tile may hold so many times the sites within its block, by its kind.
-_ROOM = 3, 16, 3
-# A tile's growth between looks, and the tiles in a run, of which each starts from the last's size.
-_GROWTH, _RUN, _FIRST_UNITS = 1.2, 16, 24
+# A tile may hold so many times the sites within its block, by its kind, and no block has more.
+_ROOM, _MOST_WITHIN = (3, 16, 3), 8192
+# The tiles in a run, of which each starts from the last one's size, and the first one's units.
+_RUN, _FIRST_UNITS = 32, 24
+# Errors fall about as this power of a tile's size. A look aims at this share of `tol`, by a factor
+# within these limits. All are tuned on `benchmarks.functionals`.
+_POWER, _AIM, _SHRINKING, _GROWTH = 8.0, 0.35, (0.8, 1.05), (1.1, 1.6)
 # A tile gives up if the errors, falling twice as fast as they have, would miss when it is full.
 _HOPE = 2.0
 # Proxies' errors count in a functional's sd as in a point's, but that is no longer measured.
@@ -67,8 +70,11 @@ def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
     ground, asked, boxes = ladder.ground, found.asked, found.boxes
     workspace, centres = ground.workspace, boxes.mean(2)
     radii = np.linalg.norm(np.ptp(boxes, axis=2), axis=1) / math.sqrt(math.pi * boxes.shape[1])
-    within = sites_within(workspace.tree, centres, radii, len(workspace.sites))
-    rows = np.flatnonzero(within <= min(len(workspace.sites) / _TRIED, _MOST_NEAR * _ROOM[0]))
+    within, most = np.zeros(len(radii)), min(len(workspace.sites) / _TRIED, _MOST_WITHIN)
+    for limit in most / 16, most:  # A count is only as fine as a sixteenth of its limit.
+        again = (radii > 0) & ((within > most / 16) | (limit < most))
+        within[again] = sites_within(workspace.tree, centres[again], radii[again], limit)
+    rows = np.flatnonzero(within <= most)
     if not len(rows):
         return
     witnesses, compiled = _witnesses(ground.solves, effort), None
@@ -137,19 +143,21 @@ class _FunctionalCall(Call):
         self, ground: Ground, worker: Worker, box: np.ndarray, rows: np.ndarray, units: float
     ) -> float:
         """Look at ever larger tiles, from so many units on. Gives the units for the next box."""
-        shape, tol, last = worker.shape, self.queries.tol, None
+        shape, tol, last, wanted = worker.shape, self.queries.tol, None, [units]
         if shape.kind == SELECTED:
             assert ground.compiled is not None
             looks = worker.selections(box, ground.compiled.task_of(self.queries, rows))
         else:
-            looks = _enlargements(worker, box, units)
-        for look, _ in enumerate(looks):
+            looks = _enlargements(worker, box, wanted)
+        for _ in looks:
             if not (size := int(worker.tile.size[0])):
                 break
             self._judge(ground, _as_kept(ground, worker, size), rows)
             errors, self.queries.units[rows] = self.queries.error[rows], size
+            factor = (errors.max() / (_AIM * tol)) ** (1 / _POWER)
             if not len(rows := rows[errors > tol]):
-                return size / _GROWTH if not look and errors.max() < tol / 2 else size
+                return size * float(np.clip(factor, *_SHRINKING))
+            wanted.append(size * float(np.clip(factor, *_GROWTH)))
             least = float(errors[errors > tol].min())
             if last and shape.kind != SELECTED and size > shape.sites / WIDE * (shape.kind == NEAR):
                 rate = math.log(max(last[1] / least, 1.0)) / math.log(size / last[0])
@@ -174,12 +182,12 @@ class _FunctionalCall(Call):
                 found.keep(index[passed], tile.support, tile.unwhiten(root[:, passed]).T)
 
 
-def _enlargements(worker: Worker, box: np.ndarray, units: float) -> Iterator[None]:
+def _enlargements(worker: Worker, box: np.ndarray, wanted: list[float]) -> Iterator[None]:
+    """Grow the tile to the last of the `wanted` units, for as long as it can."""
     tile, scratch, size = worker.tile, worker.scratch, 0
     fixed = worker.sites, scratch.cells, scratch.pairs, tile, box, worker.shape
-    while grow_to(*fixed, max(round(units), size + 1), not size) > size:
+    while grow_to(*fixed, max(round(wanted[-1]), size + 1), not size) > size:
         size = int(tile.size[0])
-        units = _GROWTH * size
         yield
 
 
