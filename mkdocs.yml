@@ -38,7 +38,8 @@ nav:
       - Fit and predict: guide/start.md
       - Inputs: guide/inputs.md
       - Kernels: guide/kernels.md
-      - Spatial analysis: guide/spatial.md
+      - Kriging: guide/spatial.md
+      - Averages, slopes and designs: guide/functionals.md
       - BoTorch: guide/botorch.md
       - Ax: guide/ax.md
       - scikit-learn: guide/sklearn.md
@@ -56,9 +57,7 @@ nav:
       - Fitting: reference/fitting.md
       - BoTorch wrapper: reference/botorch.md
       - Operators: reference/operators.md
-      - Products: reference/products.md
       - Solvers: reference/solvers.md
       - Sparse models: reference/sparse.md
-      - Ranks and bounds: reference/theory.md
-      - Geometric estimates: reference/geometric.md
+      - The papers' objects: reference/theory.md
       - Architecture: architecture.md

@@ -3,6 +3,9 @@
 A job is a module-level function of a benchmark. It calls `warm_up` first, and names its times with
 `clocked`. It takes and returns tensors and plain values, and its module imports only released
 names, since the rest of the package differs between checkouts.
+
+If a loop has to compile during a job, the job is run again. A short one is repeated for up to 3 s,
+and its median is taken.
 """
 
 import gc

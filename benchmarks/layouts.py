@@ -1,6 +1,11 @@
 """Layouts of the data beside uniform points: the time, each rung's share, and the hardest queries.
 
 U is the time of `uniform` at its usual sizes and tol = 0.001, with the `--release` if one is given.
+
+y is a draw from random features of the kernel, plus noise. Errors are at six queries of each kind,
+against iterative solves whose residuals are verified by direct sums. That takes a pass over all
+pairs of points, so it is kept for each layout and query. `--tol`, `--count`, `--queries` and
+`--seed` change the rows but not U. `--threads` changes both.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Redraw Figures 1, 3, 5, 6 and 7 of Arora and Geoga, and print the numbers behind them."""
+"""Redraw Figures 1, 3, 5, 6 and 7 of Arora and Geoga, and print the numbers behind them.
+
+The paper gives no lengthscale, hole or noise levels for Figure 1, and no ρ for Figure 7. The
+choices here are this script's own.
+"""
 
 import math
 

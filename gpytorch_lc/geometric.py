@@ -55,6 +55,15 @@ class Estimator:
     and `lc.condition` for numbers. They are not differentiable. The bandwidth is the lengthscale,
     and distances are measured in units of it.
 
+    With h∞ and h₂ from `distances`, and the prior variance β:
+
+    - `pattern` is √(h∞(x) h∞(y)) k(x, y) / β at a small bandwidth, and h∞(x) h∞(y) h₂(x) h₂(y) at
+      a large one. The second does not decay, so it suits only domains a few lengthscales wide.
+    - `variance` is β (1 − exp(−h∞(x)² / 2)), or V(z) h∞(x) / h∞(z), for the nearest midpoint z
+      between neighbours. V(z) comes from the 32 nearest observations.
+    - With noise, the variance rises from its value at the nearest observation, and `upper_large`
+      gains a term that keeps it valid.
+
     Args:
         kernel: An `RBFKernel`, with or without a `ScaleKernel` and a lengthscale for each column.
         x: Where the observations are, (n, d) or (n,).

@@ -3,7 +3,8 @@
 #
 # With hundreds of noisy evaluations in each batch, a stock model soon spends minutes on every
 # iteration. Two things keep this loop quick: `lc.fit` only refines the last iteration's
-# hyperparameters, and `rank=` gives a posterior whose set-up is linear in the number of points.
+# hyperparameters, and each point of a batch is the best under one exact sample path. Paths need no
+# joint covariance of the candidates.
 
 # %%
 import os
@@ -12,14 +13,14 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP
+from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.test_functions import Hartmann
 
 import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel
 
-batch, steps, rank = (100, 3, 50) if "SMOKE_TEST" in os.environ else (500, 12, 400)
+batch, steps = (100, 3) if "SMOKE_TEST" in os.environ else (500, 12)
 output = Path("output")
 output.mkdir(exist_ok=True)
 torch.manual_seed(0)
@@ -44,9 +45,9 @@ for _ in range(steps):
     values = dict(lc.fit(source, neighbors=48).named_parameters())
 
     lower = (centre - side / 2).clamp(0, 1 - side)
-    model = CompressedModel(source, torch.stack([lower, lower + side]), rank=rank)
+    model = CompressedModel(source, torch.stack([lower, lower + side]))
     candidates = torch.cat([centre[None], lower + side * torch.rand(2 * batch, 6)])
-    new = MaxPosteriorSampling(model)(candidates, num_samples=batch)
+    new = candidates[draw_matheron_paths(model, torch.Size([batch]))(candidates).argmax(1)]
     centre, side = candidates[model.posterior(candidates).mean.argmax()], max(0.8 * side, 0.1)
 
     regret = problem.optimal_value - problem(centre, noise=False)
@@ -54,9 +55,9 @@ for _ in range(steps):
     x, y = torch.cat([x, new]), torch.cat([y, problem(new)[:, None]])
 
 # %% [markdown]
-# ## What the rank cost
+# ## The result
 #
-# With a rank the posterior is not held to a tolerance. The report gives its errors in the box.
+# The posterior is the exact one, to the tolerance in its report.
 
 # %%
 print(model.report)

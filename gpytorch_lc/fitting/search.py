@@ -1,4 +1,9 @@
-"""One model's search for its hyperparameters, over whichever likelihoods it is handed."""
+"""One model's search for its hyperparameters, over whichever likelihoods it is handed.
+
+Steps take their curvature from Fisher scoring where the compiled loop gives the information. Up to
+40 other parameters take differences of gradients on a sample, and then BFGS. More, as in a neural
+lengthscale, take L-BFGS-B on all of the data.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,12 @@
-"""The clustered-data approximation of Terenin et al. as a GPyTorch variational strategy."""
+"""The clustered-data approximation of Terenin et al. as a GPyTorch variational strategy.
+
+With A = K_zz + Λ and α = A⁻¹(values − prior mean),
+KL = ½ [log det A − log det Λ − tr(A⁻¹K_zz) + αᵀK_zz α].
+
+The condition bound: balls of radius δ/2 round δ-separated points are disjoint, so a point's j-th
+neighbour is at least max(δ, ((j + 1)^(1/d) − 1) δ/2) away. That bounds the row sums of K_zz for RBF
+and Matérn kernels. Other kernels have their rows summed. No eigenvalue of A is below min Λ.
+"""
 
 from typing import Any, cast
 

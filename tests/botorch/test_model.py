@@ -14,7 +14,7 @@ from botorch.acquisition.multi_objective import logei as multi_logei
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.generation import MaxPosteriorSampling
-from botorch.models import KroneckerMultiTaskGP, ModelListGP, SingleTaskGP
+from botorch.models import KroneckerMultiTaskGP, ModelList, ModelListGP, SingleTaskGP
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
 from botorch.optim import optimize_acqf
@@ -423,7 +423,7 @@ def test_refusals_name_the_cause():
     perturbed = inputs.InputPerturbation(0.01 * normal(3, 2))
     for model, name in [
         (KroneckerMultiTaskGP(x, x), "KroneckerMultiTaskGP"),
-        (ModelListGP(SingleTaskGP(x, y)), "wrap each member"),
+        (ModelList(SingleTaskGP(x, y)), "wrap each member"),
         (SingleTaskGP(x, y, input_transform=perturbed), "InputPerturbation"),
         (SingleTaskGP(x.expand(3, -1, -1), y.expand(3, -1, -1)), "batch shape"),
         (SingleTaskGP(x, x, outcome_transform=outcomes.Standardize(2, [0])), "some outputs"),

@@ -193,8 +193,8 @@ def variational(kernel, x, mean, log_density, nodes=200, start=None):
 
 def jacobian(function, points):
     """(m, k, d), for a function that maps each of (m, d) points to k numbers."""
-    rows = [torch.autograd.functional.jacobian(function, p[None], vectorize=True) for p in points]
-    return torch.stack([row[0, :, 0] for row in rows])
+    axes = torch.eye(points.shape[1], dtype=points.dtype)[:, None].expand(-1, len(points), -1)
+    return torch.stack([torch.autograd.functional.jvp(function, points, a)[1] for a in axes], -1)
 
 
 def slope_prior(kernel, points, step=1e-7):
@@ -236,9 +236,7 @@ def gradients(exact, points, kernel=None, step=1e-7):
     """The means (m, d) and covariances (m, d, d). With a `kernel`, of that component."""
     own, found = kernel or exact.kernel, []
     for point, prior in zip(points[:, None], slope_prior(own, points, step), strict=True):
-        # Each datum gets a copy of the point, so that one backward pass gives all slopes.
-        copies = point.repeat(len(exact.x), 1).requires_grad_()
-        (cross,) = torch.autograd.grad(own(copies[:, None], exact.x[:, None]).sum(), copies)
+        cross = jacobian(lambda p: own(p, exact.x), point)[0]
         mean, basis = 0.0, None
         if kernel is None:
             mean = jacobian(lambda p: (0 * p[:, 0] + exact.prior_mean(p))[:, None], point)[0, 0]

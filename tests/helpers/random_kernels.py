@@ -22,6 +22,7 @@ class DrawnKernel(NamedTuple):
     reference: Callable
     suspects: torch.Tensor | None = None
     lowest: float = -math.inf
+    last_term: Callable | None = None  # The reference for that, in some sums.
 
 
 class HandWritten(kernels.Kernel):
@@ -47,7 +48,9 @@ def draw_stationary(choose, x, lengthscale, variance=1.0):
     if choose.random() > 0.15:
         return DrawnKernel(f"{nu=}", kernel, first)
     other, second = _stationary(RBF, 2 * lengthscale.max(), variance)
-    return DrawnKernel(f"{nu=}+RBF", kernel + other, lambda a, b: first(a, b) + second(a, b))
+    return DrawnKernel(
+        f"{nu=}+RBF", kernel + other, lambda a, b: first(a, b) + second(a, b), last_term=second
+    )
 
 
 def draw_unrecognised(choose, x, lengthscale):
@@ -120,7 +123,11 @@ def draw_composed(choose, x, lengthscale):
         pair = fading(every[:-1]) * tasks
         return DrawnKernel(kind, pair.kernel.requires_grad_(False), pair.formula, lowest=-0.7)
     if choose.random() < 0.3:
-        pair = pair + fading(every) * 0.1
+        last = fading(every) * 0.1
+        pair = pair + last
+        return DrawnKernel(
+            kind, pair.kernel.requires_grad_(False), pair.formula, last_term=last.formula
+        )
     return DrawnKernel(kind, pair.kernel.requires_grad_(False), pair.formula)
 
 

@@ -46,6 +46,7 @@ class DrawnModel(NamedTuple):
     offset: float
     height: float
     lowest: float = -math.inf
+    last_term: Callable | None = None
 
     def units(self, points):
         return self.offset + self.scale * points
@@ -75,7 +76,7 @@ def draw_model(choose, x, noise, queries, seed, named=None):
         return _transformed(choose, x, y, noise, lengthscale, signal, height, scale, offset)
     if family == "stationary":
         drawn = draw_stationary(choose, x, scale * lengthscale, height**2)
-        kernel, reference = drawn.kernel, drawn.reference
+        kernel, reference, variance = drawn.kernel, drawn.reference, 1.0
     else:
         scale, offset = 1.0, 0.0
         if family == "composed":
@@ -112,6 +113,7 @@ def draw_model(choose, x, noise, queries, seed, named=None):
         offset,
         height,
         drawn.lowest,
+        drawn.last_term and (lambda a, b: variance * drawn.last_term(a, b)),
     )
 
 

@@ -22,7 +22,7 @@ from tests.helpers.forcing import forcing
 from tests.helpers.problems import normal, uniform
 from tests.helpers.random_layouts import at_stations, draw_points, draw_region, with_gaps
 from tests.helpers.random_models import draw_model
-from tests.helpers.worst_query import Judge, worst_share
+from tests.helpers.worst_query import Judge, functional_share, worst_share
 
 EVERY_ROUTE = [route.name for route in ROUTES]
 # Attempts that would take seconds give up at this size. That changes which route answers, not how.
@@ -126,6 +126,11 @@ def check(seed):
 
             queries = torch.cat([drawn.units(queries), *(new[:20] for new, _, _ in updates)])
             share = worst_share(post, judge, queries, allowed, seed)
+            # A file may hold no data, which functionals need off the smooth route.
+            if not reload and (seed % 3 == 0 or drawn.last_term):
+                parts = [(post.component(-1), drawn.last_term, 0.0)] if drawn.last_term else []
+                given = allowed(judge.domain(queries)), drawn.scale, parts, seed
+                share = max(share, functional_share(post, judge, *given))
         except lc.ToleranceError as error:
             return Outcome(f"{label}: {error}", route, None)
     return Outcome(label, route, share)

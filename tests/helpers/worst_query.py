@@ -56,6 +56,23 @@ class Judge:
             2 * self.tol * sd.outer(sd) + (2e-14 + self.slack) * priors,
         )
 
+    def share_of(self, mean, covariance, cross, prior, scale, offset, doubt=0.0):
+        """For functionals whose prior sds would be `scale` if nothing cancelled."""
+        roots = [
+            dense.whiten(cross[rows]) for dense, rows in zip(self.solved, self.orders, strict=True)
+        ]
+        means = [dense.whitened @ root for dense, root in zip(self.solved, roots, strict=True)]
+        exact, other = (prior - root.T @ root for root in roots)
+        sd = exact.diagonal().clamp_min(0).sqrt().maximum(1e-5 * scale).clamp_min(1e-150)
+        of_mean = (self.tol + self.mean_slack) * sd + 4 * (means[0] - means[1]).abs()
+        allowed = 2 * self.tol * sd.outer(sd) + (2e-14 + self.slack) * scale.outer(scale)
+        allowed = allowed + 4 * (exact - other).abs() + doubt
+        shares = (
+            (mean - means[0]).abs() / (of_mean + 1e-15 * offset),
+            (covariance - exact).abs() / allowed,
+        )
+        return max(float(share.nan_to_num(math.inf).max()) for share in shares)
+
     def shares(self, post, points, thorough=False):
         """One for each point. `thorough` adds a bulk call and a joint covariance."""
         mean, exact, mean_allowed, allowed = self.exact(points)
@@ -83,3 +100,45 @@ def worst_share(post, judge, points, allowed, seed):
             points = torch.cat([points, trials])
             shares = torch.cat([shares, judge.shares(post, trials)])
     return float(shares.max())
+
+
+def functional_share(post, judge, points, width, parts, seed):
+    """The worst share of averages, contrasts, gradients, and the first component of a sum."""
+    points = points[:: 1 + len(points) // 24]
+    index, prior_sd = torch.arange(len(points)), judge.kernel(points, points).diagonal().sqrt()
+    groups = index % min(5, len(points))
+    weights = torch.where(groups < 2, normal(len(points), seed=seed), 1.0)
+    matrix, shares = weights * (groups == groups.unique()[:, None]), []
+    for own, kernel, mean in [(post, judge.kernel, judge.mean), *parts]:
+        found = own.average(points, weights, groups=groups)
+        prior = matrix @ kernel(points, points) @ matrix.T
+        given = kernel(judge.x, points) @ matrix.T, prior, matrix.abs() @ prior_sd
+        shares.append(
+            judge.share_of(
+                found.mean - mean * matrix.sum(1),
+                found.covariance_matrix,
+                *given,
+                abs(mean) * matrix.abs().sum(1),
+            )
+        )
+    for point in points[-2:]:
+        try:
+            mean, covariance = post.gradient(point[None])
+        except ValueError as error:
+            assert "derivative" in str(error) or "not defined" in str(error), error
+            break
+        if (given := _slopes(judge, point, width)) is not None:
+            shares.append(judge.share_of(mean[0], covariance[0], *given))
+    return max(shares)
+
+
+def _slopes(judge, point, width):
+    """What `share_of` needs, or None if autograd cannot follow the reference."""
+    try:
+        prior, other = (
+            oracle.slope_prior(judge.kernel, point[None], s * width)[0] for s in (1e-7, 3e-7)
+        )
+    except RuntimeError:
+        return None
+    cross = oracle.jacobian(lambda p: judge.kernel(p, judge.x), point[None])[0]
+    return cross, prior, prior.diagonal().sqrt(), 0.0, 4 * (prior - other).abs()

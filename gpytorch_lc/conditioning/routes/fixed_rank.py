@@ -2,6 +2,11 @@
 
 Q is the leading left singular vectors of the kriging weights of a set of nodes in the region. The
 rank is the user's, so the error against the exact posterior is measured and not enforced.
+
+The nodes are a Chebyshev grid on a box in up to three dimensions, random points crowded towards the
+boundary of other regions, and a kernel skeleton in more dimensions. The paper's equation 16 expands
+ψ = Qᵀk(X, x) in kernels centred inside the region, which fails for a rough kernel. So ψ itself is
+interpolated, by tables or on a skeleton, to within `tol`. Failing both, it is summed over the data.
 """
 
 import math

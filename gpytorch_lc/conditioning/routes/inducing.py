@@ -3,6 +3,10 @@
 What the features φ miss of an observation counts as further noise (FITC; Snelson and Ghahramani,
 2006). What they miss at the queries keeps its prior covariance, k − φ·φ. The result is a smooth,
 positive semi-definite posterior, whose set-up is linear in n. It is not held to a tolerance.
+
+The exact posterior would not take linear time. So at each probe, the report's errors are against
+the sharper of two others: one with further inducing points there, and the exact one given the
+nearest points.
 """
 
 import math

@@ -4,6 +4,10 @@ For y' ~ N(0, Σ), the exact posterior mean is k(x, X) Σ⁻¹y'. Its squared di
 linear predictor's has, as its expectation, the excess of that predictor's error variance over the
 exact one. Drawing w ~ N(0, Σ⁻¹) and setting y' = Σw gives such data with their solve already done.
 Draws with a larger covariance only overstate the excess, so rough ones serve.
+
+They cannot see an error in the covariances between cells. So a cell's proxies are compared with its
+halves' at probes that close in on it, and a selection adds noise as large as what is allowed there
+to its simulated data, so that weights which magnify such errors fail the check.
 """
 
 from typing import NamedTuple

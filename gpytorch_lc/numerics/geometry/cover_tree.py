@@ -1,5 +1,10 @@
 """Cover trees with R-neighbours: Algorithm 11 of Terenin et al., "Numerically Stable Sparse
-Gaussian Processes via Minimum Separation using Cover Trees"."""
+Gaussian Processes via Minimum Separation using Cover Trees".
+
+A node looks only at the children of its parent's neighbours, so a level costs O(n) in a few
+dimensions. With j levels still to build, neighbours lie within 4 − 3/2ʲ radii: the paper's 4 − 4/2ʲ
+can miss a pair at the last level. A centre is a local average where that keeps the separation.
+"""
 
 import math
 from collections.abc import Iterator

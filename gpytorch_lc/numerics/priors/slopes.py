@@ -25,6 +25,8 @@ def slopes_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         if not values.requires_grad:
             _require_constant(function, x.detach(), values)
             return values.new_zeros(*x.shape, values.shape[1])
+        if values.shape[1] <= x.shape[1]:
+            return torch.stack([_gradient(own.sum(), x) for own in values.unbind(1)], dim=2)
         # The pull-back is linear in `mix`, so its own gradient is the derivative along an axis.
         mix = torch.zeros_like(values, requires_grad=True)
         (pulled,) = torch.autograd.grad(values, x, mix, create_graph=True, materialize_grads=True)
@@ -87,6 +89,15 @@ def rough_part(kernel: Covariance) -> str | None:
     return None
 
 
+def _is_smooth(term: Covariance, x: Tensor, widths: Tensor) -> bool:
+    try:
+        own, near = (slope_covariance(term, x, x + step * widths) for step in (0.0, _STEP))
+    except NotImplementedError:  # As for torch.cdist.
+        return False
+    own, near = (matrix * widths * widths[:, None] for matrix in (own, near))
+    return bool((own - near).abs().max() <= _AGREEMENT * near.abs().max())
+
+
 def require_differentiable(kernel: Covariance, x: Tensor, widths: Tensor) -> None:
     """A user's formula is tried at a few (m, d) points of a region with these widths."""
     if name := rough_part(kernel):
@@ -97,9 +108,7 @@ def require_differentiable(kernel: Covariance, x: Tensor, widths: Tensor) -> Non
     for term in kernel.terms:
         if term.factors or isinstance(term, Nonstationary):
             continue
-        own, near = (slope_covariance(term, x, x + step * widths) for step in (0.0, _STEP))
-        own, near = (matrix * widths * widths[:, None] for matrix in (own, near))
-        if not bool((own - near).abs().max() <= _AGREEMENT * near.abs().max()):
+        if not _is_smooth(term, x, widths):
             raise ValueError(
                 "The kernel is not recognised, and its formula has no second derivative where two "
                 "points meet. Build it from RBF kernels, or Matérn kernels with nu above 1."

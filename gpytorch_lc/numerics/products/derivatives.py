@@ -1,4 +1,9 @@
-"""Gradients of Σ_c left_cᵀ K right_c in the hyperparameters."""
+"""Gradients of Σ_c left_cᵀ K right_c in the hyperparameters.
+
+They cost a few products. An FFT product correlates the two vectors and differentiates the kernel at
+each lag. A split differentiates in each point's coordinates, or in its ℓ and amplitude, and
+autograd carries that to the parameters. Other kernels go through direct sums in blocks.
+"""
 
 import math
 from collections.abc import Iterator

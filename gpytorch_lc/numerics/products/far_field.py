@@ -4,6 +4,11 @@ Each source is spread over nearby grid cells by a compact window. Convolving wit
 then a multiplication of the grid's spectrum, which also divides out the window twice, and each
 target gathers from the cells around it. A varying lengthscale is interpolated by Chebyshev
 polynomials in log ℓ, with one grid for each.
+
+Unlike FINUFFT, it works on real grids, shares the Kaiser–Bessel window's weights between columns,
+skips rows of padding, and needs no oversampling, since the Gaussians' spectra have decayed. The
+period is at most about twice the data's extent: Gaussians that would wrap round it are embedded by
+their values at each lag.
 """
 
 import math

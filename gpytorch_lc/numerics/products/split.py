@@ -4,6 +4,12 @@ A Matérn kernel is a mixture of Gaussians of all widths. The wide ones are smoo
 resolves them and an FFT applies them. The narrow ones vanish a short way off, so they make a
 sparse matrix. This is Ewald's split, and both parts cost O(n) up to a logarithm. `tuning` chooses
 where to cut, and `levels` splits again inside clusters that would crowd the sparse part.
+
+A varying lengthscale is interpolated as by Kielstra and Lindsey, but in log ℓ, and after the split,
+so that the grid need not resolve a rough kernel's peak. The matrices that couple the terms are made
+in slices, so memory stays at terms × grid. The result is positive semi-definite to within `tol`,
+not by construction. Repeated points are merged, and points on a line or a plane lose the other
+dimensions.
 """
 
 import copy

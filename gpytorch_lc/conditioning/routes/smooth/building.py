@@ -1,4 +1,10 @@
-"""Choose the features of the smooth route and refine them until the check passes."""
+"""Choose the features of the smooth route and refine them until the check passes.
+
+An RBF kernel's eigenfunctions are far fewer than equispaced Fourier modes, and one type-1 NUFFT in
+arccos x gives the data's Chebyshev moments. Where their Gram matrix would round too much, the data
+are read again by Householder reflections. Other kernels take features from pivoted Cholesky, on the
+data alone if they fail elsewhere.
+"""
 
 import math
 from collections.abc import Callable

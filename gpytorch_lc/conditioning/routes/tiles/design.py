@@ -1,4 +1,9 @@
-"""Which rungs a ladder has, and the shapes of their tiles. It depends on the data alone."""
+"""Which rungs a ladder has, and the shapes of their tiles. It depends on the data alone.
+
+The first rung is tried at a few points. If it fails where the data are uneven, such queries go
+straight to selection, and if it fails everywhere, all do. A query that fails a selection tries
+twice more, on smaller tiles with a finer search.
+"""
 
 import math
 from collections.abc import Callable, Iterator
