@@ -45,7 +45,8 @@ def design(
             "noise is needed, since the model has no single noise variance; pass that of a "
             "measurement of f as noise=."
         )
-    noise = post._observation_noise(True if noise is None else noise, query) + post._extra.nugget
+    noise = post._observation_noise(True if noise is None else noise, query)
+    noise = noise + post._extra.nugget
     rows = own = post._centred(query)
     if targets is not None:
         rows = torch.cat([own, post._centred(_points(post, targets, "targets"))])

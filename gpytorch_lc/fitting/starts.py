@@ -59,7 +59,8 @@ class Starts:
         self._periods = self._unset_periods()
         self.terms = summands(problem.model, coordinates)
         _start_slopes(coordinates)
-        self._units = self._measure_units()
+        self._units, self._amplitudes = self._measure_units(), _Amplitudes(problem, coordinates)
+        self._signal: float | None = None  # The prior variance, while it is known.
         self._base = coordinates.values()
         coordinates.restore(given)
         self.given = coordinates.read()
@@ -76,6 +77,7 @@ class Starts:
             for level in [None, *self._levels]:
                 if level is not None:
                     self._set_lengthscales(level, on)
+                self._signal = None
                 rows.append([self._with_noise(share, left, on) for share in _NOISE_SHARES])
             grids.append(np.array(rows))
         return grids
@@ -106,7 +108,7 @@ class Starts:
         for term in (term for term in self.terms if term.line is None or term not in on):
             self._set_variance(term, signal / len(rest) if term in rest else _OFF * scatter)
         if not self.terms:
-            _start_variance(self.problem, self.coordinates, signal)
+            self._signal = self._amplitudes.set(signal, self._signal)
         noises = filter(None, map(self.coordinates.find, self.problem.raw_noises))
         for turn, noise in enumerate(noises):
             level = self._residual.new_tensor(scatter)
@@ -122,7 +124,7 @@ class Starts:
         for item, value in zip(amplitudes, values, strict=True):
             item.assign(0 * value)
         if len(amplitudes) < len(self.terms):  # A scale on the whole sum must serve the others.
-            _start_variance(self.problem, self.coordinates, self._variance, amplitudes)
+            _Amplitudes(self.problem, self.coordinates, amplitudes).set(self._variance)
         for item, value in zip(amplitudes, values, strict=True):
             item.assign(0 * value)
             before, least = prior_variance(self.problem), item.value
@@ -275,17 +277,34 @@ def own_variance(problem: Problem, amplitude: Hyperparameter) -> float:
     return 2 * (whole - halved)
 
 
-def _start_variance(
-    problem: Problem, coordinates: Coordinates, target: float, but: Sequence[Hyperparameter] = ()
-) -> None:
-    """Multiply the output scales by one factor. In a product of kernels it acts several times."""
-    scales = [item for item in coordinates.items if is_amplitude(item) and item not in but]
+class _Amplitudes:
+    """The output scales, `but` for some. In a product of kernels, a factor acts several times."""
 
-    def rescale(factor: float) -> float:
-        for item in scales:
+    def __init__(
+        self, problem: Problem, coordinates: Coordinates, but: Sequence[Hyperparameter] = ()
+    ) -> None:
+        self._problem, self._power = problem, 0
+        self._items = [item for item in coordinates.items if is_amplitude(item) and item not in but]
+
+    def set(self, target: float, present: float | None = None) -> float | None:
+        """Multiply them by one factor, for this prior variance. Gives that, if it is reached.
+
+        Reading the prior is slow, so pass its `present` variance if that is known.
+        """
+        if not self._items:
+            return None
+        if not (present := present or prior_variance(self._problem)) > 0:
+            return None
+        if not self._power:
+            self._multiply(math.e)
+            before, present = present, prior_variance(self._problem)
+            self._power = max(1, round(math.log(present / before)))
+        self._multiply((target / present) ** (1 / self._power))
+        is_bounded = any(
+            bool((i.value <= i.lower).any() | (i.value >= i.upper).any()) for i in self._items
+        )
+        return None if is_bounded else target
+
+    def _multiply(self, factor: float) -> None:
+        for item in self._items:
             item.assign(item.value * factor)
-        return prior_variance(problem)
-
-    if scales and (before := rescale(1)) > 0:
-        after = rescale(math.e)
-        rescale((target / after) ** (1 / max(1, round(math.log(after / before)))))

@@ -141,4 +141,6 @@ def _slopes(judge, point, width):
     except RuntimeError:
         return None
     cross = oracle.jacobian(lambda p: judge.kernel(p, judge.x), point[None])[0]
-    return cross, prior, prior.diagonal().sqrt(), 0.0, 4 * (prior - other).abs()
+    # The reference's second derivative loses half of its digits so near to zero.
+    sd = prior.diagonal().sqrt()
+    return cross, prior, sd, 0.0, 4 * (prior - other).abs() + 1e-8 * sd.outer(sd)

@@ -1,6 +1,6 @@
 """A posterior's answers on functionals, and the posterior of some terms of its kernel."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
@@ -46,8 +46,8 @@ class Component(Posterior):
     @staticmethod
     def of(posterior: Posterior, terms: tuple[int, ...], tol: float) -> "Component":
         whole = with_updates_joined(posterior)
-        given = {item.name: getattr(whole, item.name) for item in fields(Posterior) if item.init}
-        return Component(**given | {"terms": terms}, own_tol=tol)
+        given = whole.base, whole.region, whole.tol, whole.base_tol, whole.workspace
+        return Component(*given, reasons=whole.reasons, terms=terms, own_tol=tol)
 
     def levels(self, x: Tensor) -> None:
         return None
@@ -57,7 +57,7 @@ class Component(Posterior):
             return (x[..., 0],) * (1 + (quantity == "moments"))
         asked, wanted = Averages.at(x.flatten(0, -2)), "mean" if quantity == "mean" else "moments"
         means, blocks, _ = answer(self, asked, wanted, self.own_tol)
-        parts = {"mean": [means], "variance": [blocks], "moments": [means, blocks]}[quantity]
+        parts = (None if quantity == "variance" else means), (None if wanted == "mean" else blocks)
         return tuple(part.reshape(x.shape[:-1]) for part in parts if part is not None)
 
     def _joint(self, x1: Tensor, x2: Tensor) -> Tensor:

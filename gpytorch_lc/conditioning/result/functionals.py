@@ -53,7 +53,7 @@ def gradient(posterior: Posterior, frame: Frame, x: Any) -> tuple[Tensor, Tensor
         assert blocks is not None
         blocks.diagonal(dim1=1, dim2=2).clamp_min_(0)
         parts = means, (blocks + blocks.mT) / 2
-    shape = query.shape[:-1]
+    shape = tuple(query.shape[:-1])
     shape = (*shape[:-1], shape[-1] // frame.outputs, frame.outputs) if for_all else shape
     mean, covariance = (
         converted(part.reshape(*shape, *part.shape[1:]), query.device, answer_dtype(query))

@@ -34,6 +34,7 @@ _BOUNDING_SHARES = 1 / 16, 1 / 4, 1 / 2
 class DirectPredictor(Predictor):
     route = "direct"
     constant_time = False
+    solves: Solves
 
     def __init__(self, solves: Solves, alpha: Tensor) -> None:
         self.solves, self.alpha, self.rank = solves, alpha, len(alpha)

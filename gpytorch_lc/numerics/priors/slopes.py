@@ -36,8 +36,7 @@ def slopes_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 def _gradient(value: Tensor, x: Tensor, graph: bool = False) -> Tensor:
     if not value.requires_grad:
         return torch.zeros_like(x)
-    options = {"retain_graph": True, "create_graph": graph, "materialize_grads": True}
-    return torch.autograd.grad(value, x, **options)[0]  # type: ignore[arg-type]
+    return torch.autograd.grad(value, x, None, True, graph, materialize_grads=True)[0]
 
 
 def _require_constant(function: Callable[[Tensor], Tensor], x: Tensor, values: Tensor) -> None:

@@ -5,12 +5,14 @@ an energy) is a product of one from each axis. They fall so fast that a few hund
 give k(x, x') = g(x) · g(x') to rounding. The process is then a linear model in g.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from numpy.polynomial.chebyshev import chebder
 from scipy.special import jv
 from torch import Tensor
 
@@ -159,13 +161,30 @@ class SeparableBasis:
 
     def __call__(self, x: Tensor) -> Tensor:
         """(m, d) gives (M, m), differentiable in x."""
+        pairs = zip(self._at(x), self.index, strict=True)
+        first, *rest = (values.index_select(0, rows) for values, rows in pairs)
+        return math.prod(rest, start=first)  # type: ignore[arg-type, return-value]
+
+    def _at(self, x: Tensor) -> list[Tensor]:
+        """Each axis's functions at (m, d) points, (r, m)."""
         t = chebyshev.to_unit(x @ self.frame, self.lower, self.upper).T
         values = chebyshev.polynomials(t, max(map(len, self.functions))).unbind(1)
-        first, *rest = (
-            (functions.T @ basis[: len(functions)]).index_select(0, rows)
-            for functions, basis, rows in zip(self.functions, values, self.index, strict=True)
-        )
-        return math.prod(rest, start=first)  # type: ignore[arg-type, return-value]
+        return [own.T @ at[: len(own)] for own, at in zip(self.functions, values, strict=True)]
+
+    def sums(self, x: Tensor, weights: Tensor) -> Tensor:
+        """(c, M): Σ weights · g(x) over each of (c, m, d) sets of points, by matrix products."""
+        *others, last = self._at(x.flatten(0, 1))
+        first = chebyshev.outer_rows([weights.reshape(1, -1), *others])
+        first, last = (part.unflatten(1, weights.shape).transpose(0, 1) for part in (first, last))
+        sizes = [functions.shape[1] for functions in self.functions]
+        return (first @ last.mT).reshape(len(x), *sizes)[(slice(None), *self.index)]
+
+    def differentiated(self, axis: int) -> "SeparableBasis":
+        """The features' derivatives along an axis of the frame."""
+        own, functions = self.functions[axis], list(self.functions)
+        slopes = own.new_tensor(chebder(own.cpu().numpy()))
+        functions[axis] = slopes * (2 / (self.upper[axis] - self.lower[axis]))
+        return replace(self, functions=tuple(functions))
 
     def covers(self, x: Tensor) -> Tensor:
         return (chebyshev.to_unit(x @ self.frame, self.lower, self.upper).abs() <= 1).all(-1)
@@ -199,6 +218,20 @@ class SeparableBasis:
         for rows in row_blocks(len(weights), total.numel(), 2**20):
             total += self._combine(weights[rows], values).square_().sum(0)
         return total
+
+    @torch.no_grad()
+    def slope_products(
+        self, weights: Tensor, lower: Tensor, upper: Tensor, sizes: Sequence[int]
+    ) -> Tensor:
+        """(*sizes, k, k): likewise, the dot products of the derivatives of weights @ g."""
+        axes = range(len(sizes))
+        values = [self.differentiated(axis)._on_axes(lower, upper, sizes) for axis in axes]
+        total = weights.new_zeros(len(sizes), len(sizes), *sizes)
+        for rows in row_blocks(len(weights), math.prod(sizes), 2**19):
+            slopes = [self._combine(weights[rows], own) for own in values]
+            for a, b in itertools.combinations_with_replacement(axes, 2):
+                total[b, a] = total[a, b].add_(torch.linalg.vecdot(slopes[a], slopes[b], dim=0))
+        return total.movedim((0, 1), (-2, -1))
 
     def combination(
         self, weights: Tensor, lower: Tensor, upper: Tensor, sizes: Sequence[int]

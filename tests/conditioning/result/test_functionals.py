@@ -231,6 +231,18 @@ def test_transforms_and_a_prior_mean():
     assert_all_meet(lc.condition(model), exact, points)
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_many_slopes_of_an_rbf_kernel_come_from_tables(dim):
+    model, exact = make_case(uniform(1500, dim), math.inf, [0.5, 0.8, 0.9][:dim], 0.01)
+    post, points = lc.condition(model), uniform(1200, dim, seed=2)
+    mean, covariance = post.gradient(points)
+    assert "slopes" in post._posterior.base._memo
+    assert_within((mean[3::100], covariance[3::100]), oracle.gradients(exact, points[3::100]), TOL)
+    groups = (9 * points[:, 0] ** 3).long()
+    dense = oracle.averages(exact, points, matrix_of(groups))
+    assert_within(moments(post.average(points, groups=groups)), dense, TOL)
+
+
 def test_a_stream_needs_no_data():
     model, exact = make_case(x := uniform(2000, 2), math.inf, 0.3, 0.01)
     post = lc.condition(model, data=(x, model.train_targets), tol=1e-4)

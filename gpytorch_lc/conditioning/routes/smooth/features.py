@@ -44,6 +44,8 @@ _GRAM_ROUNDING = 2e-15
 # The check drops the features within this factor of the weakest, and at least a few.
 CHECK_BAND, CHECK_FEATURES = 100.0, 4
 _BULK = 1024
+# Of products of slopes, over that of the features. Products of values have √2.
+_SLOPE_BANDWIDTH = 1.5
 # Of `tol`, for the features that are tried for functionals.
 _TIGHTER = 1e-2, 1e-4
 
@@ -304,12 +306,48 @@ class SmoothPredictor(Predictor):
         values = torch.stack([self._separable.combination(row, *grid) for row in weights], dim=-1)
         return Table.from_values(*grid, values).trimmed(1e-15 * values.abs().flatten(0, -2).amax(0))
 
+    def tabulated_slopes(self, x: Tensor) -> Tensor | None:
+        """(m, d, 1 + d): the gradient's mean and covariance, if tables serve these points.
+
+        They are NaN where a table's rounding would matter.
+        """
+        if not (self._is_bulk(x) and bool(self.region.contains(x).all())):
+            return None
+        frame, (table, smallest) = (
+            self._separable.frame,
+            self._memo.get("slopes", self._slope_table),
+        )
+        values = pointwise(lambda part: table(part @ frame), x).unflatten(1, (frame.shape[1], -1))
+        values[(values[..., 1:].diagonal(dim1=1, dim2=2) < smallest).any(1)] = math.nan
+        return frame @ torch.cat([values[..., :1], values[..., 1:] @ frame.T], dim=-1)
+
+    def _slope_table(self) -> tuple[Table, Tensor]:
+        basis, grid = self._separable, self._table_grid(_SLOPE_BANDWIDTH)
+        axes, inverse = range(len(grid[2])), self._inverse_factor()
+        means = [basis.differentiated(axis).combination(self.weights, *grid) for axis in axes]
+        products = basis.slope_products(inverse, *grid)
+        table = Table.from_values(
+            *grid, torch.cat([torch.stack(means, -1)[..., None], products], -1)
+        )
+        own = (Table.from_values(*grid, products[..., axis, axis]) for axis in axes)
+        least = [
+            self._least_variance(t, products[..., a, a]) for a, t in zip(axes, own, strict=True)
+        ]
+        return table, products.new_tensor(least)
+
+    def _inverse_factor(self) -> Tensor:
+        factor = self.regression.factor
+        return solve_lower(factor, torch.ones_like(factor[0]).diag())
+
+    def _least_variance(self, table: Table, values: Tensor) -> float:
+        """Below this, the rounding of a table of these variances would matter."""
+        last_degrees = (table.coefficients.select(axis, -1) for axis in range(values.ndim))
+        error = 2e-14 * float(values.max()) + 4 * max(float(c.abs().max()) for c in last_degrees)
+        return error / min(self.tol / 10, 1e-7)
+
     def _variance_table(self) -> tuple[Table, float]:
         """The table, and the variance below which its rounding would matter."""
-        grid, factor = self._table_grid(math.sqrt(2)), self.regression.factor
-        inverse = solve_lower(factor, torch.ones_like(factor[0]).diag())
-        values = self._separable.sum_of_squares(inverse, *grid)
+        grid = self._table_grid(math.sqrt(2))
+        values = self._separable.sum_of_squares(self._inverse_factor(), *grid)
         table = Table.from_values(*grid, values)
-        last_degrees = (table.coefficients.select(axis, -1) for axis in range(len(grid[2])))
-        error = 2e-14 * float(values.max()) + 4 * max(float(c.abs().max()) for c in last_degrees)
-        return table.trimmed(5e-16 * float(values.max())), error / min(self.tol / 10, 1e-7)
+        return table.trimmed(5e-16 * float(values.max())), self._least_variance(table, values)

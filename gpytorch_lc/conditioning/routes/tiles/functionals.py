@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ....numerics.kriging.functional_loops import grow_to
-from ....numerics.kriging.growth_loops import NEAR, SELECTED, Shape, Tile
+from ....numerics.kriging.growth_loops import NEAR, SELECTED, Shape
 from ....numerics.kriging.search_loops import sites_within
 from ....numerics.products.functionals import product_of
 from ....numerics.runtime.lanes import WIDE
@@ -84,9 +84,9 @@ def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
     ground = replace(ground, witnesses=witnesses, compiled=compiled)
     given = found.kernel, workspace.sites.x, witnesses.weights, _accuracy(ground.solves)
     exact = asked.sums(*given)[0]
-    own = vars(ladder.new_call(asked.x[asked.starts], exact[:, 0], keep=False))
-    call = _FunctionalCall(**own | {"exact": exact, "places": centres}, found=found, within=within)
-    call.queries = call.queries._replace(tol=found.tol)
+    firsts = asked.x[asked.starts]
+    queries = ladder.new_call(firsts, exact[:, 0], keep=False).queries._replace(tol=found.tol)
+    call = _FunctionalCall(firsts, exact, centres, queries, False, rows, found=found, within=within)
     tried = rows[:: 1 + len(rows) // _TRIED]
     for call.pending in tried, np.setdiff1d(rows, tried):
         for rung in ladder.rungs[:-1]:
@@ -193,7 +193,8 @@ def _enlargements(worker: Worker, box: np.ndarray, wanted: list[float]) -> Itera
 
 def _as_kept(ground: Ground, worker: Worker, size: int) -> KeptTile:
     """A view of the worker's tile, until that grows again."""
-    tile: Tile = worker.tile
-    so_far = {"starts": tile.starts[: size + 1], "plain": tile.plain[:size]}
-    tile = tile._replace(**so_far, sources=tile.sources[:size])
+    tile = worker.tile
+    tile = tile._replace(
+        starts=tile.starts[: size + 1], plain=tile.plain[:size], sources=tile.sources[:size]
+    )
     return KeptTile(ground.workspace.sites, worker.sites, tile, False)
