@@ -56,6 +56,9 @@ class _DirectCdist(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is torch.cdist:
             self.called = True
+            power = args[2] if len(args) > 2 else kwargs.get("p", 2)
+            if power == 2 and len(args) > 1 and (args[0].requires_grad or args[1].requires_grad):
+                return direct_distances(*args[:2])  # torch's own has no second derivative.
             args, kwargs = args[:3], kwargs | {"compute_mode": "donot_use_mm_for_euclid_dist"}
         return func(*args, **kwargs)
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..kernels.structure import behaves_as, multiplied, read_kernel, read_tasks
 from ..numerics.priors.composed import Composed
-from ..numerics.priors.covariance import Covariance, sum_of
+from ..numerics.priors.covariance import Covariance, Sum
 from ..numerics.priors.factors import Tasks, TaskValues, task_numbers
 
 
@@ -111,6 +111,7 @@ def joint_covariance(lazy: Any, untouched: bool, x: Tensor) -> Covariance:
     kernel: Any = lazy.kernel if isinstance(lazy, LazyEvaluatedKernelTensor) and untouched else None
     parts = kernel.covar_module_list if behaves_as(kernel, kernels.LCMKernel) else [kernel]
     terms: list[Covariance] = []
+    sizes = []
     for part in parts:
         product = None
         if behaves_as(part, kernels.MultitaskKernel) and kernel.active_dims is None:
@@ -125,4 +126,7 @@ def joint_covariance(lazy: Any, untouched: bool, x: Tensor) -> Covariance:
                 "output to x and multiply the kernel by an IndexKernel."
             )
         terms += product.terms
-    return sum_of(terms)
+        sizes.append(len(product.terms))
+    if len(terms) == 1:
+        return terms[0]
+    return Sum(tuple(terms), tuple(sizes) if len(sizes) > 1 else space.summands)

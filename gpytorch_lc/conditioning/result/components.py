@@ -16,10 +16,15 @@ from ..shared.workspace import Workspace
 from .posterior import Posterior
 from .update_policy import with_updates_joined
 
+_WITHOUT_DATA = (
+    "Call lc.condition on a model that holds them. From an RBF kernel's stream or file, a smaller "
+    "tol serves more averages and gradients in the region, but no component."
+)
+
 
 def answer(posterior: Posterior, asked: Functionals, wanted: str, tol: float) -> Answer:
     """For a posterior with no updates pending. Only `Averages` are differentiated in the points."""
-    data = partial(posterior.data, "This average, gradient or component")
+    data = partial(posterior.data, "This average, gradient or component", _WITHOUT_DATA)
     asked = replace(asked, terms=posterior.terms)
     inquiry = Inquiry(asked, wanted, tol, data, partial(_route, posterior.region))
     is_differentiated = asked.is_differentiated

@@ -18,28 +18,52 @@ from ...inputs import (
     require_finite,
 )
 from ...numerics.priors.covariance import Mapped
+from ...numerics.priors.slopes import require_differentiable
 from ...numerics.products.functionals import Averages, Functionals, Slopes
 from ...operators.conditional import ConditionalCovarianceOperator
 from ...operators.distribution import PosteriorNormal
+from ..shared.accuracy import sd_errors, unreachable, worst
 from ..shared.inquiries import Answer
 from .components import answer
 from .frame import Frame
 from .posterior import Posterior
 from .update_policy import with_updates_joined
 
+# Of `tol`, for the error in the prior variance of a slope.
+_DOUBT_SHARE = 0.2
 
-def _answer(posterior: Posterior, frame: Frame, asked: Functionals, wanted: str) -> Answer:
-    """With the prior mean, for functionals of the model's points."""
+
+def _centred(frame: Frame, asked: Functionals) -> Functionals:
     if isinstance(frame.covariance, Mapped):
-        inner = asked.through(frame.centred)
-    else:
-        inner = replace(asked, x=frame.centred(asked.x))
-    if wanted != "joint":
-        posterior.require_differentiable(inner.x)
+        return asked.through(frame.centred)
+    return replace(asked, x=frame.centred(asked.x))
+
+
+def _answer(
+    posterior: Posterior, frame: Frame, asked: Functionals, centred: Functionals, wanted: str
+) -> Answer:
+    """With the prior mean, for functionals of the model's points."""
     prior = asked.of(lambda x: frame.prior_mean(x)[:, None])
     tol = posterior.tol - (frame.site_error or 0.0)
-    found = answer(with_updates_joined(posterior), inner, wanted, tol)
+    found = answer(with_updates_joined(posterior), centred, wanted, tol)
     return found._replace(means=(found.means + prior)[..., 0])
+
+
+def _slopes(posterior: Posterior, frame: Frame, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    widths = posterior.region.upper - posterior.region.lower
+    centred = _centred(frame, asked := Slopes.at(x, count, widths))
+    doubts = require_differentiable(posterior.kernel, centred.x, widths)
+    means, blocks, _ = _answer(posterior, frame, asked, centred, "moments")
+    assert blocks is not None
+    variances = blocks.diagonal(dim1=1, dim2=2).clamp_min_(0)
+    if doubts is not None:
+        directions = centred.coefficients.abs()
+        doubts = (directions @ doubts * directions).sum(-1)
+        reached = worst(sd_errors(doubts, variances, centred.scales(posterior.kernel)))
+        if reached > _DOUBT_SHARE * posterior.tol:
+            cause = "an unrecognised kernel's slopes come from differences"
+            raise unreachable(posterior.tol, reached / _DOUBT_SHARE, cause)
+    return means, (blocks + blocks.mT) / 2
 
 
 @torch.inference_mode(False)
@@ -49,10 +73,7 @@ def gradient(posterior: Posterior, frame: Frame, x: Any) -> tuple[Tensor, Tensor
     points, dim = like(query, frame.origin).flatten(0, -2).clone(), frame.dim - for_all
     parts = points.new_empty(0, dim), points.new_empty(0, dim, dim)
     if len(points):
-        means, blocks, _ = _answer(posterior, frame, Slopes.at(points, dim), "moments")
-        assert blocks is not None
-        blocks.diagonal(dim1=1, dim2=2).clamp_min_(0)
-        parts = means, (blocks + blocks.mT) / 2
+        parts = _slopes(posterior, frame, points, dim)
     shape = tuple(query.shape[:-1])
     shape = (*shape[:-1], shape[-1] // frame.outputs, frame.outputs) if for_all else shape
     mean, covariance = (
@@ -92,7 +113,7 @@ def average(
     order = numbers.argsort(stable=True)
     points = like(query, frame.origin).flatten(0, -2)[order]
     asked = Averages(points, weights[order, None, None], sizes)
-    means, blocks, joint = _answer(posterior, frame, asked, "joint")
+    means, blocks, joint = _answer(posterior, frame, asked, _centred(frame, asked), "joint")
     assert blocks is not None and joint is not None
     white = nugget * asked.summed(asked.coefficients.flatten().square())
     source = _Numbered(blocks.flatten().clamp_min(0), white, joint)

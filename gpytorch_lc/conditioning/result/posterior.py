@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...errors import ToleranceError
 from ...numerics.priors.covariance import Covariance, sum_of
-from ...numerics.priors.slopes import TwiceOnlyIfSmooth, require_differentiable, rough_part
+from ...numerics.priors.slopes import TwiceOnlyIfSmooth, require_twice_by_autograd, rough_part
 from ...numerics.runtime.memo import Memo, remembered
 from ...numerics.runtime.transforms import is_transformed, untransformed
 from ...regions import Region
@@ -24,6 +24,7 @@ from ..shared.workspace import Workspace
 from .checking import QueryChecks
 from .outside import EXACT_LEVEL, levels_around, predictor_at_level
 
+_COVERING_REGION = "Call lc.condition on the model again, with a region that covers your points."
 _FAILED_CHECK = "The stored features miss tol at some of these points, and answering there"
 _EXACT_IS_SLOWER = (
     "The kernel changes too abruptly at some points for the fast route to meet tol, so they "
@@ -72,11 +73,10 @@ class Posterior:
         x, y, noise = self.pending
         return torch.broadcast_shapes(x.shape[:-2], y.shape[:-1], noise.shape[:-1])
 
-    def data(self, purpose: str) -> Workspace:
+    def data(self, purpose: str, remedy: str = _COVERING_REGION) -> Workspace:
         if self.workspace is None:
             raise ValueError(
-                f"{purpose} needs the training data, which this posterior does not hold. "
-                "Call lc.condition on the model again, with a region that covers your points."
+                f"{purpose} needs the training data, which this posterior does not hold. {remedy}"
             )
         return self.workspace
 
@@ -230,11 +230,9 @@ class Posterior:
     def _require_slopes(self, *points: Tensor) -> None:
         """A covariance's second derivative where two points meet is the variance of a slope."""
         meets = (points[0].unsqueeze(-2) == points[-1].unsqueeze(-3)).all(-1)
-        if bool((meets.triu(1) if len(points) == 1 else meets).any()):
-            self.require_differentiable(points[0].flatten(0, -2))
-
-    def require_differentiable(self, x: Tensor) -> None:
-        require_differentiable(self.kernel, x[:8], self.region.upper - self.region.lower)
+        if bool((rows := (meets.triu(1) if len(points) == 1 else meets).any(-1)).any()):
+            x = points[0].expand(*rows.shape, -1)[rows]
+            require_twice_by_autograd(self.kernel, x, self.region.upper - self.region.lower)
 
     def _joint(self, x1: Tensor, x2: Tensor) -> Tensor:
         points = (x1,) if x2 is x1 else (x1, x2)

@@ -12,10 +12,15 @@ from .covariance import Covariance, Nonstationary, Stationary
 from .distances import whiten
 from .radial import radial
 
-# As a share of a coordinate or of the region's width: a step too short for curvature.
+# As a share of a coordinate: a step that shows whether a function is constant.
 _STEP = 1e-6
-# How far the second derivatives of a smooth formula may differ over that step.
-_AGREEMENT = 1e-4
+# As shares of the region's width: those from which a formula's second derivative is extrapolated.
+_LIMIT_STEPS = 1e-5, 1e-7
+# How many times the change between two extrapolations their error may be, and the share of the
+# limit past which there is none.
+_SLOWNESS, _DIVERGING = 4.0, 1e-2
+# Of those differences, as a share.
+_ROUNDING = 1e-9
 
 
 def slopes_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -69,12 +74,55 @@ def kernel_slopes(kernel: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
     return sum(others, first)
 
 
-def slope_covariance(kernel: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
-    """(m, d, d): the prior covariance of the gradients at each of m pairs of points."""
-    with torch.inference_mode(False), torch.enable_grad():
-        x1, x2 = (x.detach().clone().requires_grad_() for x in (x1, x2))
-        slopes = _gradient(kernel(x1[:, None], x2[:, None]).sum(), x1, graph=True)
-        return torch.stack([_gradient(along.sum(), x2) for along in slopes.unbind(1)], dim=1)
+def slope_covariance(kernel: Covariance, x: Tensor, widths: Tensor) -> tuple[Tensor, Tensor]:
+    """(m, d, d): the gradient's prior covariance, and its error, in a region with these widths.
+
+    A user's formula may take a root of the squared distance, which hides its second derivative at
+    zero from autograd. So that is the limit of differences of its first.
+    """
+    total, errors = x.new_zeros(2, *x.shape, x.shape[1])
+    for term in kernel.terms:
+        if _is_known(term):
+            total += _by_autograd(term, x)
+            continue
+        limit, error = _as_limit(term, x, _LIMIT_STEPS[0] * widths)
+        for share in _LIMIT_STEPS[1:]:
+            other, its = _as_limit(term, x, share * widths)
+            limit, error = other.where(its < error, limit), its.minimum(error)
+        total += (limit + limit.mT) / 2
+        errors += (error + error.mT) / 2
+    return total, errors
+
+
+def _is_known(term: Covariance) -> bool:
+    return bool(term.factors) or isinstance(term, Nonstationary)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _by_autograd(term: Covariance, x: Tensor) -> Tensor:
+    x1, x2 = (x.detach().clone().requires_grad_() for _ in range(2))
+    slopes = _gradient(term(x1[:, None], x2[:, None]).sum(), x1, graph=True)
+    return torch.stack([_gradient(along.sum(), x2) for along in slopes.unbind(1)], dim=1)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _as_limit(term: Covariance, x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    x = x.detach().clone()
+
+    def slopes(other: Tensor) -> Tensor:
+        own = x.clone().requires_grad_()
+        return _gradient(term(own[:, None], other[:, None]).sum(), own)
+
+    def quotients(multiple: int) -> Tensor:
+        moved = (x + multiple * move for move in steps.diag())
+        return torch.stack([(slopes(to) - at) / (to - x).sum(1, keepdim=True) for to in moved], 2)
+
+    at = slopes(x)
+    near, middle, far = map(quotients, (1, 2, 4))
+    error = _SLOWNESS * (2 * near - 3 * middle + far).abs()
+    return 2 * near - middle, error.nan_to_num(nan=math.inf, posinf=math.inf)
 
 
 def rough_part(kernel: Covariance) -> str | None:
@@ -88,30 +136,37 @@ def rough_part(kernel: Covariance) -> str | None:
     return None
 
 
-def _is_smooth(term: Covariance, x: Tensor, widths: Tensor) -> bool:
-    try:
-        own, near = (slope_covariance(term, x, x + step * widths) for step in (0.0, _STEP))
-    except NotImplementedError:  # As for torch.cdist.
-        return False
-    own, near = (matrix * widths * widths[:, None] for matrix in (own, near))
-    return bool((own - near).abs().max() <= _AGREEMENT * near.abs().max())
-
-
-def require_differentiable(kernel: Covariance, x: Tensor, widths: Tensor) -> None:
-    """A user's formula is tried at a few (m, d) points of a region with these widths."""
+def require_differentiable(kernel: Covariance, x: Tensor, widths: Tensor) -> Tensor | None:
+    """At (m, d) points of a region with these widths. Gives `slope_covariance`'s errors, if any."""
     if name := rough_part(kernel):
         raise ValueError(
             f"Under a {name}, f has no derivative. Use a Matérn kernel with nu above 1 or an RBF "
             "kernel, or take post.component of the smoother terms."
         )
-    for term in kernel.terms:
-        if term.factors or isinstance(term, Nonstationary):
-            continue
-        if not _is_smooth(term, x, widths):
-            raise ValueError(
-                "The kernel is not recognised, and its formula has no second derivative where two "
-                "points meet. Build it from RBF kernels, or Matérn kernels with nu above 1."
-            )
+    if all(map(_is_known, kernel.terms)):
+        return None
+    found, errors = (
+        part * widths * widths[:, None] for part in slope_covariance(kernel, x, widths)
+    )
+    if not bool((errors.amax((1, 2)) <= _DIVERGING * found.abs().amax((1, 2))).all()):
+        raise ValueError(
+            "The kernel is not recognised, and its formula has a kink at some of these points, so "
+            "that f has no derivative there. Use a smoother one, such as Matérn 3/2."
+        )
+    return errors / (widths * widths[:, None])
+
+
+def require_twice_by_autograd(kernel: Covariance, x: Tensor, widths: Tensor) -> None:
+    if (errors := require_differentiable(kernel, x, widths)) is None:
+        return
+    limit = slope_covariance(kernel, x, widths)[0]
+    sds = limit.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt()
+    allowed = _SLOWNESS * errors + _ROUNDING * sds[..., None] * sds[:, None]
+    if not bool(((_by_autograd(kernel, x) - limit).abs() <= allowed).all()):
+        raise ValueError(
+            "The kernel is not recognised, and its formula hides its second derivative from "
+            "autograd where two points meet. post.gradient gives the slopes' covariance."
+        )
 
 
 class TwiceOnlyIfSmooth(torch.autograd.Function):

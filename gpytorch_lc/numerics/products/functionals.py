@@ -122,7 +122,9 @@ class Functionals(ABC):
 
     def __getitem__(self, rows: Tensor) -> Self:
         points = self.points_of(rows)
-        return type(self)(self.x[points], self.coefficients[points], self.sizes[rows], self.terms)
+        return replace(
+            self, x=self.x[points], coefficients=self.coefficients[points], sizes=self.sizes[rows]
+        )
 
     def times(self, factors: Tensor) -> Self:
         """Of f times a function that is constant near each point, with these (p,) values."""
@@ -190,10 +192,10 @@ class Averages(Functionals):
     """Weighted sums of values. All but fast products are differentiable in the points."""
 
     @staticmethod
-    def at(x: Tensor, terms: tuple[int, ...] | None = None) -> "Averages":
+    def at(x: Tensor) -> "Averages":
         """The values themselves."""
         sizes = torch.ones(len(x), dtype=torch.long, device=x.device)
-        return Averages(x, x.new_ones(len(x), 1, 1), sizes, terms)
+        return Averages(x, x.new_ones(len(x), 1, 1), sizes)
 
     def _read(self, function: Function, x: Tensor) -> Tensor:
         return function(x)[:, None]
@@ -237,14 +239,21 @@ class Averages(Functionals):
         return replace(self, x=mapping(self.x))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Slopes(Functionals):
-    """Derivatives at one point for each group, along the directions in `coefficients`."""
+    """Derivatives at one point for each group, along the directions in `coefficients`.
+
+    Attributes:
+        widths: (d,), those of the region, which set the scale of a step in the kernel's points.
+    """
+
+    widths: Tensor
 
     @staticmethod
-    def at(x: Tensor, count: int, terms: tuple[int, ...] | None = None) -> "Slopes":
+    def at(x: Tensor, count: int, widths: Tensor) -> "Slopes":
         """Along the first so many columns."""
         axes = torch.eye(count, x.shape[1]).to(x).expand(len(x), -1, -1)
-        return Slopes(x, axes, torch.ones(len(x), dtype=torch.long, device=x.device), terms)
+        return Slopes(x, axes, torch.ones(len(x), dtype=torch.long, device=x.device), widths=widths)
 
     def _read(self, function: Function, x: Tensor) -> Tensor:
         return slopes_of(function, x)
@@ -267,7 +276,7 @@ class Slopes(Functionals):
         return total
 
     def prior(self, kernel: Covariance, accuracy: float) -> Tensor:
-        blocks = [slope_covariance(kernel, x, x) for x in self.x.split(2**14)]
+        blocks = [slope_covariance(kernel, x, self.widths)[0] for x in self.x.split(2**14)]
         return self.coefficients @ torch.cat(blocks) @ self.coefficients.mT
 
     def scales(self, kernel: Covariance) -> Tensor:

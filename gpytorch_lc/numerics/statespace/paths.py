@@ -41,7 +41,7 @@ class MarkovPaths:
         self.model, self.count, self.seed = model, count, int(random.integers(2**62, 1))
 
     def __call__(self, x: Tensor) -> Tensor:
-        """(m, d) gives (m, count), with first derivatives in x. A path of order 1/2 has none."""
+        """(m, d) gives (m, count), with as many derivatives in x as its order has."""
         model, total, first = self.model, x.new_zeros(len(x), self.count), 0
         times = x[:, model.column] - model.origin[model.column]
         loadings = model.loadings(x).split([part.copies for part in model.parts], dim=1)
@@ -70,4 +70,8 @@ class MarkovPaths:
         if order == 1:
             return states[..., 0]
         beyond = times - times.new_tensor((cells + places / steps) * _CELL)
-        return states[..., 0] + beyond[:, None] * DRIFTS[order, 0, 1] * states[..., 1]
+        slopes = DRIFTS[order, 0, 1] * states[..., 1]
+        if order == 3:
+            bends = states @ states.new_tensor(DRIFTS[order, 0] @ DRIFTS[order])
+            slopes = slopes + beyond[:, None] / 2 * bends
+        return states[..., 0] + beyond[:, None] * slopes

@@ -298,6 +298,71 @@ def test_the_covariance_differentiated_twice_is_a_slopes_variance(nu, dim):
     assert post.gradient(point)[1][0, 0, 0] == pytest.approx(variance.item(), rel=2e-3)
 
 
+class Blend(kernels.Kernel):
+    """Hand-written: one kernel on the left, and another on the right."""
+
+    def __init__(self, left, right):
+        super().__init__()
+        self.left, self.right = left, right
+
+    @staticmethod
+    def blended(left, right, a, b):
+        u, v = torch.sigmoid(40 * a[..., :1] - 20), torch.sigmoid(40 * b[..., :1] - 20).mT
+        return (1 - u) * (1 - v) * left + u * v * right
+
+    def forward(self, x1, x2, diag=False, **_):
+        both = self.blended(self.left(x1, x2).to_dense(), self.right(x1, x2).to_dense(), x1, x2)
+        return both.diagonal(0, -2, -1) if diag else both
+
+
+@pytest.mark.parametrize("nu, variance", [(2.5, 1.0), (1.5, 2e-5)])
+def test_slopes_of_a_matern_kernel_within_a_users_formula(nu, variance):
+    x, points, rough = (
+        uniform(300, 1),
+        torch.linspace(0, 1, 21).double()[:, None],
+        (nu, 0.2, variance),
+    )
+    kernel = Blend(make_kernel(math.inf, 0.2), make_kernel(math.inf, 0.2) + make_kernel(*rough))
+
+    def formula(a, b):
+        smooth = oracle.matern(math.inf, 0.2)(a, b)
+        return Blend.blended(smooth, smooth + oracle.matern(*rough)(a, b), a, b)
+
+    y = targets(x, 1e-3)
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=1e-3, mean="zero"))
+    dense = oracle.gradients(oracle.DensePosterior(formula, x, y, 1e-3), points)
+    assert_within(post.gradient(points), dense, TOL)
+    with pytest.raises(ValueError, match="post.gradient gives"):
+        differentiated_twice(post, points[16])
+
+
+def test_the_members_of_a_coregionalisation_are_its_terms():
+    class Model(gpytorch.models.ExactGP):
+        def __init__(self, x, y):
+            super().__init__(x, y, gpytorch.likelihoods.MultitaskGaussianLikelihood(2))
+            self.kernel = kernels.LCMKernel([a + b, c], 2)
+
+        def forward(self, x):
+            mean = x.new_zeros(len(x), 2)
+            return gpytorch.distributions.MultitaskMultivariateNormal(mean, self.kernel(x))
+
+    a, b, c = (make_kernel(2.5, 0.3, variance) for variance in (1.0, 10.0, 100.0))
+    model, far = Model(uniform(30, 1), normal(30, 2)).double(), torch.tensor([[50.0]]).double()
+    post = lc.condition(model)
+    for position, member in enumerate(model.kernel.covar_module_list):
+        assert torch.allclose(post.component(position).predict(far)[1][0], member(far).diagonal())
+    assert post.gradient(far)[1].shape == (1, 2, 1, 1) and post.average(far).mean.shape == (1, 2)
+
+
+def test_the_curvature_of_a_path_in_time():
+    post = lc.condition(make_case(uniform(300, 1), 2.5, 0.3, 0.01)[0])
+    paths, point = post.sample_paths(seed=0), torch.tensor([[0.5]]).double()
+    slope = torch.func.jacrev(lambda x: paths(x).sum())
+    bend = (slope(point + 1e-5) - slope(point - 1e-5)).item() / 2e-5
+    assert post.report.route == "state-space"
+    assert torch.func.jacfwd(slope)(point).item() == pytest.approx(bend, abs=3)
+
+
 class Tent(kernels.Kernel):
     def forward(self, x1, x2, diag=False, **_):
         return (-self.covar_dist(x1, x2, diag=diag)).exp()
