@@ -82,4 +82,4 @@ def _greedy(joint: Tensor, first: int, noise: Tensor, count: int, tol: float) ->
         chosen.append(best := int(gains.argmax()))
         root = joint[:, best] / variances[best].sqrt()
         joint.addr_(root, root[: joint.shape[1]], alpha=-1)
-    return torch.tensor(chosen, dtype=torch.long)
+    return torch.tensor(chosen, dtype=torch.long, device=joint.device)

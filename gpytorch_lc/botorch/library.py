@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..columns import model_columns
 from ..conditioning.result.update_policy import with_updates_joined
+from ..errors import ToleranceError
 from ..inputs import as_count, as_tensor, like, shape_points
 from ..numerics.runtime.progress import progress
 from .model import CompressedModel
@@ -67,7 +68,7 @@ def _ceilings(acquisition: Any, x: Tensor) -> list[Any]:
         return []
     model = acquisition.model
     if not isinstance(model, CompressedModel):
-        with suppress(TypeError, ValueError):
+        with suppress(TypeError, ValueError, ToleranceError):
             model = CompressedModel(model, torch.stack(x.aminmax(dim=0)))
     if not isinstance(model, CompressedModel) or model.batch_shape or model._state.link():
         return []

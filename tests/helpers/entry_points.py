@@ -6,8 +6,9 @@ Each takes a `Case` and returns tensors that do not depend on the units of x and
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 import gpytorch_lc as lc
@@ -177,7 +178,25 @@ def nonstationary(case):
     return post.predict(case.points(case.data["queries"]))
 
 
+def functionals(case, route):
+    case = replace(case, route="region" if route == "series" else route)
+    (x, y, _), queries = case.arguments(), case.points(case.data["queries"])
+    x, queries = (part[:, :1] if route == "series" else part for part in (x, queries))
+    with torch.device(case.device):
+        kernel = case.kernel() + case.kernel()
+    model = lc.GPRegression(x, y, kernel=kernel, noise=1e4, trend="constant")
+    post, many = lc.condition(model), queries.repeat(12, 1) + 50 * x[:144].div(SIDE)
+    blocks = post.average(many, groups=np.arange(144) % (4 if route == "series" else 130))
+    chosen = lc.design(post, queries, 3).double()
+    part = post.component(0)(queries).covariance_matrix
+    return blocks.mean, blocks.covariance_matrix, *post.gradient(queries), part, chosen
+
+
 VARIANTS = {
+    **{
+        f"functionals, {route}": functools.partial(functionals, route=route)
+        for route in ("series", "smooth", "tiles", "direct")
+    },
     "sparse fit": functools.partial(fitting, count=500, neighbors=20),
     "smooth fit": fit_smooth,
     "clustered fit": fit_clustered,

@@ -20,7 +20,7 @@ from ...inputs import (
 from ...numerics.priors.covariance import Mapped
 from ...numerics.priors.slopes import require_differentiable
 from ...numerics.products.functionals import Averages, Functionals, Slopes
-from ...operators.conditional import ConditionalCovarianceOperator
+from ...operators.conditional import ConditionalCovarianceOperator, require_room
 from ...operators.distribution import PosteriorNormal
 from ..shared.accuracy import sd_errors, unreachable, worst
 from ..shared.inquiries import Answer
@@ -159,6 +159,7 @@ class _Numbered:
     @torch.inference_mode(False)
     @torch.no_grad()
     def _matrix(self) -> Tensor:
+        require_room(torch.Size([len(self.white)] * 2), self.white.device)
         matrix = (found := self.find()).add(found.T).div_(2)
         matrix.diagonal().copy_(self.variances + self.white)
         return matrix

@@ -133,9 +133,7 @@ def trend_of(workspace: Workspace) -> Trend | None:
     data = workspace.sites
     features = raw(data.x)
     weights = (covariance.diagonal(data.x) + data.noise).rsqrt()[:, None]
-    rows = torch.nn.functional.pad(
-        torch.ones(count).to(points).diag(), (features.shape[1] - count, 1)
-    )
+    rows = torch.nn.functional.pad(points.new_ones(count).diag(), (features.shape[1] - count, 1))
     triangle = torch.linalg.qr(
         torch.cat([weights * torch.column_stack([features, data.y]), rows]), mode="r"
     ).R

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from scipy.special import chdtri
 from torch import Tensor
@@ -41,11 +42,13 @@ class _Weights(NamedTuple):
 
 
 class Findings:
-    """Attributes:
-    accuracy: Of fast products, or zero for direct sums.
-    blocks: (groups, width, width), the prior's until they are recorded.
-    is_open: Whether each group is yet to be recorded.
-    keeps: Whether the predictors' weights are wanted, for `joint`.
+    """One call's functionals, and what has been found for each group.
+
+    Attributes:
+        accuracy: Of fast products, or zero for direct sums.
+        blocks: (groups, width, width), the prior's until they are recorded.
+        is_open: Whether each group is yet to be recorded.
+        keeps: Whether the predictors' weights are wanted, for `joint`.
     """
 
     def __init__(
@@ -108,8 +111,8 @@ class Findings:
     def _error_covariance(self, accuracy: float) -> Callable[[Tensor], Tensor]:
         """Its product with (groups, k) columns."""
         asked, sites = self.asked, self.workspace.sites
-        used, spread, gather = self._weight_products()
-        near, terms = sites.x[used], sites.covariance.terms
+        predictors = _Kriging(self._weights, len(asked), sites.x)
+        near, terms = sites.x[used := predictors.used], sites.covariance.terms
         points, weights = torch.cat([asked.x, near]), asked.coefficients[:, 0]
         sizes = accuracy, min(len(asked), _COLUMNS), min(4, 1 + len(asked) // _COLUMNS)
         product = product_of(self.kernel, points, points, *sizes)
@@ -117,45 +120,45 @@ class Findings:
         rest = product_of(sum_of(others), near, near, *sizes) if others else torch.zeros_like
 
         def times(mix: Tensor) -> Tensor:
-            kriging = spread(mix)
+            kriging = predictors.spread(mix)
             own, at_sites = product(torch.cat([weights * mix[asked.groups], -kriging])).split(
                 [len(asked.x), len(near)]
             )
             left = sites.noise[used, None] * kriging + rest(kriging) - at_sites
-            return asked.summed(weights * own) + gather(left)
+            return asked.summed(weights * own) + predictors.gather(left)
 
         return times
 
-    def _weight_products(
-        self,
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]:
-        """The sites that have weights, and products with the weights and with their transpose."""
-        count, device = len(self.workspace.sites), self.asked.x.device
-        dense = [part for part in self._weights if part.support is None]
-        places, values = (
-            [torch.zeros(2, 0, dtype=torch.long, device=device)],
-            [self.blocks[:0, 0, 0]],
-        )
-        for rows, support, own in (part for part in self._weights if part.support is not None):
-            places.append(torch.cartesian_prod(rows, support).T)  # type: ignore[arg-type]
-            values.append(own.flatten())
-        (groups, sites), entries = torch.cat(places, dim=1), torch.cat(values)
-        used = torch.arange(count, device=device) if dense else sites.unique()
-        index = torch.stack([groups, torch.searchsorted(used, sites)])
-        shape = len(self.asked), len(used)
-        sparse = torch.sparse_coo_tensor(index, entries, shape, check_invariants=False).coalesce()
-        turned = sparse.T.coalesce()
 
-        def spread(mix: Tensor) -> Tensor:
-            return sum((part.values.T @ mix[part.rows] for part in dense), turned @ mix)
+class _Kriging:
+    """The (groups, used) weights of all of the predictors, on the sites that are `used`."""
 
-        def gather(columns: Tensor) -> Tensor:
-            found = sparse @ columns
-            for part in dense:
-                found[part.rows] += part.values @ columns
-            return found
+    def __init__(self, parts: list[_Weights], groups: int, sites: Tensor) -> None:
+        self.dense: list[_Weights] = []
+        rows, columns, values = ([np.empty(0, int)] for _ in range(3))
+        for part in parts:
+            if part.support is None:
+                self.dense.append(part)
+                continue
+            rows.append(part.rows.cpu().numpy().repeat(len(part.support)))
+            columns.append(np.tile(part.support.cpu().numpy(), len(part.rows)))
+            values.append(part.values.cpu().numpy().ravel())
+        row, column, value = map(np.concatenate, (rows, columns, values))
+        used = np.arange(len(sites)) if self.dense else np.unique(column)
+        self.sparse = csr_array((value, (row, used.searchsorted(column))), (groups, len(used)))
+        self.used = torch.from_numpy(used).to(sites.device)
 
-        return used, spread, gather
+    def spread(self, mix: Tensor) -> Tensor:
+        """(used, k), from (groups, k)."""
+        found = mix.new_tensor(self.sparse.T @ mix.cpu().numpy())
+        return sum((part.values.T @ mix[part.rows] for part in self.dense), found)
+
+    def gather(self, columns: Tensor) -> Tensor:
+        """The transpose."""
+        found = columns.new_tensor(self.sparse @ columns.cpu().numpy())
+        for part in self.dense:
+            found[part.rows] += part.values @ columns
+        return found
 
 
 def _by_probing(
@@ -176,7 +179,11 @@ def _by_probing(
                 bar.update(parts[-1].shape[1])
         return torch.cat(parts, dim=1)
 
-    found, wrong, apart = like.new_zeros(count, count), torch.arange(count).to(like.device), _APART
+    found, wrong, apart = (
+        like.new_zeros(count, count),
+        torch.arange(count, device=like.device),
+        _APART,
+    )
     every, probes, exact = wrong, random.normal(count, _CHECKS), None
     while len(wrong) > apart:
         colours, nearest = (torch.from_numpy(a).to(like.device) for a in _coloured(centres, apart))

@@ -39,11 +39,13 @@ _EFFORT = Effort(24, 3.0)
 
 
 class Inquiry(NamedTuple):
-    """Attributes:
-    wanted: "mean", "moments", or "joint" if the covariance between the groups may be read.
-    data: Gives the predictor's own, or raises an error if they are not at hand.
-    route: Gives the predictor of the route with a name, for data and a tolerance, or None.
-    has_companions: Whether the means of a trend's columns are wanted too.
+    """What a predictor is asked.
+
+    Attributes:
+        wanted: "mean", "moments", or "joint" if the covariance between the groups may be read.
+        data: Gives the predictor's own, or raises an error if they are not at hand.
+        route: Gives the predictor of the route with a name, for data and a tolerance, or None.
+        has_companions: Whether the means of a trend's columns are wanted too.
     """
 
     asked: Functionals
@@ -55,10 +57,12 @@ class Inquiry(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """Attributes:
-    means: (groups, width, columns), for any companions and last for y.
-    blocks: (groups, width, width), unless only the means were wanted.
-    joint: Gives the (groups, groups) covariance, if each is one functional.
+    """What it answers.
+
+    Attributes:
+        means: (groups, width, columns), for any companions and last for y.
+        blocks: (groups, width, width), unless only the means were wanted.
+        joint: Gives the (groups, groups) covariance, if each is one functional.
     """
 
     means: Tensor

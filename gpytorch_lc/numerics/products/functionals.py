@@ -252,7 +252,7 @@ class Slopes(Functionals):
     @staticmethod
     def at(x: Tensor, count: int, widths: Tensor) -> "Slopes":
         """Along the first so many columns."""
-        axes = torch.eye(count, x.shape[1]).to(x).expand(len(x), -1, -1)
+        axes = torch.eye(count, x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), -1, -1)
         return Slopes(x, axes, torch.ones(len(x), dtype=torch.long, device=x.device), widths=widths)
 
     def _read(self, function: Function, x: Tensor) -> Tensor:
