@@ -91,7 +91,7 @@ def _on_bounds(search: Search, items: list[Hyperparameter], variance: float) -> 
             if is_noise:
                 remedy = "Rescale y, or give the likelihood another noise_constraint."
             elif item.limit is not None and side == "upper" and bool((bound == item.limit).all()):
-                remedy = "The labels are separable, or the counts zero in places. That is harmless."
+                remedy = "The labels are separable, or counts zero in places. A LatentGP copes."
             elif item.name == "raw_nu" and side == "upper":
                 remedy = "The data are as smooth as an RBF kernel, which is quicker."
             yield (

@@ -76,7 +76,7 @@ def _is_probit_or_log(model: LatentModel) -> bool:
 
 def _search_on(model: LatentModel, regression: Any, *settings: Any) -> Search:
     search = Search(Problem(regression), *settings)
-    if model.is_variational and _is_probit_or_log(model):
+    if _is_probit_or_log(model):
         _limit_variances(search)
     return search
 
@@ -99,7 +99,7 @@ def _fit_sample(model: LatentModel, search: Search) -> None:
 
 @torch.no_grad()
 def _limit_variances(search: Search) -> None:
-    """For labels that a curve separates, the bound rises with the variance without end."""
+    """For separable labels the objective rises with the variance, until the mode is lost."""
     for item in filter(is_amplitude, search.coordinates.items):
         if (own := own_variance(search.problem, item)) > 0:
             item.limit = (item.value * max(1.0, _MOST_VARIANCE / own)).maximum(item.lower)

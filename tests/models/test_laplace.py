@@ -8,6 +8,7 @@ from gpytorch.likelihoods import BernoulliLikelihood, PoissonLikelihood, Student
 from gpytorch.means import LinearMean
 
 import gpytorch_lc as lc
+from gpytorch_lc.errors import NumericalWarning
 from gpytorch_lc.fitting import stages
 from gpytorch_lc.fitting.latent import approximation_of
 from gpytorch_lc.fitting.live_model import Problem
@@ -115,6 +116,14 @@ def test_the_gradient_holds_where_most_labels_tell_nothing():
     value = oracle.laplace(formula, x, mean(x), terms)[1]
     for ours, dense in zip(found, torch.autograd.grad(value, parameters), strict=True):
         assert torch.allclose(ours, dense, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_fit_to_separable_labels_holds_the_variance():
+    x = uniform(400, 1)
+    with pytest.warns(NumericalWarning, match="use lc.LatentGP"):
+        model = lc.fit(lc.LaplaceGP(x, x[:, 0] > 0.5, "bernoulli"))
+    assert model.covar_module.outputscale <= 1.001e4
 
 
 def test_extreme_data_converge():
