@@ -57,9 +57,17 @@ class CompressedModel(BatchedMultiOutputGPyTorchModel, FantasizeMixin):
             gives the errors within the bounds, and `tol` is not enforced.
     """
 
-    def __new__(cls, model: Any = None, *args: Any, **options: Any) -> Any:
+    def __new__(
+        cls,
+        model: Any = None,
+        bounds: Any = None,
+        *_: Any,
+        tol: float = 1e-3,
+        rank: int | None = None,
+        **__: Any,
+    ) -> Any:
         if isinstance(model, ModelListGP):
-            return CompressedList(*(cls(member, *args, **options) for member in model.models))
+            return CompressedList(*(cls(own, bounds, tol=tol, rank=rank) for own in model.models))
         return super().__new__(cls)
 
     def __init__(
