@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import LinearOperator
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 
@@ -43,10 +44,37 @@ class PosteriorNormal(MultivariateNormal):
         return MultitaskPosteriorNormal.deferred(self._find_mean, covariance, count)
 
 
+class MarginalsFirst(PosteriorNormal):
+    """One whose variances and covariance are each computed when first read, in the present mode."""
+
+    _find_variance: Callable[[], Tensor]
+    _find_covariance: Callable[[], LinearOperator]
+
+    @classmethod
+    def of(
+        cls, mean: Tensor, variance: Callable[[], Tensor], covariance: Callable[[], LinearOperator]
+    ) -> Self:
+        normal, grad = cls(mean, DiagLinearOperator(torch.ones_like(mean))), torch.is_grad_enabled()
+        normal._find_variance = partial(_in_mode, grad, variance)
+        normal._find_covariance = partial(_in_mode, grad, covariance)
+        del normal._covar
+        return normal
+
+    @cached_property
+    def _covar(self) -> LinearOperator:
+        return self._find_covariance()
+
+    @cached_property
+    def variance(self) -> Tensor:  # type: ignore[override]
+        if "_covar" in vars(self):  # As in those that GPyTorch's methods make from this one.
+            return super().variance
+        return self._find_variance().expand(self._batch_shape + self._event_shape)
+
+
 class MultitaskPosteriorNormal(MultitaskMultivariateNormal, PosteriorNormal):
     """A `PosteriorNormal` of several outputs."""
 
 
-def _in_mode(gradients: bool, function: Callable[[], Tensor]) -> Tensor:
+def _in_mode(gradients: bool, function: Callable[[], Any]) -> Any:
     with torch.set_grad_enabled(gradients):
         return function()

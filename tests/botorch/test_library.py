@@ -16,6 +16,7 @@ from gpytorch.kernels import RBFKernelGrad
 
 import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel, prune_baseline, top_k
+from gpytorch_lc.conditioning.result.posterior import Posterior
 from gpytorch_lc.errors import NumericalWarning
 from tests.helpers.problems import ROUTES, layout, make_kernel, route_case, targets, uniform
 
@@ -87,9 +88,17 @@ def test_integrated_variance_does_the_targets_work_once(route):
     # Fantasies may need a tighter predictor than the model's own.
     base = wrapped.fantasize(x, acquisition.sampler)._state.conditionals[0]._posterior.base
     assert len(list(base.last_targets)) == 1
-    with mock.patch.object(type(base), "against") as again:
+    with (
+        mock.patch.object(type(base), "against") as again,
+        mock.patch.object(Posterior, "joint", autospec=True, side_effect=Posterior.joint) as joint,
+    ):
         assert torch.allclose(acquisition(x.flip(0)), found.flip(0))
-    assert not again.called
+    assert not again.called and all(call.args[1].shape[-2] == 2 for call in joint.call_args_list)
+    fantasy = wrapped.fantasize(x.detach(), acquisition.sampler).posterior(fixed)
+    variance, covariance = fantasy.variance[..., 0], fantasy.distribution.covariance_matrix
+    assert torch.allclose(variance, covariance.diagonal(0, -2, -1), rtol=2e-3)
+    assert torch.allclose((fantasy.distribution * 2).variance, 4 * variance, rtol=2e-3)
+    assert fantasy.rsample(torch.Size([2])).shape == (2, *fantasy.mean.shape)
 
 
 def test_a_list_is_wrapped_and_pruned_to_its_front():

@@ -35,7 +35,7 @@ from ...operators.conditional import (
     SharedRows,
     is_too_large,
 )
-from ...operators.distribution import PosteriorNormal
+from ...operators.distribution import MarginalsFirst, PosteriorNormal
 from ...regions import Region
 from ..routes.trend import Coefficients
 from ..shared.problem import Observations
@@ -53,6 +53,20 @@ from .saving import conditional_state
 from .update_policy import moved_to, updated
 
 _MANY_POINTS = "A larger tol may be quicker, and `mean` is if no variance is needed."
+# For fewer points than this, a fantasy's joint covariance costs about what its variances do.
+_FEW_POINTS = 64
+
+
+def _dense_joint(
+    source: CovarianceSource, points: Tensor, shape: torch.Size, dtype: torch.dtype, tol: float
+) -> DenseCovarianceOperator:
+    return DenseCovarianceOperator(
+        source.joint(points, points).expand(*shape, -1).to(dtype), tol=tol
+    )
+
+
+def _variances(source: CovarianceSource, points: Tensor, dtype: torch.dtype) -> Tensor:
+    return source.variance(points).to(dtype)
 
 
 class Conditional:
@@ -179,9 +193,13 @@ class Conditional:
         if self._extra.nugget:
             source, points = WithNugget(source, self._extra.nugget), numbered(points)
         if self.batch_shape:  # Its rows belong to batch members, and cannot be indexed lazily.
-            mean = self._joint_mean(query, dtype, shared)
-            joint = converted(source.joint(points, points).expand(*mean.shape, -1), device, dtype)
-            return PosteriorNormal(mean, DenseCovarianceOperator(joint, tol=tol))
+            mean, points = self._joint_mean(query, dtype, shared), points.to(device)
+            joint = partial(_dense_joint, source, points.clone(), mean.shape, dtype, tol)
+            if mean.shape[-1] < _FEW_POINTS:
+                return PosteriorNormal(mean, joint())
+            return MarginalsFirst.of(
+                mean, partial(_variances, source, points.clone(), dtype), joint
+            )
         points = points.to(device)
         covariance = ConditionalCovarianceOperator(
             points, points, source=source, tol=tol, answer_dtype=dtype, shared=shared
