@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...errors import ToleranceError
-from ...numerics.priors.covariance import Covariance, sum_of
+from ...numerics.priors.covariance import Covariance
 from ...numerics.priors.slopes import TwiceOnlyIfSmooth, require_twice_by_autograd, rough_part
 from ...numerics.runtime.memo import Memo, remembered
 from ...numerics.runtime.transforms import is_transformed, untransformed
@@ -218,10 +218,7 @@ class Posterior:
 
     @cached_property
     def kernel(self) -> Covariance:
-        terms = self.base.covariance.terms
-        return (
-            self.base.covariance if self.terms is None else sum_of([terms[i] for i in self.terms])
-        )
+        return self.base.covariance.of_terms(self.terms)
 
     @cached_property
     def _may_be_rough(self) -> bool:

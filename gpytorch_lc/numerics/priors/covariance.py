@@ -66,6 +66,10 @@ class Covariance(ABC):
         """As `Sum.sizes`."""
         return ()
 
+    def of_terms(self, positions: Sequence[int] | None) -> "Covariance":
+        """The sum of the terms at these positions. None stands for all."""
+        return self if positions is None else sum_of([self.terms[i] for i in positions])
+
     def require_defined(self, x: Tensor) -> None:
         """Raise a ValueError for points that the kernel is known to have no value at."""
         for term in self.terms:

@@ -14,7 +14,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..priors.covariance import Covariance, Stationary, sum_of
+from ..priors.covariance import Covariance, Stationary
 from ..priors.kernel_blocks import kernel_block
 from ..priors.slopes import kernel_slopes, slope_covariance, slopes_of
 from ..runtime.memory import row_blocks
@@ -109,9 +109,7 @@ class Functionals(ABC):
         return torch.repeat_interleave(self.sizes)
 
     def kernel_in(self, covariance: Covariance) -> Covariance:
-        return (
-            covariance if self.terms is None else sum_of([covariance.terms[i] for i in self.terms])
-        )
+        return covariance.of_terms(self.terms)
 
     def points_of(self, rows: Tensor) -> Tensor:
         if self.is_pointwise:
