@@ -24,6 +24,7 @@ def _regression(x: Tensor) -> None:
     post(0.4 + 0.2 * queries[:20]).sample()
     post.sample_paths(2, seed=0)(queries[:20])
     post.gradient(queries[:20])
+    post.average(0.4 + 0.01 * queries[:20])
 
 
 def _products(x: Tensor) -> None:

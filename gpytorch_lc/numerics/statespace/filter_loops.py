@@ -74,7 +74,7 @@ def _prepare(order: int, step: float, move: Array, gain: Array, process: int) ->
 
 
 @inner
-def _prepare_all(chain: Chain, gap: float, move: Array, gain: Array) -> None:
+def prepare_all(chain: Chain, gap: float, move: Array, gain: Array) -> None:
     for c in range(len(chain.orders)):
         order, step = chain.orders[c], gap * chain.rates[c]
         if c and order == chain.orders[c - 1] and chain.rates[c] == chain.rates[c - 1]:
@@ -90,7 +90,7 @@ def _prepare_all(chain: Chain, gap: float, move: Array, gain: Array) -> None:
 
 
 @inlined
-def _move_rows(chain: Chain, move: Array, turned: bool, matrix: Array) -> None:
+def move_rows(chain: Chain, move: Array, turned: bool, matrix: Array) -> None:
     """matrix ← A matrix, or Aᵀ matrix if `turned`."""
     for c in range(len(chain.orders)):
         order, at, a = chain.orders[c], chain.starts[c], move[c]
@@ -116,15 +116,15 @@ def _move_rows(chain: Chain, move: Array, turned: bool, matrix: Array) -> None:
 @inlined
 def _move_both(chain: Chain, move: Array, turned: bool, state: Array) -> None:
     """The same for the rows and the columns of the symmetric part, and for the rows of the rest."""
-    _move_rows(chain, move, turned, state)
+    move_rows(chain, move, turned, state)
     for i in range(len(state)):
         for j in range(i):
             state[i, j], state[j, i] = state[j, i], state[i, j]
-    _move_rows(chain, move, turned, state[:, : len(state)])
+    move_rows(chain, move, turned, state[:, : len(state)])
 
 
 @inlined
-def _predict(chain: Chain, move: Array, gain: Array, state: Array) -> None:
+def predict(chain: Chain, move: Array, gain: Array, state: Array) -> None:
     _move_both(chain, move, False, state)
     for c in range(len(chain.orders)):
         for i in range(chain.orders[c]):
@@ -226,9 +226,9 @@ def _take(
     for site in range(sites[0], sites[1], sites[2]):
         gap = _gap(series.times, site, sites[2])
         if gap != last_gap:
-            _prepare_all(chain, gap, move, gain)
+            prepare_all(chain, gap, move, gain)
             last_gap = gap
-        _predict(chain, move, gain, state)
+        predict(chain, move, gain, state)
         variance = _innovate(chain, series, site, state, seen)
         if not variance > 0:
             return math.nan
@@ -337,8 +337,8 @@ def adjoint(
         state, length = kept[first // STRETCH].copy(), min(STRETCH, count - first)
         for k in range(length):
             gap = series.times[first + k] - series.times[max(first + k - 1, 0)]
-            _prepare_all(chain, gap, moves[k], gain)
-            _predict(chain, moves[k], gain, state)
+            prepare_all(chain, gap, moves[k], gain)
+            predict(chain, moves[k], gain, state)
             inverses[k] = 1 / _innovate(chain, series, first + k, state, seens[k])
             _copy(predicted, k, state, True)
             _update(state, seens[k], inverses[k])
@@ -436,19 +436,19 @@ def carry(
                     vector[:, w] = room
             else:
                 site, length = end - turned, 1
-                _prepare_all(chain, series.times[site + 1] - series.times[site], move, gain)
+                prepare_all(chain, series.times[site + 1] - series.times[site], move, gain)
                 loadings = series.loadings[min(site, len(series.loadings) - 1)]
-                _carry_past(chain, loadings, gains[site], move, turned, vector)
+                carry_past(chain, loadings, gains[site], move, turned, vector)
             start, stop = (start, stop - length) if turned else (start + length, stop)
 
 
 @compiled()
-def _carry_past(
+def carry_past(
     chain: Chain, loadings: Array, gain: Array, move: Array, turned: bool, vector: Array
 ) -> None:
     """A (I − K hᵀ), or its transpose."""
     if turned:
-        _move_rows(chain, move, True, vector)
+        move_rows(chain, move, True, vector)
     for w in range(vector.shape[1]):
         total = 0.0
         for i in range(len(gain) if turned else len(loadings)):
@@ -457,4 +457,4 @@ def _carry_past(
             row = chain.starts[i] if turned else i
             vector[row, w] -= total * (loadings[i] if turned else gain[i])
     if not turned:
-        _move_rows(chain, move, False, vector)
+        move_rows(chain, move, False, vector)

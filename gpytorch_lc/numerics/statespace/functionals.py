@@ -6,7 +6,6 @@ run of readings adds up to one step, one left and one right, and a sum costs as 
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,42 +13,39 @@ from torch import Tensor
 
 from ..products.functionals import Functionals
 from ..runtime.memory import row_blocks
+from ..runtime.threads import in_stages, in_steps
 from .matern_states import DRIFTS
-from .smoother import BLOCK_ENTRIES, Smoother
-
-
-class _Runs(NamedTuple):
-    """Sums of readings that follow each other in time.
-
-    Attributes:
-        step: (r, D, D), from the last point of the run before to its own last.
-        left, right: (r, D), at its own last point and at that earlier one.
-    """
-
-    group: Tensor
-    variance: Tensor
-    step: Tensor
-    left: Tensor
-    right: Tensor
+from .reading_loops import Readings, Runs, add_to_runs, sweep
+from .smoother import BLOCK_ENTRIES, Smoother, time_order
 
 
 def functional_moments(
     smoother: Smoother, asked: Functionals
 ) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
     """The means (groups, width, c), each group's covariance, and a way to that of all of them."""
-    reading = partial(_reading, smoother, asked)
-    parts = [
-        smoother.read(asked.x[rows], asked.at_points(reading, rows).mT)
-        for rows in row_blocks(len(asked.x), smoother.kept[0][0].size * asked.width, BLOCK_ENTRIES)
-    ]
-    means, left, right = (torch.cat([part[i] for part in parts]) for i in range(3))
-    blocks = left.mT @ right
+    reading = partial(asked.at_points, partial(_reading, smoother, asked))
+    blocks = row_blocks(len(asked.x), smoother.kept[0][0].size * asked.width, BLOCK_ENTRIES)
     if asked.is_pointwise:
-        blocks = (blocks + blocks.mT) / 2
-        return means, blocks, lambda: smoother.joint_of(asked.x, left[..., 0], right[..., 0])
-    runs = _runs(smoother, asked, left[..., 0], right[..., 0])
-    variances = _variances(runs, len(asked))[:, None, None]
-    return asked.summed(means), variances, partial(_joint, runs, len(asked))
+        parts = [smoother.read(asked.x[rows], reading(rows).mT) for rows in blocks]
+        means, left, right = (torch.cat([part[i] for part in parts]) for i in range(3))
+        own = left.mT @ right
+        joint = partial(smoother.joint_of, asked.x, left[..., 0], right[..., 0])
+        return means, (own + own.mT) / 2, joint
+    groups, runs = _runs(smoother, asked)
+    sums, count, as_tensor = (
+        np.zeros((len(asked), runs.means.shape[1])),
+        len(asked),
+        asked.x.new_tensor,
+    )
+    np.add.at(sums, groups, runs.means)
+    within = np.bincount(groups, runs.variance, count)
+
+    def between() -> Tensor:
+        found = _with_earlier(groups, runs, count, count)
+        return as_tensor(found + found.T + np.diag(within))
+
+    variances = within[:, None] + 2 * _with_earlier(groups, runs, count, 1)
+    return as_tensor(sums)[:, None], as_tensor(variances)[:, None], between
 
 
 def _reading(smoother: Smoother, asked: Functionals, x: Tensor) -> Tensor:
@@ -68,61 +64,35 @@ def _reading(smoother: Smoother, asked: Functionals, x: Tensor) -> Tensor:
     return values
 
 
-def _runs(smoother: Smoother, asked: Functionals, left: Tensor, right: Tensor) -> _Runs:
-    order = asked.x[:, smoother.model.column].argsort(stable=True)
-    times, parts = asked.x[order, smoother.model.column], []
-    earlier = torch.cat([times[:1], times[:-1]])
-    for rows in row_blocks(len(order), smoother.model.size**2, BLOCK_ENTRIES):
-        own, steps = order[rows], smoother.steps(earlier[rows], times[rows])
-        variance, back = (left[own] * right[own]).sum(1), (right[own, :, None] * steps).sum(1)
-        parts.append(_merged(_Runs(asked.groups[own], variance, steps, left[own], back)))
-    return _merged(_Runs(*map(torch.cat, zip(*parts, strict=True))))
+def _runs(smoother: Smoother, asked: Functionals) -> tuple[np.ndarray, Runs]:
+    """With the group of each."""
+    x, weights, groups = asked.x, asked.coefficients[:, 0], asked.groups
+    if (order := time_order(x[:, smoother.model.column])) is not None:
+        x, weights, groups = x[order], weights[order], groups[order]
+    groups, numbers = (part.cpu().numpy() for part in groups.unique_consecutive(True))
+    times = x[:, smoother.model.column].cpu().numpy()
+    after = smoother.after(times := np.append(times[0], times))
+    count, (size, width) = len(groups), smoother.kept[0].shape[1:]
+    carried = np.tile(np.eye(size, size + 1), (count, 1, 1))
+    runs = Runs(np.zeros((count, width - size)), np.zeros(count), carried, np.zeros((count, size)))
+    maps = smoother.error_maps(is_far=after[-1] - after[0] > smoother.stride * len(x))
+    for rows in in_stages("Averaging", len(x), 1 + BLOCK_ENTRIES // (size * width)):
+        loadings = (weights[rows] * _reading(smoother, asked, x[rows])).cpu().numpy()
+        ends = slice(rows.start, rows.stop + 1)
+        own = after[ends][1:]
+        states = smoother.states(own, False), smoother.states(len(smoother) - own, True)
+        add_to_runs(
+            *maps, Readings(times[ends], after[ends], numbers[rows], loadings, *states), runs
+        )
+    return groups, runs
 
 
-def _merged(runs: _Runs) -> _Runs:
-    """With neighbours of one group joined, in pairs, until none is left."""
-    lengths = runs.group.unique_consecutive(return_counts=True)[1]
-    rank = torch.arange(len(runs.group), device=lengths.device)
-    rank -= (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
-    while len(b := (rank % 2).nonzero()[:, 0]):
-        (_, variance, step, left, right), a = runs, b - 1
-        variance[a] += variance[b] + 2 * (right[b] * left[a]).sum(1)
-        right[a] += (right[b, :, None] * step[a]).sum(1)
-        left[a] = (step[b] * left[a, None]).sum(2) + left[b]
-        step[a] = step[b] @ step[a]
-        even = rank % 2 == 0
-        runs, rank = _Runs(*(part[even] for part in runs)), rank[even] // 2
-    return runs
-
-
-def _sweep(runs: _Runs, count: int, record: Callable[[int, np.ndarray], None]) -> None:
-    """Give `record` each run's group, and its covariances with all that the groups had before."""
-    carried = np.zeros((count, runs.left.shape[1]))
-    for group, _, step, left, right in zip(*(part.cpu().numpy() for part in runs), strict=True):
-        record(group, carried @ right)
-        carried = carried @ step.T
-        carried[np.abs(carried) < 1e-100] = 0  # Subnormal numbers are slow.
-        carried[group] += left
-
-
-def _variances(runs: _Runs, count: int) -> Tensor:
-    found = np.zeros(count)
-
-    def record(group: int, earlier: np.ndarray) -> None:
-        found[group] += 2 * earlier[group]
-
-    if len(runs.group) > count:
-        _sweep(runs, count, record)
-    return runs.variance.new_tensor(found).index_add_(0, runs.group, runs.variance)
-
-
-def _joint(runs: _Runs, count: int) -> Tensor:
-    found = np.zeros((count, count))
-
-    def record(group: int, earlier: np.ndarray) -> None:
-        found[group] += earlier
-
-    _sweep(runs, count, record)
-    joint = runs.variance.new_tensor(found + found.T)
-    joint.diagonal().index_add_(0, runs.group, runs.variance)
-    return joint
+def _with_earlier(groups: np.ndarray, runs: Runs, count: int, columns: int) -> np.ndarray:
+    """The covariances of each group's runs with the earlier ones of every group, or of its own."""
+    order, found = np.arange(len(groups)), np.zeros((count, columns))
+    ends = np.full(count, len(groups) * (columns > 1))
+    np.maximum.at(ends, groups, order)
+    lefts, held = np.zeros((count, runs.right.shape[1])), np.zeros(1 + count, np.int64)
+    for start, stop in in_steps(0, len(groups), 1):
+        sweep(groups, runs, ends, lefts, held, found, order[start:stop])
+    return found

@@ -19,7 +19,7 @@ from ..runtime.threads import in_slices, in_stages
 from . import filter_loops
 from .filter_loops import STRETCH, Series
 from .matern_states import MOVES, decays, gains, moves
-from .model import StateSpace
+from .model import Chain, StateSpace
 
 # States are kept at least this far apart, and so far that they take no more bytes for each site.
 _LEAST_STRIDE, _BYTES_PER_SITE = 8, 512
@@ -155,13 +155,14 @@ class Smoother:
         means, left, right, after = self.read(x, loadings)
         return means[:, 0], _Ends(x[:, self.model.column], after, left[..., 0], right[..., 0])
 
-    def _after(self, times: Tensor) -> np.ndarray:
-        return self.series.times.searchsorted(times.detach().cpu().numpy(), "right")
+    def after(self, times: np.ndarray) -> np.ndarray:
+        """How many sites are not later."""
+        return self.series.times.searchsorted(times, "right")
 
     def read(self, x: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For (m, D, w) combinations of the state: their means (m, w, c), and their `_Ends`."""
         size, times = self.model.size, x[:, self.model.column]
-        after, width, sides = self._after(times), loadings.shape[-1], []
+        after, width, sides = self.after(times.detach().cpu().numpy()), loadings.shape[-1], []
         for backward, counts in enumerate((after, len(self) - after)):
             gaps = (times - self._times_at(after - 1 + backward, x)) * (1 - 2 * backward)
             state = torch.from_numpy(self.states(counts, bool(backward))).to(x.device)
@@ -213,23 +214,9 @@ class Smoother:
     def joint_of(self, x: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """(m, m), for one of `read`'s combinations at each point."""
         times = x[:, self.model.column]
-        ends = _Ends(times, torch.from_numpy(self._after(times)).to(x.device), left, right)
+        after = torch.from_numpy(self.after(times.detach().cpu().numpy())).to(x.device)
+        ends = _Ends(times, after, left, right)
         return self._between(ends, ends)
-
-    def steps(self, early: Tensor, late: Tensor) -> Tensor:
-        """(m, D, D): the error maps between (m,) times."""
-        first, last = self._after(early), self._after(late) - 1
-        found = self._for_all(moves, late - early)
-        if len(rows := np.flatnonzero(first <= last)):
-            first, last, loadings = first[rows], last[rows], self.series.loadings
-            maps = self._for_all(moves, self._times_at(first, early) - early[rows]).cpu().numpy()
-            maps = np.ascontiguousarray(maps)
-            self.carry(maps, np.column_stack([first, last]), False, self._pyramid)
-            read = self._in_state(early.new_tensor(loadings[last.clip(max=len(loadings) - 1)]))
-            carried, gain = early.new_tensor(maps), early.new_tensor(self._gains[last])
-            carried -= gain[..., None] * (read[:, None] @ carried)
-            found[rows] = self._for_all(moves, late[rows] - self._times_at(last, late)) @ carried
-        return found
 
     def _between(self, first: _Ends, second: _Ends) -> Tensor:
         forward = self._ordered(first, second)
@@ -303,18 +290,17 @@ class Smoother:
         maps, starts = np.zeros((2 * leaves, size, size)), self.stride * np.arange(whole)
         maps[leaves : leaves + whole] = np.eye(size)
         spans = np.stack([starts, starts + self.stride], axis=1)
-        self.carry(maps[leaves : leaves + whole], spans, False, maps[:0])
+        filter_loops.carry(*self.error_maps(False), spans, False, maps[leaves : leaves + whole])
         while leaves := leaves // 2:
             pairs = torch.from_numpy(maps[2 * leaves : 4 * leaves])
             products = pairs[1::2] @ pairs[::2]
             maps[leaves : 2 * leaves] = products.masked_fill_(products.abs() < 1e-100, 0).numpy()
         return maps
 
-    def carry(
-        self, vectors: np.ndarray, spans: np.ndarray, turned: bool, pyramid: np.ndarray
-    ) -> None:
-        fixed = self.model.chain, self.series, self._gains, pyramid, self.stride
-        filter_loops.carry(*fixed, spans, turned, vectors)
+    def error_maps(self, is_far: bool) -> tuple[Chain, Series, np.ndarray, np.ndarray, int]:
+        """What `filter_loops.carry` needs. A pyramid pays only if it is to pass many sites."""
+        pyramid = self._pyramid if is_far else np.empty((0, 0, 0))
+        return self.model.chain, self.series, self._gains, pyramid, self.stride
 
 
 class _Carry(torch.autograd.Function):
@@ -324,7 +310,8 @@ class _Carry(torch.autograd.Function):
     ) -> Tensor:
         ctx.transposed = smoother, spans, not turned
         moved = vectors.detach().cpu().numpy().reshape(-1, vectors.shape[-1], 1).copy()
-        smoother.carry(moved, spans.reshape(-1, 2).cpu().numpy(), turned, smoother._pyramid)
+        ends = spans.reshape(-1, 2).cpu().numpy()
+        filter_loops.carry(*smoother.error_maps(True), ends, turned, moved)
         return torch.from_numpy(moved).reshape(vectors.shape).to(vectors.device)
 
     @staticmethod

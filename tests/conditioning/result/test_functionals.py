@@ -189,6 +189,22 @@ def test_long_interleaved_averages_of_a_series():
     assert_all_meet(post.component(1), exact, points[:30], seasonal)
 
 
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+def test_averages_of_a_series_in_stages_and_after_an_update(nu, monkeypatch):
+    monkeypatch.setattr("gpytorch_lc.numerics.statespace.functionals.BLOCK_ENTRIES", 40)
+    model, exact = make_case(x := uniform(1500, 1), nu, 0.05, 1e-3)
+    new = 1 + 0.1 * uniform(40, 1, seed=5)
+    post, exact = lc.condition(model, tol=1e-6), exact.with_more(new, 0 * new[:, 0], 1e-3)
+    post = post.update(new, 0 * new[:, 0])
+    assert post.report.route == "state-space"
+    anywhere = torch.cat([1.4 * uniform(60, 1, seed=2) - 0.2, x[:5], x[:5]])
+    for points in anywhere, 0.95 + 0.2 * uniform(200, 1, seed=3):
+        index = torch.arange(len(points))
+        for groups in 0 * index, index % 5, points[:, 0].argsort().argsort() // 9:
+            dense = oracle.averages(exact, points, matrix_of(groups))
+            assert_within(moments(post.average(points, groups=groups)), dense, 1e-6)
+
+
 def test_positions_are_those_of_the_users_sum(tmp_path):
     x, settings = uniform(200, 2), [(2.5, 0.3), (1.5, 0.1), (math.inf, 0.8), (2.5, 2.0)]
     (a, b, c, d), f = (make_kernel(*s) for s in settings), [oracle.matern(*s) for s in settings]
