@@ -79,7 +79,7 @@ def _ceilings(acquisition: Any, x: Tensor) -> list[Any]:
     if posterior.pending is not None or not (bounds := posterior.base.variance_bounds()):
         return []
     points, own = conditional._centred(query), copy.copy(acquisition)
-    mean = posterior.evaluate("mean", points)[0] + conditional._prior_mean(query)
+    mean = conditional._mean_at(query)
 
     def ceiling(bound: Any) -> Any:
         def at(rows: Tensor) -> Tensor:

@@ -16,7 +16,6 @@ from ..columns import model_columns
 from ..conditioning.result.conditional import Conditional
 from ..conditioning.shared.neighbours import given_nearest
 from ..inputs import as_numbers, as_tensor, like, shape_points
-from ..numerics.runtime.memory import row_blocks
 from ..numerics.runtime.randomness import Random
 from .model import CompressedModel
 
@@ -24,7 +23,7 @@ from .model import CompressedModel
 _SDS = 4.0
 # A heat has twice as many points as draws, so each round at least halves the field.
 _HEAT = 1024
-_MOST_COSTLY_POINTS = 4096
+_MOST_COSTLY_POINTS, _BLOCK = 4096, 2**16
 # The points whose lower limits are found, and the share past which a round has ruled out too few.
 _LEADERS, _STALLED = 256, 0.75
 
@@ -115,11 +114,9 @@ def _contenders(outputs: list[tuple[Conditional, Tensor]], reference: Tensor | N
 def _limits(conditional: Conditional, x: Tensor) -> tuple[Tensor, Tensor]:
     """The means, and upper limits."""
     posterior, points = conditional._posterior, conditional._centred(x)
-    blocks = [points[rows] for rows in row_blocks(len(x), 1, 2**16)]
-    mean = torch.cat([posterior.evaluate("mean", block)[0] for block in blocks])
-    mean += conditional._prior_mean(x)
+    mean = torch.cat([conditional._mean_at(block) for block in x.split(_BLOCK)])
     if posterior.base.cheap_variance:
-        variance = torch.cat([posterior.variance(block) for block in blocks])
+        variance = torch.cat([posterior.variance(block) for block in points.split(_BLOCK)])
     else:
         variance = given_nearest(posterior.data("Pruning"), 1, points)
     return mean, mean + _SDS * variance.sqrt()

@@ -209,14 +209,14 @@ class Conditional:
             return PosteriorNormal.deferred(find_mean, covariance)
         return PosteriorNormal(self._joint_mean(query, dtype, shared), covariance)
 
-    def _joint_mean(self, query: Tensor, dtype: torch.dtype, shared: SharedRows | None) -> Tensor:
-        def mean_at(x: Tensor) -> Tensor:
-            return self._posterior.evaluate("mean", self._centred(x))[0] + self._prior_mean(x)
+    def _mean_at(self, query: Tensor) -> Tensor:
+        return self._posterior.evaluate("mean", self._centred(query))[0] + self._prior_mean(query)
 
+    def _joint_mean(self, query: Tensor, dtype: torch.dtype, shared: SharedRows | None) -> Tensor:
         if shared is None:
-            return converted(mean_at(query), query.device, dtype)
-        common = mean_at(query[(0,) * (query.ndim - 2)][: shared.count].detach())
-        own = mean_at(query[..., shared.count :, :])
+            return converted(self._mean_at(query), query.device, dtype)
+        common = self._mean_at(query[(0,) * (query.ndim - 2)][: shared.count].detach())
+        own = self._mean_at(query[..., shared.count :, :])
         mean = torch.cat([common.expand(*own.shape[:-1], -1), own], dim=-1)
         return shared.noted(converted(mean, query.device, dtype), None)
 

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ...numerics.dense.cholesky import cholesky, solve_lower
+from ...numerics.runtime.memo import remembered
 from ...numerics.runtime.memory import row_blocks
 from .workspace import Workspace
 
@@ -68,6 +69,11 @@ def _unit_shell(dim: int, count: int) -> np.ndarray:
     return directions * 2 ** unit[:, :1]
 
 
+@remembered
+def _search_tree(workspace: Workspace) -> KDTree:
+    return KDTree(workspace.places(workspace.sites.x))
+
+
 def given_nearest(workspace: Workspace, count: int, x: Tensor) -> Tensor:
     """The variances at (m, d) points given so many nearest sites, which exceed the exact ones."""
     sites, kernel, count = (
@@ -79,7 +85,7 @@ def given_nearest(workspace: Workspace, count: int, x: Tensor) -> Tensor:
     if count == 1:
         nearest = nearest_rows(workspace, places)[:, None]
     else:
-        nearest = KDTree(workspace.places(sites.x)).query(places, count)[1]
+        nearest = _search_tree(workspace).query(places, count)[1]
     variance = kernel.diagonal(x).clone()
     for rows in row_blocks(len(x), count**2):
         index = torch.from_numpy(nearest[rows]).to(x.device)

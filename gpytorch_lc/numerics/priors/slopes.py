@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..runtime.transforms import pulled_back
 from .covariance import Covariance, Nonstationary, Stationary
 from .distances import whiten
 from .radial import radial
@@ -39,9 +40,13 @@ def slopes_of(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
 
 def _gradient(value: Tensor, x: Tensor, graph: bool = False) -> Tensor:
-    if not value.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(value, x, None, True, graph, materialize_grads=True)[0]
+    return pulled_back([value], [x], [torch.ones_like(value)], graph)[0]
+
+
+def weighted_gradient(function: Callable[[Tensor], Tensor], x: Tensor, mix: Tensor) -> Tensor:
+    """d/dx of Σ mix · function(x), by autograd."""
+    with torch.enable_grad():
+        return _gradient((function(x := x.clone().requires_grad_()) * mix).sum(), x)
 
 
 def _require_constant(function: Callable[[Tensor], Tensor], x: Tensor, values: Tensor) -> None:
@@ -64,11 +69,10 @@ def kernel_slopes(kernel: Covariance, x1: Tensor, x2: Tensor) -> Tensor:
     def of(term: Covariance) -> Tensor:
         if not isinstance(term, Stationary):
             return slopes_of(partial(term, x2=x2), x1)
-        ratio = 1.0 if term.nu == math.inf else term.nu / (term.nu - 1)
-        z1, z2 = whiten(x1, x2, term.transform)
+        z1, z2 = whiten(x1, x2, (slope := rougher(term)).transform)
         offsets = z1[:, :, None] - z2.T.contiguous()
-        offsets *= radial(term.nu - 1, offsets.square().sum(1).mul_(ratio))[:, None]
-        return (term.transform * (-ratio * term.variance)) @ offsets
+        offsets *= radial(slope.nu, offsets.square().sum(1))[:, None]
+        return (slope.transform * -term.variance) @ offsets
 
     first, *others = map(of, kernel.terms)
     return sum(others, first)

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..priors.compiled_kernel import is_compilable
 from ..priors.covariance import Covariance
+from ..priors.slopes import weighted_gradient
 from ..runtime.memory import memory_budget, row_blocks
 from .direct_sums import DirectProduct
 from .pieces import Piece, cut_into_pieces
 from .planning import SMALLEST_TOL, can_split
-from .point_gradients import weighted_gradient
 
 # The most sources that a point sums over while its cost still counts as constant.
 MOST_DIRECT = 2**16

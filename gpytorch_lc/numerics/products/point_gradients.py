@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..priors.covariance import Covariance, Stationary
-from ..priors.slopes import rougher
+from ..priors.slopes import rougher, weighted_gradient
 from ..runtime.memory import row_blocks
 from .planning import plan_product
 
@@ -29,15 +29,6 @@ def point_gradients(
         for rows in row_blocks(len(x1), len(x2)):
             total[rows] += weighted_gradient(partial(term, x2=x2), x1[rows], left[rows] @ right.T)
     return total
-
-
-def weighted_gradient(function: Any, x: Tensor, mix: Tensor) -> Tensor:
-    """d/dx of Σ mix · function(x), by autograd. Zeros if the function does not depend on x."""
-    with torch.enable_grad():
-        total = (function(x := x.clone().requires_grad_()) * mix).sum()
-    if not total.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(total, x, materialize_grads=True)[0]
 
 
 def slope_sums(

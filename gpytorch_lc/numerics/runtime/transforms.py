@@ -60,9 +60,10 @@ def _variables(inputs: Sequence[Tensor]) -> list[Tensor]:
     return [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs]
 
 
-def _gradients(
+def pulled_back(
     values: Sequence[Tensor], inputs: Sequence[Tensor], mixes: Sequence[Tensor], graph: bool
 ) -> Sequence[Tensor]:
+    """The gradients of Σ mix · value, which are zeros where nothing depends on an input."""
     if not (pairs := [pair for pair in zip(values, mixes, strict=True) if pair[0].requires_grad]):
         return [torch.zeros_like(x) for x in inputs]
     values, mixes = zip(*pairs, strict=True)
@@ -73,7 +74,7 @@ def _pulled(function: Function, count: int, *given: Tensor) -> Sequence[Tensor]:
     graph = torch.is_grad_enabled()
     with torch.enable_grad():
         inputs = _variables(given[:count])
-        return _gradients(function(*inputs), inputs, given[count:], graph)
+        return pulled_back(function(*inputs), inputs, given[count:], graph)
 
 
 def _pushed(function: Function, count: int, *given: Tensor) -> Sequence[Tensor]:
@@ -82,4 +83,4 @@ def _pushed(function: Function, count: int, *given: Tensor) -> Sequence[Tensor]:
     with torch.enable_grad():
         values = function(*(inputs := _variables(given[:count])))
         mixes = [torch.zeros_like(value, requires_grad=True) for value in values]
-        return _gradients(_gradients(values, inputs, mixes, True), mixes, given[count:], graph)
+        return pulled_back(pulled_back(values, inputs, mixes, True), mixes, given[count:], graph)
