@@ -28,6 +28,8 @@ from .workspace import Workspace
 _MOST_PAIRS = 4e10
 # The share of `tol` that products may take, in a mean or in an sd.
 _PRODUCT_SHARE = 0.2
+# The sites at which a block's product is checked, twice over, and the sums in c − 2λ·c + λ·Σλ.
+_CHECKED, _SUMS = 16, 4
 # The columns of one solve, and their most entries.
 _COLUMNS, _ENTRIES = 32, 2**24
 # Of a first solve, times √tol, and the most that follow it.
@@ -87,13 +89,27 @@ def answer_by(
             return Answer(means_of(inquiry, solves, floored_sd(least, found.scales), weights))
         joint = find(found) if find else by_solves(found, solves)
         summed = (found.keeps or not asked.is_pointwise) and pairs > FEW_PAIRS
-        lost = summed * worst(sd_errors(accuracy * found.scales, found.variances, found.scales))
-        if lost <= _PRODUCT_SHARE * tol:
+        if (lost := _lost_in_products(found, tol) if summed else 0.0) <= _PRODUCT_SHARE * tol:
             break
         if pairs > _MOST_PAIRS:
             raise unreachable(tol, lost / _PRODUCT_SHARE, "sums over so many points round")
     means = means_of(inquiry, solves, floored_sd(found.variances, found.scales), weights)
     return Answer(means, found.blocks, joint or found.joint)
+
+
+def _lost_in_products(found: Findings, tol: float) -> float:
+    """The worst error in an sd. A wide block's is far below the products' own, so it is measured."""
+    slips, sites = found.accuracy * found.scales, found.workspace.sites.x
+    doubtful = sd_errors(slips, found.variances, found.scales).amax(1) > _PRODUCT_SHARE * tol
+    if bool((found.asked.sizes[doubtful] * len(sites) > FEW_PAIRS).all()):
+        for row in doubtful.nonzero():
+            own = found.asked[row]
+            fast = own.cross(found.kernel, sites, found.accuracy).flatten()
+            order = fast.abs().argsort(descending=True)
+            checked = torch.cat([order[:_CHECKED], order[:: 1 + len(order) // _CHECKED]])
+            gaps = fast[checked] - own.cross(found.kernel, sites[checked]).flatten()
+            slips[row] = _SUMS * gaps.abs().max() * own.coefficients.abs().sum()
+    return worst(sd_errors(slips, found.variances, found.scales))
 
 
 def means_of(inquiry: Inquiry, solves: Solves, sd: Tensor, weights: Tensor | None = None) -> Tensor:

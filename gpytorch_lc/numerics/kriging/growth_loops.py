@@ -291,11 +291,15 @@ def _list_points(sites: Sites, cells: Cells, tile: Tile, unit: int, box: Array) 
 
 
 @lean
-def list_sites(sites: Sites, cells: Cells, tile: Tile, everywhere: Array) -> None:
-    """List every unit's points again, for a box that holds all of the sites: so with no proxies."""
+def list_sites(sites: Sites, cells: Cells, tile: Tile, everywhere: Array, afresh: bool) -> None:
+    """List every unit's points again, for a box that holds all of the sites: so with no proxies.
+
+    Unless `afresh`, the cells are those on which the tile has just grown.
+    """
     for unit in range(tile.size[0]):
-        start_tile(cells)
-        for name in tile.sources[unit]:
-            if name:
-                cell_of(sites, cells, name)
+        if afresh:
+            start_tile(cells)
+            for name in tile.sources[unit]:
+                if name:
+                    cell_of(sites, cells, name)
         _list_points(sites, cells, tile, unit, everywhere)

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -29,6 +29,8 @@ FEW_PAIRS = 2**24
 _CHECKED, _TAIL = 16, 4.0
 # Groups of up to so many points have their prior variances found together.
 _SMALL_GROUP = 64
+# Direct sums for so many groups at once are quicker than a block of the kernel.
+_FEW_GROUPS = 16
 _BLOCK_ENTRIES = 2**20
 
 Function = Callable[[Tensor], Tensor]
@@ -57,6 +59,8 @@ class Functionals(ABC):
     coefficients: Tensor
     sizes: Tensor
     terms: tuple[int, ...] | None = None
+
+    order: ClassVar[int] = 0  # Of the derivative that is read.
 
     @abstractmethod
     def _read(self, function: Function, x: Tensor) -> Tensor:
@@ -207,7 +211,7 @@ class Averages(Functionals):
         return product_of(kernel, self.x, sources, accuracy, weights.shape[1])(weights)[:, None]
 
     def cross(self, kernel: Covariance, sources: Tensor, accuracy: float = 0.0) -> Tensor:
-        if len(self.x) <= _SMALL_GROUP * len(self) or not accuracy:
+        if len(self.x) <= _SMALL_GROUP * len(self) or (not accuracy and len(self) > _FEW_GROUPS):
             return super().cross(kernel, sources)
         columns = self.x.new_zeros(len(self.x), len(self))
         columns.scatter_(1, self.groups[:, None], self.coefficients[:, 0])
@@ -246,6 +250,8 @@ class Slopes(Functionals):
     """
 
     widths: Tensor
+
+    order = 1
 
     @staticmethod
     def at(x: Tensor, count: int, widths: Tensor) -> "Slopes":

@@ -46,8 +46,9 @@ _RUN, _FIRST_UNITS = 32, 24
 _POWER, _AIM, _SHRINKING, _GROWTH = 8.0, 0.35, (0.8, 1.05), (1.1, 1.6)
 # A tile gives up if the errors, falling twice as fast as they have, would miss when it is full.
 _HOPE = 2.0
-# Proxies' errors count in a functional's sd as in a point's, but that is no longer measured.
-_PROXY_MARGIN = 0.1
+# The share of `tol` that sums by proxies may lose where they are checked. That vouches for the rest
+# of a run, as far as variances so many times smaller beside their scales.
+_PROXY_SHARE, _VOUCHED = 0.02, 4.0
 _LOOSEST_PRODUCT = 1e-6
 
 
@@ -79,21 +80,34 @@ def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
         return
     witnesses, compiled = _witnesses(ground.solves, effort), None
     if ground.compiled is not None:
-        error = _PROXY_MARGIN * ground.compiled.error
-        compiled = CompiledTiles(workspace, witnesses, ground.cache, error)
+        compiled = CompiledTiles(workspace, witnesses, ground.cache, ground.compiled.error)
     ground = replace(ground, witnesses=witnesses, compiled=compiled)
     given = found.kernel, workspace.sites.x, witnesses.weights, _accuracy(ground.solves)
     exact = asked.sums(*given)[0]
     firsts = asked.x[asked.starts]
     queries = ladder.new_call(firsts, exact[:, 0], keep=False).queries._replace(tol=found.tol)
     call = _FunctionalCall(firsts, exact, centres, queries, False, rows, found=found, within=within)
+    rungs = [rung.finer(asked.order) for rung in ladder.rungs[:-1]]
     tried = rows[:: 1 + len(rows) // _TRIED]
     for call.pending in tried, np.setdiff1d(rows, tried):
-        for rung in ladder.rungs[:-1]:
+        for rung in rungs:
             if len(call.pending):
                 rung.answer(ground, call)
         if len(call.pending) > len(tried) / 2:
             return
+
+
+@dataclass
+class _Run:
+    """What neighbouring tiles pass on.
+
+    Attributes:
+        units: From which the next tile starts.
+        vouched: The least variance, over its scale, for which proxies are known to serve.
+    """
+
+    units: float = _FIRST_UNITS
+    vouched: float = math.inf
 
 
 @dataclass(kw_only=True)
@@ -104,7 +118,7 @@ class _FunctionalCall(Call):
     within: np.ndarray
 
     def on_sites(self, ground: Ground, tile: NearTile, rows: np.ndarray) -> None:
-        self._judge(ground, tile, rows)
+        self._judge(ground, tile, rows, _Run())
 
     def on_tiles(self, ground: Ground, rows: np.ndarray, shape: Shape) -> None:
         compiled, own = ground.compiled, threading.local()
@@ -124,26 +138,26 @@ class _FunctionalCall(Call):
                 outer(reached, boxes[..., side]) if shape.kind == SELECTED else reached
             )
 
-        def run(first: int, last: int) -> None:
+        def work(first: int, last: int) -> None:
             if (worker := getattr(own, "worker", None)) is None:
                 worker = own.worker = Worker(compiled, shape, self.queries, len(boxes))
             for start in range(first * _RUN, last * _RUN, _RUN):
-                units = float(_FIRST_UNITS)
+                run = _Run()
                 for tile in range(start, min(start + _RUN, len(boxes))):
                     members = rows[starts[tile] : starts[tile + 1]]
-                    units = self._grow(ground, worker, boxes[tile], members, units)
+                    self._grow(ground, worker, boxes[tile], members, run)
                     bar.update()
 
         advice = tile_advice(self.queries.tol, len(rows))
         with progress(f"Finding {len(rows):,} results", len(boxes), advice) as bar:
-            in_slices(run, -(-len(boxes) // _RUN), 1)
+            in_slices(work, -(-len(boxes) // _RUN), 1)
         self.record(len(rows), [], 0, 0)
 
     def _grow(
-        self, ground: Ground, worker: Worker, box: np.ndarray, rows: np.ndarray, units: float
-    ) -> float:
-        """Look at ever larger tiles, from so many units on. Gives the units for the next box."""
-        shape, tol, last, wanted = worker.shape, self.queries.tol, None, [units]
+        self, ground: Ground, worker: Worker, box: np.ndarray, rows: np.ndarray, run: _Run
+    ) -> None:
+        """Look at ever larger tiles, until all of the rows pass or there is no hope."""
+        shape, tol, last, wanted = worker.shape, self.queries.tol, None, [run.units]
         if shape.kind == SELECTED:
             assert ground.compiled is not None
             looks = worker.selections(box, ground.compiled.task_of(self.queries, rows))
@@ -152,11 +166,12 @@ class _FunctionalCall(Call):
         for _ in looks:
             if not (size := int(worker.tile.size[0])):
                 break
-            self._judge(ground, _as_kept(ground, worker, size), rows)
+            self._judge(ground, _as_kept(ground, worker, size), rows, run)
             errors, self.queries.units[rows] = self.queries.error[rows], size
             factor = (errors.max() / (_AIM * tol)) ** (1 / _POWER)
             if not len(rows := rows[errors > tol]):
-                return size * float(np.clip(factor, *_SHRINKING))
+                run.units = size * float(np.clip(factor, *_SHRINKING))
+                return
             wanted.append(size * float(np.clip(factor, *_GROWTH)))
             least = float(errors[errors > tol].min())
             if last and shape.kind != SELECTED and size > shape.sites / WIDE * (shape.kind == NEAR):
@@ -165,21 +180,42 @@ class _FunctionalCall(Call):
                 if math.log(least / tol) > hoped and (least < 1 or size > shape.most_units / 2):
                     break
             last = (size, least) if math.isfinite(least) else None
-        return units
 
-    def _judge(self, ground: Ground, tile: Factored, rows: np.ndarray) -> None:
+    def _judge(self, ground: Ground, tile: Factored, rows: np.ndarray, run: _Run) -> None:
         found, index = self.found, torch.from_numpy(rows).to(self.x.device)
-        cross = found.asked[index].cross(found.kernel, ground.workspace.sites.x[tile.support])
-        root = tile.whiten(cross.flatten(0, 1).T)
-        each: Tensor = root.T.reshape(len(rows), found.asked.width, -1)
-        misses = self.exact[index] - each @ tile.whitened_data(ground.witnesses)
-        blocks = found.prior[index] - each @ each.mT
-        errors = found.errors(index, blocks, ground.witnesses.excess(misses))
-        self.queries.error[rows], passed = errors.cpu().numpy(), errors <= found.tol
-        if (self.queries.error[rows] <= found.tol).any():
-            found.record(index[passed], blocks[passed])
-            if found.keeps:
-                found.keep(index[passed], tile.support, tile.unwhiten(root[:, passed]).T)
+        data = tile.whitened_data(ground.witnesses)
+        for by_proxies in True, False:
+            root, blocks = self._given(tile, index, by_proxies)
+            excess = ground.witnesses.excess(self.exact[index] - root @ data)
+            errors = found.errors(index, blocks, excess)
+            self.queries.error[rows], passed = errors.cpu().numpy(), errors <= found.tol
+            if not (self.queries.error[rows] <= found.tol).any():
+                return
+            own, blocks = index[passed], blocks[passed]
+            if not by_proxies or self._proxies_serve(tile, own, blocks, run):
+                break
+        found.record(own, blocks)
+        if found.keeps:
+            found.keep(own, tile.support, tile.unwhiten(root[passed, 0].T).T)
+
+    def _given(self, tile: Factored, index: Tensor, by_proxies: bool) -> tuple[Tensor, Tensor]:
+        """ψ (groups, width, r), and each group's covariance given the tile."""
+        found, asked = self.found, self.found.asked[index]
+        root = tile.roots(lambda x: asked.cross(found.kernel, x).flatten(0, 1).T, by_proxies)
+        root = root.T.reshape(len(index), asked.width, -1)
+        return root, found.prior[index] - root @ root.mT
+
+    def _proxies_serve(self, tile: Factored, index: Tensor, blocks: Tensor, run: _Run) -> bool:
+        """They are made for f at points, so they are checked where the most variance cancels."""
+        found, variances = self.found, blocks.diagonal(dim1=1, dim2=2)
+        least, row = (variances / found.scales[index]).amin(1).min(0, keepdim=True)
+        if float(least) >= run.vouched or not tile.has_proxies:
+            return True
+        exact = self._given(tile, index[row], by_proxies=False)[1]
+        gaps = (exact.diagonal(dim1=1, dim2=2) - variances[row]).abs()
+        serve = float(found.errors(index[row], exact, gaps)) <= _PROXY_SHARE * found.tol
+        run.vouched = float(least) / _VOUCHED if serve else math.inf
+        return serve
 
 
 def _enlargements(worker: Worker, box: np.ndarray, wanted: list[float]) -> Iterator[None]:
@@ -197,4 +233,4 @@ def _as_kept(ground: Ground, worker: Worker, size: int) -> KeptTile:
     tile = tile._replace(
         starts=tile.starts[: size + 1], plain=tile.plain[:size], sources=tile.sources[:size]
     )
-    return KeptTile(ground.workspace.sites, worker.sites, tile, False)
+    return KeptTile(ground.workspace.sites, worker.sites, tile, False, worker.scratch.cells)

@@ -15,13 +15,13 @@ from ....numerics.dense.block_loops import (
     solve_forward,
     to_block,
 )
-from ....numerics.kriging.cell_loops import Sites, new_cells
+from ....numerics.kriging.cell_loops import Cells, Sites, new_cells
 from ....numerics.kriging.growth_loops import Tile, list_sites
 from ....numerics.priors.kernel_blocks import kernel_block
 from ....numerics.runtime.lanes import WIDE
 from ...shared.problem import Problem
 from ...shared.witnesses import Witnesses
-from .local import Factored
+from .local import Cross, Factored
 
 _OBJECT_BYTES = 2048
 
@@ -42,12 +42,18 @@ class _Points:
 
 @dataclass(frozen=True, eq=False)
 class KeptTile(Factored):
-    """A tile as far as it has grown. It is `complete` if it could grow no farther."""
+    """A tile as far as it has grown.
+
+    Attributes:
+        complete: Whether it could grow no farther.
+        cells: Those on which it is still growing, which save making them again.
+    """
 
     problem: Problem
     sites: Sites
     tile: Tile
     complete: bool
+    cells: Cells | None = None
 
     @property
     def support(self) -> Tensor:  # type: ignore[override]
@@ -90,7 +96,8 @@ class KeptTile(Factored):
         )
         # With no accuracy to meet, no time goes into testing the proxies.
         sites, everywhere = self.sites._replace(accuracy=0.0), tree.boxes[1]
-        list_sites(sites, new_cells(sites, count), whole, everywhere)
+        cells = self.cells or new_cells(sites, count)
+        list_sites(sites, cells, whole, everywhere, self.cells is None)
         return _Points(self.problem, whole)
 
     def _whitened(self, points: _Points, cross: Tensor) -> Tensor:
@@ -100,8 +107,9 @@ class KeptTile(Factored):
             cross = units.index_add(0, points.units, moments).flatten(0, 1)
         return _Solve.apply(cross, self.tile.factor, True)
 
-    def whiten(self, cross: Tensor) -> Tensor:
-        return self._whitened(self._sites, cross)
+    def roots(self, cross: Cross, by_proxies: bool) -> Tensor:
+        points = self._proxies if by_proxies else self._sites
+        return self._whitened(points, cross(points.x))
 
     def unwhiten(self, root: Tensor) -> Tensor:
         weights, points = _Solve.apply(root, self.tile.factor, False), self._sites

@@ -1,6 +1,7 @@
 """What every rung of the ladder gives: a linear predictor from part of the data."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from ...shared.witnesses import Witnesses
 
 # Queries are answered in compact runs of this many, which bounds the room for their checks.
 RUN = 2**17
+
+# Gives the (p, c) covariances of f at (p, d) points with c functionals.
+Cross = Callable[[Tensor], Tensor]
 
 
 class Local(ABC):
@@ -37,8 +41,8 @@ class Factored(Local):
     """Conditions on numbers whose covariance it has factored, so that it serves any functional."""
 
     @abstractmethod
-    def whiten(self, cross: Tensor) -> Tensor:
-        """ψ (r, c), from (support, c) covariances."""
+    def roots(self, cross: Cross, by_proxies: bool) -> Tensor:
+        """ψ (r, c). Any proxies serve only for functionals of f within the tile's box."""
 
     @abstractmethod
     def unwhiten(self, root: Tensor) -> Tensor:

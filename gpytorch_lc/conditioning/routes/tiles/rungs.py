@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -133,6 +133,10 @@ class Rung(ABC):
     def answer(self, ground: Ground, call: Call) -> None:
         """Try the pending queries that it suits, and record the results."""
 
+    def finer(self, order: int) -> "Rung":
+        """The one for derivatives of f of this order."""
+        return self
+
 
 @dataclass(frozen=True)
 class NearSites(Rung):
@@ -193,6 +197,10 @@ class PooledCells(Rung):
     is_retry: bool = False
 
     name, leaves_out = "pooled", True
+
+    def finer(self, order: int) -> Rung:
+        """A slope's weights vary faster, and reach farther."""
+        return replace(self, attempt=self.attempt + order)
 
     def shape(self, ground: Ground, frequency: float) -> Shape:
         share, fineness = _POOLED_SHARE[ground.workspace.dim], _NARROWER**self.attempt

@@ -16,7 +16,7 @@ from ...shared.problem import Problem
 from ...shared.witnesses import Witnesses
 from ...shared.workspace import Workspace
 from ..direct import DirectPredictor
-from .local import Factored, Local
+from .local import Cross, Factored, Local
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +40,14 @@ class NearTile(Factored):
             len(points),
         )
 
-    def whiten(self, cross: Tensor) -> Tensor:
-        return solve_lower(self.factor, cross)
+    def roots(self, cross: Cross, by_proxies: bool) -> Tensor:
+        return solve_lower(self.factor, cross(self.problem.x[self.support]))
 
     def unwhiten(self, root: Tensor) -> Tensor:
         return solve_upper(self.factor, root)
 
     def whitened_data(self, witnesses: Witnesses) -> Tensor:
-        return self.whiten(witnesses.data[self.support])
+        return solve_lower(self.factor, witnesses.data[self.support])
 
     def given(self, probes: Probes) -> Probes:
         return probes.given(self.root(probes.x).T, self.whitened_data(probes.witnesses))
