@@ -13,6 +13,8 @@ from .references import dense_kernel, tight_weights, uniform
 # Blocks along each axis, and cells along each axis of a block.
 BLOCKS, CELLS = (40, 25), 10
 CANDIDATES, PICKS = 2000, 20
+# As `tol` is defined: errors count against this share of the prior's sd if the posterior's is less.
+SD_FLOOR = 1e-5
 
 
 def grid(blocks):
@@ -49,12 +51,16 @@ def blocks_error(model, cells, groups, found):
 
 
 def whole_error(model, cells, found):
+    """The variance is that of the kriging error, in which the solve's error counts only squared."""
+    x, kernel = model.train_inputs[0], model.covar_module
     shares = torch.full_like(cells[:, :1], 1 / len(cells))
-    cross, own = (
-        lc.kernel_operator(model.covar_module, x, cells, tol=1e-13) @ shares
-        for x in (model.train_inputs[0], cells)
-    )
-    return error(model, cross, shares.T @ own, found.mean, found.covariance_matrix)
+    weights = tight_weights(model, lc.kernel_operator(kernel, x, cells, tol=1e-13) @ shares, 1e-10)
+    both = torch.cat([shares, -weights])
+    exact = both.T @ (lc.kernel_operator(kernel, torch.cat([cells, x]), tol=1e-13) @ both)
+    exact += model.likelihood.noise * weights.square().sum()
+    sd = max(exact.sqrt().item(), SD_FLOOR * kernel(x[:1], diag=True).sqrt().item())
+    of_mean = (found.mean - weights.T @ model.train_targets).abs().item() / sd
+    return max(of_mean, (found.variance - exact).abs().item() / sd**2 / 2)
 
 
 def slopes_error(model, points, mean, covariance, step=1e-7):

@@ -98,7 +98,7 @@ def answer_by(
 
 
 def _lost_in_products(found: Findings, tol: float) -> float:
-    """The worst error in an sd. A wide block's is far below the products' own, so it is measured."""
+    """The worst error in an sd. A wide block's is far below `accuracy`, so it is measured."""
     slips, sites = found.accuracy * found.scales, found.workspace.sites.x
     doubtful = sd_errors(slips, found.variances, found.scales).amax(1) > _PRODUCT_SHARE * tol
     if bool((found.asked.sizes[doubtful] * len(sites) > FEW_PAIRS).all()):

@@ -13,6 +13,7 @@ from botorch.models.transforms.input import Log10
 from gpytorch import kernels
 
 import gpytorch_lc as lc
+from gpytorch_lc.conditioning.routes.tiles.kept import KeptTile
 from gpytorch_lc.conditioning.shared import findings, inquiries
 from gpytorch_lc.numerics.products import functionals
 from tests.helpers import oracle
@@ -148,6 +149,46 @@ def test_small_blocks_and_slopes_take_no_solve_each(rung, lengthscale, noise, so
     mean, covariance = post.gradient(points[::4])
     assert_within((mean[::9], covariance[::9]), oracle.gradients(exact, points[::36]), TOL)
     assert solved() < 40
+
+
+@pytest.mark.parametrize("rung", ["pooled", "selected"])
+@pytest.mark.parametrize("spoilt", [False, True])
+@pytest.mark.slow
+def test_functionals_by_proxies_are_checked(rung, spoilt, solved, monkeypatch):
+    model, exact = make_case(uniform(5000, 2), 1.5, 1.0, 0.3)
+    with forcing("tiles", rungs=(rung, "selected"), dense=False):
+        post = lc.condition(model)
+    roots, listed = KeptTile.roots, []
+
+    def seen(tile, cross, by_proxies):
+        spoils = by_proxies and tile.has_proxies
+        listed.append(spoils)
+        return roots(tile, cross, by_proxies) * (1 + 1e-5 * (spoilt and spoils))
+
+    monkeypatch.setattr(KeptTile, "roots", seen)
+    points = 0.45 + 0.1 * uniform(12, 2, seed=2).repeat_interleave(2, 0)
+    points += 0.002 * normal(24, 2)
+    groups = torch.arange(24) // 2
+    for weights in None, torch.tensor([1.0, -1.0]).double().repeat(12):
+        dense = oracle.averages(exact, points, matrix_of(groups, weights))
+        assert_within(moments(post.average(points, weights, groups=groups)), dense, TOL)
+    assert_within(post.gradient(points), oracle.gradients(exact, points), TOL)
+    assert any(listed) and not solved()
+
+
+@pytest.mark.force("tiles", dense=False)
+@pytest.mark.slow
+def test_a_wide_block_among_precise_data_keeps_its_fast_products(monkeypatch):
+    for module in functionals, inquiries:
+        monkeypatch.setattr(module, "FEW_PAIRS", 2**20)
+    model, exact = make_case(x := uniform(3000, 2), 2.5, 0.3, 1e-7)
+    post, dense = lc.condition(model), oracle.averages(exact, x, matrix_of(0 * x[:, 0].long()))
+    with mock.patch.object(inquiries, "Findings", wraps=findings.Findings) as started:
+        found = post.average(x)
+    assert started.call_count == 1 and dense[1].item() < 1e-10
+    # Below 1e-5 prior sds, errors are measured against that.
+    assert abs(found.mean - dense[0]).item() < TOL * 1e-5
+    assert abs(found.variance - dense[1]).item() < 2 * TOL * 1e-10
 
 
 @pytest.mark.force("tiles", dense=False)
