@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 from scipy.spatial import KDTree
 from scipy.special import chdtri
 from torch import Tensor
@@ -144,8 +144,9 @@ class _Kriging:
             columns.append(np.tile(part.support.cpu().numpy(), len(part.rows)))
             values.append(part.values.cpu().numpy().ravel())
         row, column, value = map(np.concatenate, (rows, columns, values))
-        used = np.arange(len(sites)) if self.dense else np.unique(column)
-        self.sparse = csr_array((value, (row, used.searchsorted(column))), (groups, len(used)))
+        used = np.flatnonzero(np.bincount(column, minlength=len(sites)) + len(self.dense))
+        # By sites, so that a product reads their long columns in order.
+        self.sparse = csc_array((value, (row, column)), (groups, len(sites)))[:, used]
         self.used = torch.from_numpy(used).to(sites.device)
 
     def spread(self, mix: Tensor) -> Tensor:
