@@ -20,7 +20,7 @@ import gpytorch_lc as lc
 from gpytorch_lc.botorch import CompressedModel
 
 from .botorch_large import train_variational, variational_model
-from .common import options, table
+from .common import any_of, options, table
 
 NOISE_SD, FIRST, LAST, BATCH, CANDIDATES = 0.3, 1000, 20_000, 1000, 1000
 RANK, NEIGHBORS, VARIATIONAL_SECONDS = 500, 48, 1.5
@@ -101,10 +101,12 @@ def run(method, seed, last_count, limit):
 
 
 def main():
-    args = options(__doc__, limit={"type": float, "default": 40.0, "help": "seconds for a peer"})
+    known = {"gpytorch_lc": ours, "stock BoTorch": stock, "variational": variational}
+    known |= {"ENN": enn} if find_spec("enn") else {}
+    limit = {"type": float, "default": 40.0, "help": "seconds for a peer"}
+    args = options(__doc__, limit=limit, methods=any_of(known))
     warnings.simplefilter("ignore")
-    methods = {"gpytorch_lc": ours, "stock BoTorch": stock, "variational": variational}
-    methods |= {"ENN": enn} if find_spec("enn") else {}
+    methods = {name: known[name] for name in args.methods}
     seeds, last = (1, 2 * FIRST) if args.quick else (5, LAST)
     run(ours, 0, 2 * FIRST, np.inf)  # Loads the compiled loops.
     figure, axis = plt.subplots(figsize=(7, 4.5), layout="constrained")

@@ -28,8 +28,8 @@ from .workspace import Workspace
 _MOST_PAIRS = 4e10
 # The share of `tol` that products may take, in a mean or in an sd.
 _PRODUCT_SHARE = 0.2
-# The sites at which a block's product is checked, twice over, and the sums in c − 2λ·c + λ·Σλ.
-_CHECKED, _SUMS = 16, 4
+# The groups whose products are checked, at so many points near and far, and the sums in a variance.
+_MEASURED, _CHECKED, _SUMS = 2, 16, 4
 # The columns of one solve, and their most entries.
 _COLUMNS, _ENTRIES = 32, 2**24
 # Of a first solve, times √tol, and the most that follow it.
@@ -99,17 +99,26 @@ def answer_by(
 
 def _lost_in_products(found: Findings, tol: float) -> float:
     """The worst error in an sd. A wide block's is far below `accuracy`, so it is measured."""
-    slips, sites = found.accuracy * found.scales, found.workspace.sites.x
-    doubtful = sd_errors(slips, found.variances, found.scales).amax(1) > _PRODUCT_SHARE * tol
-    if bool((found.asked.sizes[doubtful] * len(sites) > FEW_PAIRS).all()):
-        for row in doubtful.nonzero():
-            own = found.asked[row]
-            fast = own.cross(found.kernel, sites, found.accuracy).flatten()
-            order = fast.abs().argsort(descending=True)
-            checked = torch.cat([order[:_CHECKED], order[:: 1 + len(order) // _CHECKED]])
-            gaps = fast[checked] - own.cross(found.kernel, sites[checked]).flatten()
-            slips[row] = _SUMS * gaps.abs().max() * own.coefficients.abs().sum()
-    return worst(sd_errors(slips, found.variances, found.scales))
+    variances, scales = found.variances, found.scales
+    slips = found.accuracy * scales
+    doubtful = (sd_errors(slips, variances, scales) > _PRODUCT_SHARE * tol).nonzero()[:, 0]
+    if len(doubtful):
+        narrowest = (found.prior[:, 0] / scales)[doubtful, 0].argsort(descending=True)[:_MEASURED]
+        errors = [_product_error(found, row) for row in doubtful[narrowest].split(1)]
+        slips[doubtful] = _SUMS * max(errors) * scales[doubtful]
+    return worst(sd_errors(slips, variances, scales))
+
+
+def _product_error(found: Findings, row: Tensor) -> float:
+    """Of a fast product with one group's weights, as a share of its scale."""
+    own, sites = found.asked[row], found.workspace.sites.x
+    points, weights = torch.cat([own.x, sites]), own.coefficients[:, 0]
+    product = product_of(found.kernel, points, points, found.accuracy, 1)
+    fast = product(torch.cat([weights, weights.new_zeros(len(sites), 1)]))[:, 0]
+    order = fast.abs().argsort(descending=True)
+    checked = torch.cat([order[:_CHECKED], order[:: 1 + len(order) // _CHECKED]])
+    gaps = fast[checked] - own.cross(found.kernel, points[checked]).flatten()
+    return worst(gaps.abs() * weights.abs().sum() / found.scales[row])
 
 
 def means_of(inquiry: Inquiry, solves: Solves, sd: Tensor, weights: Tensor | None = None) -> Tensor:

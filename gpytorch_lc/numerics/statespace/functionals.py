@@ -23,20 +23,17 @@ def functional_moments(
     smoother: Smoother, asked: Functionals
 ) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
     """The means (groups, width, c), each group's covariance, and a way to that of all of them."""
-    reading = partial(asked.at_points, partial(_reading, smoother, asked))
-    blocks = row_blocks(len(asked.x), smoother.kept[0][0].size * asked.width, BLOCK_ENTRIES)
     if asked.is_pointwise:
+        reading = partial(asked.at_points, partial(_reading, smoother, asked))
+        blocks = row_blocks(len(asked.x), smoother.kept[0][0].size * asked.width, BLOCK_ENTRIES)
         parts = [smoother.read(asked.x[rows], reading(rows).mT) for rows in blocks]
         means, left, right = (torch.cat([part[i] for part in parts]) for i in range(3))
         own = left.mT @ right
         joint = partial(smoother.joint_of, asked.x, left[..., 0], right[..., 0])
         return means, (own + own.mT) / 2, joint
     groups, runs = _runs(smoother, asked)
-    sums, count, as_tensor = (
-        np.zeros((len(asked), runs.means.shape[1])),
-        len(asked),
-        asked.x.new_tensor,
-    )
+    count, as_tensor = len(asked), asked.x.new_tensor
+    sums = np.zeros((count, runs.means.shape[1]))
     np.add.at(sums, groups, runs.means)
     within = np.bincount(groups, runs.variance, count)
 
@@ -81,9 +78,8 @@ def _runs(smoother: Smoother, asked: Functionals) -> tuple[np.ndarray, Runs]:
         ends = slice(rows.start, rows.stop + 1)
         own = after[ends][1:]
         states = smoother.states(own, False), smoother.states(len(smoother) - own, True)
-        add_to_runs(
-            *maps, Readings(times[ends], after[ends], numbers[rows], loadings, *states), runs
-        )
+        readings = Readings(times[ends], after[ends], numbers[rows], loadings, *states)
+        add_to_runs(*maps, readings, runs)
     return groups, runs
 
 
