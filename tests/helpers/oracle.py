@@ -18,6 +18,8 @@ def profile(nu, r):
         return (1 + s) * torch.exp(-s)
     if nu == 2.5:
         return (1 + s + s**2 / 3) * torch.exp(-s)
+    if nu == 4.5:
+        return (1 + s + 3 * s**2 / 7 + 2 * s**3 / 21 + s**4 / 105) * torch.exp(-s)
     safe = s.clamp_min(1e-30)
     bessel = torch.from_numpy(scipy.special.kv(nu, safe.numpy()))
     return torch.where(s > 1e-30, 2 ** (1 - nu) / math.gamma(nu) * safe**nu * bessel, 1.0)

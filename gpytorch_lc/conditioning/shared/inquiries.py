@@ -228,7 +228,7 @@ def _by_combinations(
     asked, sites, rows = found.asked, solves.sites, found.pending
     witnesses = solves.witnesses(_EFFORT)._replace(risk=QUERY_RISK)
     given, random = (found.kernel, sites.x), Random(32, rows.device)
-    misses = asked[rows].sums(*given, witnesses.weights, found.accuracy)[0]
+    misses = asked[rows].sums(*given, witnesses.weights, found.accuracy, checks=False)[0]
     blocks, slips = found.prior[rows], torch.zeros_like(found.scales[rows])
     weights = images = sites.x.new_zeros(len(sites), 0)
     most, typical = min(MOST_COMBINATIONS, found.workspace.costs.budget / 48 / len(sites)), math.inf

@@ -15,8 +15,8 @@ import numpy as np
 
 from ..dense.block_loops import clear, copy_rows, entry, forward_tile, new_block, subtract_tile
 from ..priors.kernel_loops import fill_panel, place, point
-from ..runtime.compiling import inner, lean
-from ..runtime.lanes import WIDE, lane, load_wide, splat_wide
+from ..runtime.compiling import inlined, inner, lean
+from ..runtime.lanes import WIDE, Pointer, lane, load_wide, splat_wide
 from .cell_loops import Cells, Sites, new_cells, start_tile
 from .covariance_loops import Pairs, new_pairs
 from .growth_loops import NEAR, Shape, Tile, extend
@@ -75,6 +75,19 @@ def new_scratch(sites: Sites, shape: Shape, pairs: float) -> Scratch:
     return Scratch(cross, points, root, misses, cells, new_pairs(pairs))
 
 
+@inlined
+def whiten_unit(tile: Tile, unit: int, cross: Pointer, root: Array, panel: int) -> None:
+    """A unit's rows of `root`, from the covariances with its points and the rows before them."""
+    start, out = tile.starts[unit], entry(root, panel, WIDE * unit)
+    if tile.plain[unit]:
+        copy_rows(cross, out, WIDE)
+    else:
+        clear(out, WIDE)
+        count = tile.starts[unit + 1] - start
+        subtract_tile(out, entry(tile.basis, 0, start), 1, WIDE, cross, count)
+    forward_tile(tile.factor, WIDE * unit, root, panel)
+
+
 @inner
 def _answer_panel(
     sites: Sites,
@@ -111,13 +124,7 @@ def _answer_panel(
             fill_panel(
                 sites.terms, tile.points, start, stop, point(points, 0, 0), entry(cross, 0, 0)
             )
-        if tile.plain[unit]:
-            copy_rows(entry(cross, 0, 0), entry(root, 0, row), WIDE)
-        else:
-            clear(entry(root, 0, row), WIDE)
-            basis = entry(tile.basis, 0, start)
-            subtract_tile(entry(root, 0, row), basis, 1, WIDE, entry(cross, 0, 0), stop - start)
-        forward_tile(tile.factor, row, root, 0)
+        whiten_unit(tile, unit, entry(cross, 0, 0), root, 0)
         for at in range(WIDE * row, WIDE * (row + WIDE), WIDE):
             explained += load_wide(root, at) * load_wide(root, at)
         for group in range(len(tile.whitened)):
@@ -157,13 +164,20 @@ def _is_hopeless(queries: Queries, query: int, progress: float, room: float) -> 
     return progress < _STALLED or (far_off and queries.error[query] < 1)
 
 
+@inlined
+def sd_error(queries: Queries, variance: float, squares: float, scale: float) -> float:
+    """From a variance given the tile, its sum of squared misses, and the scale of its rounding."""
+    excess = queries.allowance * squares
+    least = max(variance - excess, queries.floor * scale, 1e-300)
+    error = max(excess - queries.rounding * scale, 0.0) / (2 * least)
+    return error if excess == excess else np.inf
+
+
 @inner
 def _check(queries: Queries, query: int, explained: float, squares: float) -> bool:
-    prior, excess = queries.prior[query], queries.allowance * squares
-    least = max(prior - explained - excess, queries.floor * prior, 1e-300)
-    error = max(excess - queries.rounding * prior, 0.0) / (2 * least)
+    prior = queries.prior[query]
     queries.variance[query] = prior - explained
-    queries.error[query] = error if excess == excess else np.inf
+    queries.error[query] = sd_error(queries, prior - explained, squares, prior)
     return queries.error[query] <= queries.tol
 
 

@@ -14,9 +14,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from ..priors.covariance import Covariance, Stationary
+from ..priors.covariance import Covariance, Stationary, sum_of
 from ..priors.kernel_blocks import kernel_block
-from ..priors.slopes import kernel_slopes, slope_covariance, slopes_of
+from ..priors.slopes import kernel_slopes, rougher, slope_covariance, slopes_of
 from ..runtime.memory import row_blocks
 from ..runtime.progress import progress
 from .direct_sums import DirectProduct
@@ -27,11 +27,11 @@ from .point_gradients import slope_sums
 FEW_PAIRS = 2**24
 # The points at which a fast product is compared with direct sums, and how much worse the worst is.
 _CHECKED, _TAIL = 16, 4.0
-# Groups of up to so many points have their prior variances found together.
-_SMALL_GROUP = 64
+# Groups of up to so many points are summed together: with the sites, and for their prior variances.
+_SMALL_GROUP, _BATCHED_GROUP = 64, 256
 # Direct sums for so many groups at once are quicker than a block of the kernel.
 _FEW_GROUPS = 16
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES, _BATCH_ENTRIES = 2**20, 2**17
 
 Function = Callable[[Tensor], Tensor]
 
@@ -87,6 +87,10 @@ class Functionals(ABC):
     @abstractmethod
     def through(self, mapping: Function) -> Self:
         """The same of g, where f = g ∘ mapping."""
+
+    @abstractmethod
+    def in_loops(self, kernel: Covariance) -> tuple[Covariance, Tensor] | None:
+        """The kernel that compiled loops would sum for `cross`, and its coefficients, if any."""
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -170,9 +174,14 @@ class Functionals(ABC):
         return self._in_blocks(partial(self._read_kernel, kernel, sources), len(sources))
 
     def sums(
-        self, kernel: Covariance, sources: Tensor, weights: Tensor, accuracy: float
+        self,
+        kernel: Covariance,
+        sources: Tensor,
+        weights: Tensor,
+        accuracy: float,
+        checks: bool = True,
     ) -> tuple[Tensor, Tensor]:
-        """`cross` times (n, k) weights, and an estimate of its errors."""
+        """`cross` times (n, k) weights, and if it `checks`, an estimate of its errors."""
 
         def directly(x: Tensor) -> Tensor:
             return self._read_kernel(kernel, sources, x) @ weights
@@ -180,10 +189,12 @@ class Functionals(ABC):
         if not accuracy or len(self.x) * len(sources) <= FEW_PAIRS:
             return (found := self._in_blocks(directly, len(sources))), torch.zeros_like(found)
         readings = self._read_product(kernel, sources, weights, accuracy)
-        checked = range(0, len(self.x), 1 + len(self.x) // _CHECKED)
-        gaps = torch.cat([directly(self.x[i : i + 1]) - readings[i] for i in checked])
-        errors = self.summed(self.coefficients.abs()) @ (_TAIL * gaps.abs().amax(0))
-        return self.summed(self._weighted(readings)), errors
+        found, gaps = self.summed(self._weighted(readings)), torch.zeros_like(readings[0])
+        checked = torch.arange(0, len(self.x) * checks, 1 + len(self.x) // _CHECKED)
+        for rows in row_blocks(len(checked), sources.numel(), _BLOCK_ENTRIES):
+            own = checked[rows].to(self.x.device)
+            gaps = gaps.maximum((directly(self.x[own]) - readings[own]).abs().amax(0))
+        return found, self.summed(self.coefficients.abs()) @ (_TAIL * gaps)
 
 
 def _fewer_points(seconds: float) -> str:
@@ -224,10 +235,10 @@ class Averages(Functionals):
         found = self.x.new_empty(len(self), 1, 1)
         for size in self.sizes.unique().tolist():
             alike = (self.sizes == size).nonzero()[:, 0]
-            for rows in alike.split(_BLOCK_ENTRIES // size**2 if size <= _SMALL_GROUP else 1):
+            for rows in alike.split(1 + _BATCH_ENTRIES // size**2 * (size <= _BATCHED_GROUP)):
                 points = self.points_of(rows).reshape(-1, size)
                 x, own = self.x[points], weights[points]
-                if size <= _SMALL_GROUP:
+                if size <= _BATCHED_GROUP:
                     found[rows] = own.mT @ kernel(x, x) @ own
                 else:
                     found[rows] = own.mT @ product_of(kernel, x := x[0], x, accuracy, 1)(own[0])
@@ -239,6 +250,9 @@ class Averages(Functionals):
 
     def through(self, mapping: Function) -> Self:
         return replace(self, x=mapping(self.x))
+
+    def in_loops(self, kernel: Covariance) -> tuple[Covariance, Tensor]:
+        return kernel, self.coefficients
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -288,3 +302,12 @@ class Slopes(Functionals):
 
     def through(self, mapping: Function) -> Self:
         return replace(self, x=mapping(self.x), coefficients=self.of(mapping, self.x.shape[1]))
+
+    def in_loops(self, kernel: Covariance) -> tuple[Covariance, Tensor] | None:
+        """Each term is to be multiplied by its features' offset along the coefficients."""
+        terms = [term for term in kernel.terms if isinstance(term, Stationary)]
+        if len(terms) < len(kernel.terms):
+            return None
+        # The loops' features are √c z, so the two offsets supply `rougher`'s factor of c.
+        slopes = [replace(rougher(term), variance=-term.variance) for term in terms]
+        return sum_of(slopes), self.coefficients @ torch.cat([s.transform for s in slopes], dim=1)

@@ -13,6 +13,7 @@ from botorch.models.transforms.input import Log10
 from gpytorch import kernels
 
 import gpytorch_lc as lc
+from gpytorch_lc.conditioning.routes.tiles import looks
 from gpytorch_lc.conditioning.routes.tiles.kept import KeptTile
 from gpytorch_lc.conditioning.shared import findings, inquiries
 from gpytorch_lc.numerics.products import functionals
@@ -151,6 +152,37 @@ def test_small_blocks_and_slopes_take_no_solve_each(rung, lengthscale, noise, so
     assert solved() < 40
 
 
+@pytest.mark.parametrize(
+    "terms, multiplied",
+    [
+        ([(2.5, [0.05, 0.08]), (1.5, [0.04, 0.02], 0.1)], False),
+        ([(4.5, [0.04, 0.05], 3.0)], False),
+        ([(math.inf, [0.02, 0.03])], False),
+        ([(1.5, [0.05, 0.06, 0.04])], False),
+        ([(1.5, [0.01, 0.012] + [3.0] * 7)], False),
+        ([(2.5, [0.05, 0.08]), (1.5, [0.1, 0.06])], True),
+    ],
+)
+@pytest.mark.force("tiles", dense=False)
+@pytest.mark.slow
+def test_functionals_share_the_panels_of_compiled_loops(terms, multiplied, solved):
+    dim, join = len(terms[0][1]), math.prod if multiplied else sum
+    x, (first, *others) = uniform(2000, dim), (make_kernel(*term) for term in terms)
+    y, kernel = targets(x, 0.01), join(others, start=first)
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.01, mean="zero"))
+    exact = oracle.DensePosterior(
+        lambda a, b: join(oracle.matern(*term)(a, b) for term in terms), x, y, 0.01
+    )
+    points = torch.cat([x[:1], x[0] + 0.004 * normal(20, dim)]).clamp(0.01, 0.99)
+    groups, weights = (torch.arange(21) - 10).clamp_min(0), normal(21)
+    with mock.patch.object(looks, "look", wraps=looks.look) as looked:
+        assert_within(post.gradient(points), oracle.gradients(exact, points), TOL)
+        assert looked.called != multiplied  # Torch finds a product's slopes.
+        dense = oracle.averages(exact, points, matrix_of(groups, weights))
+        assert_within(moments(post.average(points, weights, groups=groups)), dense, TOL)
+    assert max(len(call.args[-1]) for call in looked.call_args_list) > 8 / dim and not solved()
+
+
 @pytest.mark.parametrize("rung", ["pooled", "selected"])
 @pytest.mark.parametrize("spoilt", [False, True])
 @pytest.mark.slow
@@ -158,14 +190,17 @@ def test_functionals_by_proxies_are_checked(rung, spoilt, solved, monkeypatch):
     model, exact = make_case(uniform(5000, 2), 1.5, 1.0, 0.3)
     with forcing("tiles", rungs=(rung, "selected"), dense=False):
         post = lc.condition(model)
-    roots, listed = KeptTile.roots, []
+    look, listed = looks.look, []
 
-    def seen(tile, cross, by_proxies):
-        spoils = by_proxies and tile.has_proxies
-        listed.append(spoils)
-        return roots(tile, cross, by_proxies) * (1 + 1e-5 * (spoilt and spoils))
+    def seen(tile, asked, *others):
+        listed.append(
+            KeptTile(ground.workspace.sites, ground.compiled.sites, tile, False).has_proxies
+        )
+        factor = 1 + 1e-5 * (spoilt and listed[-1])
+        return look(tile, asked._replace(coefficients=factor * asked.coefficients), *others)
 
-    monkeypatch.setattr(KeptTile, "roots", seen)
+    ground = post._posterior.base.ladder.ground
+    monkeypatch.setattr(looks, "look", seen)
     points = 0.45 + 0.1 * uniform(12, 2, seed=2).repeat_interleave(2, 0)
     points += 0.002 * normal(24, 2)
     groups = torch.arange(24) // 2

@@ -10,8 +10,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ....numerics.kriging.functional_loops import grow_to
 from ....numerics.kriging.growth_loops import NEAR, SELECTED, Shape
@@ -29,7 +27,7 @@ from ...shared.witnesses import QUERY_RISK, Effort, Witnesses
 from .compiled import CompiledTiles, Worker
 from .kept import KeptTile
 from .ladder import Ladder
-from .local import Factored
+from .looks import Looks
 from .rungs import Call, Ground
 from .wide import NearTile
 
@@ -46,9 +44,6 @@ _RUN, _FIRST_UNITS = 32, 24
 _POWER, _AIM, _SHRINKING, _GROWTH = 8.0, 0.35, (0.8, 1.05), (1.1, 1.6)
 # A tile gives up if the errors, falling twice as fast as they have, would miss when it is full.
 _HOPE = 2.0
-# The share of `tol` that sums by proxies may lose where they are checked. That vouches for the rest
-# of a run, as far as variances so many times smaller beside their scales.
-_PROXY_SHARE, _VOUCHED = 0.02, 4.0
 _LOOSEST_PRODUCT = 1e-6
 
 
@@ -83,10 +78,13 @@ def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
         compiled = CompiledTiles(workspace, witnesses, ground.cache, ground.compiled.error)
     ground = replace(ground, witnesses=witnesses, compiled=compiled)
     given = found.kernel, workspace.sites.x, witnesses.weights, _accuracy(ground.solves)
-    exact = asked.sums(*given)[0]
+    exact = asked.sums(*given, checks=False)[0]
     firsts = asked.x[asked.starts]
-    queries = ladder.new_call(firsts, exact[:, 0], keep=False).queries._replace(tol=found.tol)
-    call = _FunctionalCall(firsts, exact, centres, queries, False, rows, found=found, within=within)
+    queries = ladder.new_call(firsts, exact[:, 0], keep=False).queries
+    looks = Looks(found, witnesses, exact, queries)
+    call = _FunctionalCall(
+        firsts, exact, centres, looks.queries, False, rows, looks=looks, within=within
+    )
     rungs = [rung.finer(asked.order) for rung in ladder.rungs[:-1]]
     tried = rows[:: 1 + len(rows) // _TRIED]
     for call.pending in tried, np.setdiff1d(rows, tried):
@@ -94,7 +92,8 @@ def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
             if len(call.pending):
                 rung.answer(ground, call)
         if len(call.pending) > len(tried) / 2:
-            return
+            break
+    looks.record()
 
 
 @dataclass
@@ -103,7 +102,7 @@ class _Run:
 
     Attributes:
         units: From which the next tile starts.
-        vouched: The least variance, over its scale, for which proxies are known to serve.
+        vouched: As for `Looks.at_proxies`.
     """
 
     units: float = _FIRST_UNITS
@@ -114,11 +113,11 @@ class _Run:
 class _FunctionalCall(Call):
     """`exact` is (groups, width, s), and `within` about how many sites each group spans."""
 
-    found: Findings
+    looks: Looks
     within: np.ndarray
 
     def on_sites(self, ground: Ground, tile: NearTile, rows: np.ndarray) -> None:
-        self._judge(ground, tile, rows, _Run())
+        self.looks.at_sites(tile, rows)
 
     def on_tiles(self, ground: Ground, rows: np.ndarray, shape: Shape) -> None:
         compiled, own = ground.compiled, threading.local()
@@ -130,7 +129,7 @@ class _FunctionalCall(Call):
         if not len(rows := rows[self.within[rows] <= room / _ROOM[shape.kind]]):
             return
         order, starts, boxes = ground.locate(self.places[rows], shape)
-        rows, ends = rows[order], self.found.boxes[rows[order]]
+        rows, ends = rows[order], self.looks.found.boxes[rows[order]]
         for side, outer in enumerate((np.minimum, np.maximum)):
             reached = outer.reduceat(ends[..., side], starts[:-1])
             # A selection is for f at points of the box, which must not all be one.
@@ -160,19 +159,19 @@ class _FunctionalCall(Call):
         shape, tol, last, wanted = worker.shape, self.queries.tol, None, [run.units]
         if shape.kind == SELECTED:
             assert ground.compiled is not None
-            looks = worker.selections(box, ground.compiled.task_of(self.queries, rows))
+            sizes = worker.selections(box, ground.compiled.task_of(self.queries, rows))
         else:
-            looks = _enlargements(worker, box, wanted)
-        for _ in looks:
+            sizes = _enlargements(worker, box, wanted)
+        for _ in sizes:
             if not (size := int(worker.tile.size[0])):
                 break
-            self._judge(ground, _as_kept(ground, worker, size), rows, run)
+            run.vouched = self.looks.at_proxies(_as_kept(ground, worker, size), rows, run.vouched)
             errors, self.queries.units[rows] = self.queries.error[rows], size
-            factor = (errors.max() / (_AIM * tol)) ** (1 / _POWER)
+            factor = float(errors.max() / (_AIM * tol)) ** (1 / _POWER)
             if not len(rows := rows[errors > tol]):
-                run.units = size * float(np.clip(factor, *_SHRINKING))
+                run.units = size * min(max(factor, _SHRINKING[0]), _SHRINKING[1])
                 return
-            wanted.append(size * float(np.clip(factor, *_GROWTH)))
+            wanted.append(size * min(max(factor, _GROWTH[0]), _GROWTH[1]))
             least = float(errors[errors > tol].min())
             if last and shape.kind != SELECTED and size > shape.sites / WIDE * (shape.kind == NEAR):
                 rate = math.log(max(last[1] / least, 1.0)) / math.log(size / last[0])
@@ -180,42 +179,6 @@ class _FunctionalCall(Call):
                 if math.log(least / tol) > hoped and (least < 1 or size > shape.most_units / 2):
                     break
             last = (size, least) if math.isfinite(least) else None
-
-    def _judge(self, ground: Ground, tile: Factored, rows: np.ndarray, run: _Run) -> None:
-        found, index = self.found, torch.from_numpy(rows).to(self.x.device)
-        data = tile.whitened_data(ground.witnesses)
-        for by_proxies in True, False:
-            root, blocks = self._given(tile, index, by_proxies)
-            excess = ground.witnesses.excess(self.exact[index] - root @ data)
-            errors = found.errors(index, blocks, excess)
-            self.queries.error[rows], passed = errors.cpu().numpy(), errors <= found.tol
-            if not (self.queries.error[rows] <= found.tol).any():
-                return
-            own, blocks = index[passed], blocks[passed]
-            if not by_proxies or self._proxies_serve(tile, own, blocks, run):
-                break
-        found.record(own, blocks)
-        if found.keeps:
-            found.keep(own, tile.support, tile.unwhiten(root[passed, 0].T).T)
-
-    def _given(self, tile: Factored, index: Tensor, by_proxies: bool) -> tuple[Tensor, Tensor]:
-        """ψ (groups, width, r), and each group's covariance given the tile."""
-        found, asked = self.found, self.found.asked[index]
-        root = tile.roots(lambda x: asked.cross(found.kernel, x).flatten(0, 1).T, by_proxies)
-        root = root.T.reshape(len(index), asked.width, -1)
-        return root, found.prior[index] - root @ root.mT
-
-    def _proxies_serve(self, tile: Factored, index: Tensor, blocks: Tensor, run: _Run) -> bool:
-        """They are made for f at points, so they are checked where the most variance cancels."""
-        found, variances = self.found, blocks.diagonal(dim1=1, dim2=2)
-        least, row = (variances / found.scales[index]).amin(1).min(0, keepdim=True)
-        if float(least) >= run.vouched or not tile.has_proxies:
-            return True
-        exact = self._given(tile, index[row], by_proxies=False)[1]
-        gaps = (exact.diagonal(dim1=1, dim2=2) - variances[row]).abs()
-        serve = float(found.errors(index[row], exact, gaps)) <= _PROXY_SHARE * found.tol
-        run.vouched = float(least) / _VOUCHED if serve else math.inf
-        return serve
 
 
 def _enlargements(worker: Worker, box: np.ndarray, wanted: list[float]) -> Iterator[None]:

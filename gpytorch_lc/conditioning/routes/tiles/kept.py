@@ -61,7 +61,7 @@ class KeptTile(Factored):
 
     @property
     def has_proxies(self) -> bool:  # type: ignore[override]
-        return len(self._sites.rows) > len(self._proxies.rows)
+        return self._has_large_cells and len(self._sites.rows) > len(self._proxies.rows)
 
     @property
     def nbytes(self) -> int:
@@ -77,6 +77,10 @@ class KeptTile(Factored):
         nodes = sources[(sources > 0) & (sources < len(tree.boxes))]
         return (len(tree.rows) >> np.log2(nodes).astype(int)) + 2 * WIDE
 
+    @property
+    def _has_large_cells(self) -> bool:
+        return bool((self._cell_sizes > 2 * WIDE).any())
+
     @cached_property
     def _proxies(self) -> _Points:
         return _Points(self.problem, self.tile)
@@ -84,9 +88,9 @@ class KeptTile(Factored):
     @cached_property
     def _sites(self) -> _Points:
         """Proxies give the covariances with a query, but a predictor weights the sites."""
-        tile, tree, sizes = self.tile, self.sites.tree, self._cell_sizes
-        if not (sizes > 2 * WIDE).any():
+        if not self._has_large_cells:
             return self._proxies
+        tile, tree, sizes = self.tile, self.sites.tree, self._cell_sizes
         count = (int(sizes.sum()) // WIDE + tile.sources.size) * WIDE
         whole = tile._replace(
             rows=np.empty(count, np.int64),
