@@ -37,7 +37,7 @@ def radial(nu: float | Tensor, squared: Tensor) -> Tensor:
     if nu == 0.5:
         return decay
     polynomial = 1 + s if nu == 1.5 else 1 + s * (1 + s / 3)
-    return decay * polynomial.sub(squared.clamp_max(least), alpha=1 / (4 * nu - 4))
+    return (decay * polynomial).sub(squared.clamp_max(least), alpha=1 / (4 * nu - 4))
 
 
 def _closed_form_in_place(nu: float, squared: Tensor) -> Tensor:

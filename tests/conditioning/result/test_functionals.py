@@ -390,6 +390,40 @@ def test_the_covariance_differentiated_twice_is_a_slopes_variance(nu, dim):
     assert post.gradient(point)[1][0, 0, 0] == pytest.approx(variance.item(), rel=2e-3)
 
 
+def with_values(kernel, **values):
+    return kernel.double().initialize(**{k: torch.tensor(v).double() for k, v in values.items()})
+
+
+@pytest.mark.parametrize(
+    "kernel, variance",
+    [
+        *((make_kernel(nu, 0.5), 4 / (1 - 1 / nu)) for nu in (1.2, 1.5, 2.5, 4.5, math.inf)),
+        (make_kernel(1.5, 0.5) * make_kernel(2.5, 0.25), 4 * 3 + 16 * 5 / 3),
+        (with_values(kernels.RQKernel(), lengthscale=0.5, alpha=2.0), 4.0),
+        (with_values(kernels.PeriodicKernel(), lengthscale=0.5, period_length=2.0), 2 * math.pi**2),
+        (lc.kernels.NonstationaryMaternKernel(2.5, lambda x: 0.5 + 0 * x[..., 0]), 4 * 5 / 3),
+    ],
+)
+def test_a_slopes_prior_variance_is_right_to_rounding(kernel, variance):
+    """Precise data leave a millionth of it, or less."""
+    x = uniform(3, 2)
+    post = lc.condition(lc.GPRegression(x, x[:, 0], kernel=kernel, noise=1e20, mean="zero"))
+    covariance = post.gradient(uniform(4, 2, seed=1))[1]
+    assert (covariance / variance - torch.eye(2)).abs().max() < 1e-14
+
+
+def test_slopes_among_precise_data():
+    x, points, rate = uniform(1500, 2), 0.2 + 0.6 * uniform(10, 2, seed=1), math.sqrt(5)
+    model, exact = make_case(x, 2.5, 1.0, 1e-6)
+    post = lc.condition(model, tol=1e-6)
+    mean, covariance = post.gradient(points)
+    for row, point in enumerate(points):
+        s = rate * (point - x).norm(dim=1, keepdim=True)
+        cross = -5 / 3 * (1 + s) * torch.exp(-s) * (point - x)
+        dense = oracle.functionals(exact, cross, 5 / 3 * torch.eye(2).double())
+        assert_within((mean[row], covariance[row]), dense, 1e-6)
+
+
 class Blend(kernels.Kernel):
     """Hand-written: one kernel on the left, and another on the right."""
 
