@@ -71,6 +71,8 @@ class Shape(NamedTuple):
         time: The axis of time in a product of space and time, which changes what is near.
         listed: The cells that a selected unit mixes.
         seeds: The most leaves beside its box that a selection starts with.
+        opening: If any, a pooled tile has no `reach`, and takes the cells whose diameters are
+            under so many times their gaps.
     """
 
     kind: int
@@ -86,6 +88,7 @@ class Shape(NamedTuple):
     time: int = -1
     listed: int = LISTED
     seeds: int = 0
+    opening: float = 0.0
 
 
 class Tile(NamedTuple):
@@ -204,8 +207,11 @@ def extend(
 def _may_pool(sites: Sites, node: int, gap: float, shape: Shape) -> bool:
     """Whether the kriging weights, at this distance from the tile, are smooth enough in a node."""
     box, (start, stop) = sites.tree.boxes[node], span(sites.tree, node)
-    coarseness = sites.precisions[node] * (diameter(box) / math.sqrt(len(box))) ** shape.order
-    smooth = coarseness <= shape.coarsest * shape.grading ** (gap / shape.reach)
+    if shape.opening:
+        smooth = diameter(box) < shape.opening * gap
+    else:
+        coarseness = sites.precisions[node] * (diameter(box) / math.sqrt(len(box))) ** shape.order
+        smooth = coarseness <= shape.coarsest * shape.grading ** (gap / shape.reach)
     return stop - start <= WIDE or (smooth and stop - start <= shape.most_sites // 4)
 
 
@@ -215,7 +221,8 @@ def _add_cell(
 ) -> bool:
     """Add the next nearest cell that may be pooled, if there is one and room for it."""
     queue, unit, node = tile.queue, tile.size[0], 0
-    while queue.size[0] and queue.keys[0] <= (_FARTHEST * shape.reach) ** 2 and not node:
+    farthest = np.inf if shape.opening else (_FARTHEST * shape.reach) ** 2
+    while queue.size[0] and queue.keys[0] <= farthest and not node:
         gap, node = math.sqrt(queue.keys[0]), pop(queue)
         if not _may_pool(sites, node, gap, shape):
             open_node(sites.tree, queue, node, box)

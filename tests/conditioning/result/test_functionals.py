@@ -15,6 +15,7 @@ from gpytorch import kernels
 import gpytorch_lc as lc
 from gpytorch_lc.conditioning.routes.tiles import looks
 from gpytorch_lc.conditioning.routes.tiles.kept import KeptTile
+from gpytorch_lc.conditioning.routes.tiles.rungs import GradedCells
 from gpytorch_lc.conditioning.shared import findings, inquiries
 from gpytorch_lc.numerics.products import functionals
 from tests.helpers import oracle
@@ -181,6 +182,37 @@ def test_functionals_share_the_panels_of_compiled_loops(terms, multiplied, solve
         dense = oracle.averages(exact, points, matrix_of(groups, weights))
         assert_within(moments(post.average(points, weights, groups=groups)), dense, TOL)
     assert max(len(call.args[-1]) for call in looked.call_args_list) > 8 / dim and not solved()
+
+
+@pytest.mark.force("tiles", dense=False)
+@pytest.mark.slow
+def test_a_long_range_term_does_not_give_each_block_a_solve(solved, monkeypatch):
+    x, terms = uniform(5000, 2), [(2.5, 1.0), (0.5, 0.04, 0.05)]
+    y, kernel = targets(x, 0.02), make_kernel(*terms[0]) + make_kernel(*terms[1])
+    post = lc.condition(lc.GPRegression(x, y, kernel=kernel, noise=0.02, mean="zero"))
+    smooth, rough = (oracle.matern(*term) for term in terms)
+    exact = oracle.DensePosterior(lambda a, b: smooth(a, b) + rough(a, b), x, y, 0.02)
+    answer, passed = GradedCells.answer, []
+
+    def counted(rung, ground, call):
+        waiting = len(call.pending)
+        answer(rung, ground, call)
+        passed.append(waiting - len(call.pending))
+
+    monkeypatch.setattr(GradedCells, "answer", counted)
+    points, groups = squares(7, 6)
+    dense = oracle.averages(exact, points, matrix_of(groups))
+    assert_within(moments(post.average(points, groups=groups)), dense, TOL)
+    assert (of_blocks := sum(passed)) > 36 and solved() < 8
+    eye = torch.eye(len(points := points[::61])).double()
+    mean, covariance = oracle.averages(exact, points, eye, rough)
+    found = post.component(1).predict(points)
+    assert_within(
+        (found[0][:, None], found[1][:, None, None]),
+        (mean[:, None], covariance.diagonal()[:, None, None]),
+        TOL,
+    )
+    assert sum(passed) > of_blocks
 
 
 @pytest.mark.parametrize("rung", ["pooled", "selected"])

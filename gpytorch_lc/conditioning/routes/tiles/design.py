@@ -59,6 +59,9 @@ _CANDIDATES, _TRIED, _PASSING = 64, 8, 0.7
 # Of the data's box; and the sites from whose coordinates those points are made.
 _LITTLE_WAY, _COORDINATES = 0.02, 2048
 
+# Of graded cells, in turn. The first suits blocks, and the second a rough component.
+_OPENINGS = 1.4, 0.7
+
 # Of a tile that takes about half as long as a selection.
 _MOST_UNITS = 170
 # Near sites past which a selection takes far longer than that.
@@ -89,6 +92,14 @@ def choose_rungs(ground: Ground, screening: Screening, trial: Trial) -> tuple[Sh
     if workspace.is_spatial and need > _DEAR_SELECTION:
         most = max(most, _most_pooled(workspace))
     return first, [*early, *_selecting_rungs(ground, screening, most)]
+
+
+def graded_rungs(ground: Ground) -> list[Rung]:
+    """For functionals alone, wherever sites can be pooled."""
+    workspace = ground.workspace
+    if ground.compiled is None or not workspace.is_spatial or workspace.costs.forced.rungs:
+        return []
+    return [rungs.GradedCells(opening) for opening in _OPENINGS if Bandwidth.of(workspace, 1.0)]
 
 
 def _prefers_near(workspace: Workspace) -> bool:

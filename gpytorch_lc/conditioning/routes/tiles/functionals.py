@@ -25,15 +25,19 @@ from ...shared.problem import TIGHTEST_PRODUCT
 from ...shared.solves import Solves
 from ...shared.witnesses import QUERY_RISK, Effort, Witnesses
 from .compiled import CompiledTiles, Worker
+from .design import graded_rungs
 from .kept import KeptTile
 from .ladder import Ladder
 from .looks import Looks
-from .rungs import Call, Ground
+from .rungs import Call, Ground, Rung
 from .wide import NearTile
 
 # About so many groups are tried first. If most fail, as a long-range term's do, so would the rest.
 _TRIED = 12
-# The most near sites of a block's tile, which then takes as long as a solve among 1e5 points.
+# If this share of them need graded cells, the rest start there.
+_NEEDED = 0.25
+# The most near sites of a block's tile, which then takes as long as a solve among 1e5 points. With
+# half as many it takes as long as one of graded cells.
 _MOST_NEAR = 2400
 # A tile may hold so many times the sites within its block, by its kind, and no block has more.
 _ROOM, _MOST_WITHIN = (3, 16, 3), 8192
@@ -82,18 +86,38 @@ def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
     firsts = asked.x[asked.starts]
     queries = ladder.new_call(firsts, exact[:, 0], keep=False).queries
     looks = Looks(found, witnesses, exact, queries)
+    # The first graded tiles take as long as a solve for each of a few groups.
+    graded = graded_rungs(ground) if len(rows) > 2 * _TRIED else []
+    most_near = workspace.costs.at_most(_MOST_NEAR / (1 + bool(graded)))
     call = _FunctionalCall(
-        firsts, exact, centres, looks.queries, False, rows, looks=looks, within=within
+        *(firsts, exact, centres, looks.queries, False, rows),
+        looks=looks,
+        within=within,
+        most_near=most_near,
     )
-    rungs = [rung.finer(asked.order) for rung in ladder.rungs[:-1]]
-    tried = rows[:: 1 + len(rows) // _TRIED]
-    for call.pending in tried, np.setdiff1d(rows, tried):
-        for rung in rungs:
-            if len(call.pending):
-                rung.answer(ground, call)
-        if len(call.pending) > len(tried) / 2:
-            break
+    _climb([rung.finer(asked.order) for rung in ladder.rungs[:-1]], graded, ground, call)
     looks.record()
+
+
+def _climb(rungs: list[Rung], graded: list[Rung], ground: Ground, call: Call) -> None:
+    """A few groups go first, and show which rungs the others should try."""
+    rows, listed = call.pending, [*rungs[:-1], *graded, *rungs[-1:]]  # The last is the dearest.
+    call.pending = tried = rows[:: 1 + len(rows) // _TRIED]
+    counts = {rung: _answered(rung, ground, call) for rung in listed}
+    if len(call.pending) > len(tried) / 2:
+        return
+    if sum(counts[rung] for rung in graded) > _NEEDED * len(tried):
+        listed = graded + [rung for rung in rungs if counts[rung]]
+    call.pending = np.setdiff1d(rows, tried)
+    for rung in listed:
+        _answered(rung, ground, call)
+
+
+def _answered(rung: Rung, ground: Ground, call: Call) -> int:
+    """Try the pending groups, and count those that pass."""
+    if waiting := len(call.pending):
+        rung.answer(ground, call)
+    return waiting - len(call.pending)
 
 
 @dataclass
@@ -115,6 +139,7 @@ class _FunctionalCall(Call):
 
     looks: Looks
     within: np.ndarray
+    most_near: int
 
     def on_sites(self, ground: Ground, tile: NearTile, rows: np.ndarray) -> None:
         self.looks.at_sites(tile, rows)
@@ -123,7 +148,7 @@ class _FunctionalCall(Call):
         compiled, own = ground.compiled, threading.local()
         assert compiled is not None
         if shape.kind == NEAR and self.within[rows].any():
-            most = max(shape.most_units, ground.workspace.costs.at_most(_MOST_NEAR) // WIDE)
+            most = max(shape.most_units, self.most_near // WIDE)
             shape = shape._replace(most_units=most, most_sites=WIDE * most)
         room = WIDE * shape.most_units if shape.kind == SELECTED else shape.most_sites
         if not len(rows := rows[self.within[rows] <= room / _ROOM[shape.kind]]):
@@ -162,6 +187,8 @@ class _FunctionalCall(Call):
             sizes = worker.selections(box, ground.compiled.task_of(self.queries, rows))
         else:
             sizes = _enlargements(worker, box, wanted)
+        # Graded cells may gain little for a long way, and soon run out.
+        fades = shape.kind != SELECTED and not shape.opening
         for _ in sizes:
             if not (size := int(worker.tile.size[0])):
                 break
@@ -173,7 +200,7 @@ class _FunctionalCall(Call):
                 return
             wanted.append(size * min(max(factor, _GROWTH[0]), _GROWTH[1]))
             least = float(errors[errors > tol].min())
-            if last and shape.kind != SELECTED and size > shape.sites / WIDE * (shape.kind == NEAR):
+            if last and fades and size > shape.sites / WIDE * (shape.kind == NEAR):
                 rate = math.log(max(last[1] / least, 1.0)) / math.log(size / last[0])
                 hoped = _HOPE * rate * math.log(shape.most_units / size) + 1
                 if math.log(least / tol) > hoped and (least < 1 or size > shape.most_units / 2):

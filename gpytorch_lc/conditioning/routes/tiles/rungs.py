@@ -36,6 +36,9 @@ _NEAR_MISS, _NARROWER = 4.0, 0.8
 _POOLED_SHARE = {1: 0.45, 2: 0.34, 3: 0.23}
 # How many times 24 witnesses overstate an excess, for which `bandwidth` is tuned.
 _USUAL_SLACK = 7.5
+# Of graded cells: the sites that set a tile's width, and the most moments, as a
+# number and as a share of the sites. Tuned on `benchmarks.functionals --rows scales`.
+_GRADED_SITES, _MOST_GRADED, _GRADED_SHARE = 600, 2400, 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,6 +226,25 @@ class PooledCells(Rung):
         for step in np.unique(steps):
             shape = self.shape(ground, self.typical * 2.0 ** (step / 2))
             call.on_tiles(ground, rows[steps == step], shape)
+
+
+@dataclass(frozen=True)
+class GradedCells(Rung):
+    """Near sites, then moments of cells that widen with their distance, to the end of the data.
+
+    A long-range term beside a rough one gives weights with a faint, wide tail. It hardly matters to
+    f at a point, but does to an average or a component, from which the rough term has gone.
+    """
+
+    opening: float
+
+    name = "graded"
+
+    def answer(self, ground: Ground, call: Call) -> None:
+        workspace = ground.workspace
+        most = workspace.costs.at_most(_MOST_GRADED, _GRADED_SHARE * len(workspace.sites))
+        sizes = _GRADED_SITES, tile_share(workspace.dim), 1 + most // WIDE, costs.MOST_POOLED
+        call.on_tiles(ground, call.pending, Shape(POOLED, *sizes, opening=self.opening))
 
 
 @dataclass(frozen=True)
