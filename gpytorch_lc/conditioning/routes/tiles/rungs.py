@@ -36,8 +36,8 @@ _NEAR_MISS, _NARROWER = 4.0, 0.8
 _POOLED_SHARE = {1: 0.45, 2: 0.34, 3: 0.23}
 # How many times 24 witnesses overstate an excess, for which `bandwidth` is tuned.
 _USUAL_SLACK = 7.5
-# Of graded cells: the sites that set a tile's width, and the most moments, as a
-# number and as a share of the sites. Tuned on `benchmarks.functionals --rows scales`.
+# Of graded cells: the sites that set a tile's width, and the most moments, as a number and as a
+# share of the sites. Tuned on `benchmarks.functionals --rows scales`.
 _GRADED_SITES, _MOST_GRADED, _GRADED_SHARE = 600, 2400, 1 / 4
 
 
