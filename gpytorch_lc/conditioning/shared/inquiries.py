@@ -131,9 +131,9 @@ def means_of(inquiry: Inquiry, solves: Solves, sd: Tensor, weights: Tensor | Non
     elif inquiry.has_companions:
         mixing = torch.ones_like(weights[0]).diag()
     given = asked.kernel_in(sites.covariance), sites.x, weights
-    means, errors = asked.sums(*given, 0.0 if asked.is_differentiated else TIGHTEST_PRODUCT)
+    means, errors = asked.checked_sums(*given, 0.0 if asked.is_differentiated else TIGHTEST_PRODUCT)
     if worst(errors @ mixing.abs() / sd[..., None]) > _PRODUCT_SHARE * inquiry.tol:
-        means = asked.sums(*given, 0.0)[0]
+        means = asked.sums(*given, 0.0)
     return means
 
 
@@ -228,7 +228,7 @@ def _by_combinations(
     asked, sites, rows = found.asked, solves.sites, found.pending
     witnesses = solves.witnesses(_EFFORT)._replace(risk=QUERY_RISK)
     given, random = (found.kernel, sites.x), Random(32, rows.device)
-    misses = asked[rows].sums(*given, witnesses.weights, found.accuracy, checks=False)[0]
+    misses = asked[rows].sums(*given, witnesses.weights, found.accuracy)
     blocks, slips = found.prior[rows], torch.zeros_like(found.scales[rows])
     weights = images = sites.x.new_zeros(len(sites), 0)
     most, typical = min(MOST_COMBINATIONS, found.workspace.costs.budget / 48 / len(sites)), math.inf
@@ -243,7 +243,7 @@ def _by_combinations(
             if not new.shape[1]:
                 return
             weights, images = torch.cat([weights, new], 1), torch.cat([images, image], 1)
-            root, slip = asked[rows].sums(*given, new, found.accuracy)
+            root, slip = asked[rows].checked_sums(*given, new, found.accuracy)
             blocks, slips = blocks - root @ root.mT, slips + 2 * (root.abs() * slip).sum(-1)
             misses = misses - root @ (new.T @ witnesses.data)
             excess = witnesses.excess(misses) + slips

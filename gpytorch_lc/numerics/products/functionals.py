@@ -173,28 +173,32 @@ class Functionals(ABC):
         """(groups, width, n): the prior covariances with f at the (n, d) sources."""
         return self._in_blocks(partial(self._read_kernel, kernel, sources), len(sources))
 
-    def sums(
-        self,
-        kernel: Covariance,
-        sources: Tensor,
-        weights: Tensor,
-        accuracy: float,
-        checks: bool = True,
+    def sums(self, kernel: Covariance, sources: Tensor, weights: Tensor, accuracy: float) -> Tensor:
+        """`cross` times (n, k) weights."""
+        if self._is_direct(sources, accuracy):
+            return self._in_blocks(partial(self._directly, kernel, sources, weights), len(sources))
+        return self.summed(self._weighted(self._read_product(kernel, sources, weights, accuracy)))
+
+    def checked_sums(
+        self, kernel: Covariance, sources: Tensor, weights: Tensor, accuracy: float
     ) -> tuple[Tensor, Tensor]:
-        """`cross` times (n, k) weights, and if it `checks`, an estimate of its errors."""
-
-        def directly(x: Tensor) -> Tensor:
-            return self._read_kernel(kernel, sources, x) @ weights
-
-        if not accuracy or len(self.x) * len(sources) <= FEW_PAIRS:
-            return (found := self._in_blocks(directly, len(sources))), torch.zeros_like(found)
+        """`sums`, and an estimate of their errors."""
+        if self._is_direct(sources, accuracy):
+            found = self.sums(kernel, sources, weights, accuracy)
+            return found, torch.zeros_like(found)
         readings = self._read_product(kernel, sources, weights, accuracy)
         found, gaps = self.summed(self._weighted(readings)), torch.zeros_like(readings[0])
-        checked = torch.arange(0, len(self.x) * checks, 1 + len(self.x) // _CHECKED)
+        checked = torch.arange(0, len(self.x), 1 + len(self.x) // _CHECKED, device=self.x.device)
         for rows in row_blocks(len(checked), sources.numel(), _BLOCK_ENTRIES):
-            own = checked[rows].to(self.x.device)
-            gaps = gaps.maximum((directly(self.x[own]) - readings[own]).abs().amax(0))
+            exact = self._directly(kernel, sources, weights, self.x[checked[rows]])
+            gaps = gaps.maximum((exact - readings[checked[rows]]).abs().amax(0))
         return found, self.summed(self.coefficients.abs()) @ (_TAIL * gaps)
+
+    def _is_direct(self, sources: Tensor, accuracy: float) -> bool:
+        return not accuracy or len(self.x) * len(sources) <= FEW_PAIRS
+
+    def _directly(self, kernel: Covariance, sources: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+        return self._read_kernel(kernel, sources, x) @ weights
 
 
 def _fewer_points(seconds: float) -> str:
@@ -235,10 +239,11 @@ class Averages(Functionals):
         found = self.x.new_empty(len(self), 1, 1)
         for size in self.sizes.unique().tolist():
             alike = (self.sizes == size).nonzero()[:, 0]
-            for rows in alike.split(1 + _BATCH_ENTRIES // size**2 * (size <= _BATCHED_GROUP)):
+            is_batched = size <= _BATCHED_GROUP
+            for rows in alike.split(1 + _BATCH_ENTRIES // size**2 if is_batched else 1):
                 points = self.points_of(rows).reshape(-1, size)
                 x, own = self.x[points], weights[points]
-                if size <= _BATCHED_GROUP:
+                if is_batched:
                     found[rows] = own.mT @ kernel(x, x) @ own
                 else:
                     found[rows] = own.mT @ product_of(kernel, x := x[0], x, accuracy, 1)(own[0])

@@ -82,7 +82,7 @@ def on_tiles(ladder: Ladder, effort: Effort, found: Findings) -> None:
         compiled = CompiledTiles(workspace, witnesses, ground.cache, ground.compiled.error)
     ground = replace(ground, witnesses=witnesses, compiled=compiled)
     given = found.kernel, workspace.sites.x, witnesses.weights, _accuracy(ground.solves)
-    exact = asked.sums(*given, checks=False)[0]
+    exact = asked.sums(*given)
     firsts = asked.x[asked.starts]
     queries = ladder.new_call(firsts, exact[:, 0], keep=False).queries
     looks = Looks(found, witnesses, exact, queries)

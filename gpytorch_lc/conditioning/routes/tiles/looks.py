@@ -1,6 +1,7 @@
 """Condition functionals on one tile, and check them there by the witnesses."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -24,15 +25,6 @@ def _on_host(values: Tensor) -> np.ndarray:
     return values.cpu().numpy().copy()
 
 
-def _readings(found: Findings) -> Readings | None:
-    asked, sites = found.asked, found.workspace.sites.x
-    if not is_compilable(found.kernel) or (summed := asked.in_loops(found.kernel)) is None:
-        return None
-    kernel, starts = CompiledKernel(summed[0], sites[0]), _on_host(asked.starts)
-    features = kernel.features(sites), kernel.features(asked.x), _on_host(summed[1])
-    return Readings(kernel.terms, *features, np.append(starts, len(asked.x)), asked.order > 0)
-
-
 class Looks:
     """Each look sets its groups' errors in `queries`. A group that has passed gets no more.
 
@@ -46,7 +38,17 @@ class Looks:
         self.found, self.witnesses, self.exact = found, witnesses, exact
         self.queries = queries._replace(tol=found.tol, allowance=witnesses.allowance)
         self.moments = Moments(*map(_on_host, (exact, found.prior, found.scales, found.prior)))
-        self.readings = _readings(found)
+
+    @cached_property
+    def readings(self) -> Readings | None:
+        """For the compiled `look`, if the kernel has one."""
+        found = self.found
+        asked, sites = found.asked, found.workspace.sites.x
+        if not is_compilable(found.kernel) or (summed := asked.in_loops(found.kernel)) is None:
+            return None
+        kernel, starts = CompiledKernel(summed[0], sites[0]), _on_host(asked.starts)
+        features = kernel.features(sites), kernel.features(asked.x), _on_host(summed[1])
+        return Readings(kernel.terms, *features, np.append(starts, len(asked.x)), asked.order > 0)
 
     def at_sites(self, tile: Factored, rows: np.ndarray) -> None:
         """By sums over all of the tile's sites."""
