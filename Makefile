@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+# Huge pages, and freed blocks kept for reuse, spare the tests most page faults. Only glibc reads it.
+MALLOC := GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.trim_threshold=268435456:glibc.malloc.mmap_threshold=33554432
 # Two workers with a thread each. A worker's dense references take up to 7 GB.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+PYTEST := OMP_NUM_THREADS=1 $(MALLOC) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test quick lint docs bench bench-all
 

@@ -64,7 +64,7 @@ class DensePosterior:
     def __init__(self, kernel, x, y, noise, mean=0.0):
         self.kernel, self.x, self.y = kernel, x, y
         self.prior_mean = mean if callable(mean) else lambda _: mean
-        matrix = torch.cat([kernel(rows, x) for rows in x.split(256)])
+        matrix = torch.cat([kernel(rows, x) for rows in x.split(32)])
         matrix.diagonal().add_(noise)
         self.factor = torch.linalg.cholesky(matrix)
         self.whitened = self.whiten((y - self.prior_mean(x))[:, None])[:, 0]

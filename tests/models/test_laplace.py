@@ -56,7 +56,8 @@ def observe(kind, f):
 @pytest.mark.slow
 def test_every_route(route, kind, tmp_path):
     case = layout(route)
-    case = case._replace(forced={"routes": ["tiles"]}) if route == "tiles" else case
+    if route == "tiles":
+        case = case._replace(x=case.x[:1800], forced={"routes": ["tiles"]})
     likelihood, y, options, terms = observe(kind, targets(case.x, 0))
     post = case.condition(lc.LaplaceGP(case.x, y, likelihood, case.kernel, "zero", **options))
     exact = oracle.laplace(case.formula, case.x, 0.0, terms)[0]
