@@ -34,6 +34,8 @@ _MEASURED, _CHECKED, _SUMS = 2, 16, 4
 _COLUMNS, _ENTRIES = 32, 2**24
 # Of a first solve, times √tol, and the most that follow it.
 _FIRST_ACCURACY, _REFINEMENTS = 0.03, 4
+# A variance's solve is loose: for components on three layouts, 0.1 to 0.3 of a mean's time.
+_LOOSE_SHARE = 0.25
 # Shared combinations are tried for so many columns, until they are this share of those left and a
 # round no longer cuts the typical error by this factor.
 _MANY, _TRIED_SHARE, _PROGRESS = 256, 1 / 16, 0.6
@@ -140,23 +142,15 @@ def means_of(inquiry: Inquiry, solves: Solves, sd: Tensor, weights: Tensor | Non
 def by_solves(found: Findings, solves: Solves) -> Callable[[], Tensor] | None:
     """A `Finder` for any solver."""
     asked, sites = found.asked, solves.sites
-    if not (columns := len(found.pending) * asked.width):
+    if len(found.pending) * asked.width >= _MANY and not (found.keeps or asked.is_differentiated):
+        _by_combinations(found, solves)
+    if not len(found.pending):
         return None
-    solves = solves.for_columns(columns)
-    size = max(1, min(_COLUMNS * (1 + 15 * solves.is_exact), _ENTRIES // len(sites)) // asked.width)
-    matmul = solves.solver.matmul
-    if not solves.is_exact:  # A variance may be far below the errors of the solver's own product.
-        sizes = min(columns, size * asked.width), 2 * math.ceil(len(found.pending) / size)
-        product = product_of(sites.covariance, sites.x, sites.x, found.accuracy, *sizes)
-
-        def matmul(rhs: Tensor) -> Tensor:
-            return product(rhs).addcmul_(rhs, sites.noise[:, None])
-
-        if columns >= _MANY and not (found.keeps or asked.is_differentiated):
-            _by_combinations(found, solves, matmul, size)
+    solves = solves.for_columns(len(found.pending) * asked.width, _LOOSE_SHARE)
+    size, matmul = _batch_size(found, solves), _matmul(found, solves)
     pending, parts = found.pending, []
     with progress(f"Solving for {len(pending):,} results", len(pending), _advice) as bar:
-        for rows in pending.split(size) if len(pending) else ():
+        for rows in pending.split(size):
             cross = asked[rows].cross(found.kernel, sites.x, found.accuracy)
             weights, image = _solved(found, rows, cross.detach(), solves, matmul)
             explained = _explained(solves.solver, cross, weights, image)
@@ -169,6 +163,22 @@ def by_solves(found: Findings, solves: Solves) -> Callable[[], Tensor] | None:
     whole = (torch.cat(part).transpose(0, 1) for part in zip(*parts, strict=True))
     joint = prior_joint(asked, found.kernel) - _explained(solves.solver, *whole)[0]
     return lambda: joint
+
+
+def _batch_size(found: Findings, solves: Solves) -> int:
+    """The groups in one solve."""
+    columns = min(_COLUMNS * (1 + 15 * solves.is_exact), _ENTRIES // len(solves.sites))
+    return max(1, columns // found.asked.width)
+
+
+def _matmul(found: Findings, solves: Solves) -> Callable[[Tensor], Tensor]:
+    """Products with Σ. A variance may be far below the errors of an iterative solver's own."""
+    if solves.is_exact:
+        return solves.solver.matmul
+    sites, size, count = solves.sites, _batch_size(found, solves), len(found.pending)
+    sizes = min(count, size) * found.asked.width, 2 * math.ceil(count / size)
+    product = product_of(sites.covariance, sites.x, sites.x, found.accuracy, *sizes)
+    return lambda rhs: product(rhs).addcmul_(rhs, sites.noise[:, None])
 
 
 def _advice(seconds: float) -> str:
@@ -218,14 +228,21 @@ def _solved(
         else:
             return both
         accuracy = max(0.3 * math.sqrt(found.tol / reached), _FIRST_ACCURACY * found.tol)
+    if solves.dense is not None:
+        return _solved(found, rows, cross, solves.dense, matmul)
     raise unreachable(found.tol, reached, "the iterative solve stalled")
 
 
-def _by_combinations(
-    found: Findings, solves: Solves, matmul: Callable[[Tensor], Tensor], size: int
-) -> None:
+def _by_combinations(found: Findings, solves: Solves) -> None:
     """Condition all on the kriging weights of a few, as suits a smooth term of the kernel."""
+
+    def beats_dense(columns: int) -> bool:
+        return not solves.for_columns(columns, _LOOSE_SHARE).is_exact
+
+    if not beats_dense(_MANY):
+        return
     asked, sites, rows = found.asked, solves.sites, found.pending
+    size, matmul = _batch_size(found, solves), _matmul(found, solves)
     witnesses = solves.witnesses(_EFFORT)._replace(risk=QUERY_RISK)
     given, random = (found.kernel, sites.x), Random(32, rows.device)
     misses = asked[rows].sums(*given, witnesses.weights, found.accuracy)
@@ -234,7 +251,7 @@ def _by_combinations(
     most, typical = min(MOST_COMBINATIONS, found.workspace.costs.budget / 48 / len(sites)), math.inf
     errors = found.errors(rows, blocks, witnesses.excess(misses))
     with progress("Combinations") as bar:
-        while len(rows) > size and weights.shape[1] < most:
+        while len(rows) > size and weights.shape[1] < most and beats_dense(weights.shape[1]):
             chosen = (random.uniform(len(rows)) * errors.log1p()).topk(size).indices
             cross = asked[rows[chosen]].cross(*given, found.accuracy).flatten(0, 1).T
             residual = cross - images @ (weights.T @ cross)

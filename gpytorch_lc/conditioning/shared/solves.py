@@ -90,11 +90,16 @@ class Solves:
     def serves(self, tol: float) -> bool:
         return self.is_exact or self.sites.solver_tol(tol) >= self.sites.solver_tol(self.tol)
 
-    def for_columns(self, columns: int) -> "Solves":
-        """These, or the dense factor's if that is quicker for so many further solves."""
-        if self.dense and prefers_dense(len(self.sites), columns, columns * self.solver.seconds):
-            return self.dense
-        return self
+    def for_columns(self, columns: int, share: float = 1.0) -> "Solves":
+        """These, or the dense factor's if that is quicker for so many further solves.
+
+        Args:
+            share: Of the iterations for the mean, that each takes.
+        """
+        if self.dense is None:
+            return self
+        seconds = share * columns * self.solver.seconds
+        return self.dense if prefers_dense(len(self.sites), columns, seconds) else self
 
     def checked(self) -> "Solves":
         """These, or the dense factor's if their weights leave more than half of `tol`."""

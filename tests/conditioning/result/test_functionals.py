@@ -16,8 +16,9 @@ import gpytorch_lc as lc
 from gpytorch_lc.conditioning.routes.tiles import looks
 from gpytorch_lc.conditioning.routes.tiles.kept import KeptTile
 from gpytorch_lc.conditioning.routes.tiles.rungs import GradedCells
-from gpytorch_lc.conditioning.shared import findings, inquiries
+from gpytorch_lc.conditioning.shared import findings, inquiries, solves
 from gpytorch_lc.numerics.products import functionals
+from gpytorch_lc.numerics.solvers import solver
 from tests.helpers import oracle
 from tests.helpers.forcing import forcing
 from tests.helpers.problems import (
@@ -258,21 +259,48 @@ def test_a_wide_block_among_precise_data_keeps_its_fast_products(monkeypatch):
     assert abs(found.variance - dense[1]).item() < 2 * TOL * 1e-10
 
 
-@pytest.mark.force("tiles", dense=False)
-@pytest.mark.slow
-def test_a_smooth_component_shares_its_solves(solved):
+def two_scales():
+    """A posterior that iterates, and the dense one with its smooth term."""
     x, slow, quick = uniform(3000, 2), (math.inf, 0.5, 2.0), (1.5, 0.03, 0.3)
-    y, points = targets(x, 0.05), uniform(700, 2, seed=3)
+    y, parts = targets(x, 0.05), (oracle.matern(*slow), oracle.matern(*quick))
     model = lc.GPRegression(
         x, y, kernel=make_kernel(*slow) + make_kernel(*quick), noise=0.05, mean="zero"
     )
-    parts = oracle.matern(*slow), oracle.matern(*quick)
     exact = oracle.DensePosterior(lambda a, b: parts[0](a, b) + parts[1](a, b), x, y, 0.05)
-    mean, variance = lc.condition(model).component(0).predict(points)
-    dense = oracle.averages(exact, points, torch.eye(700).double(), parts[0])
+    with forcing("tiles"), mock.patch.object(solver, "prefers_dense", return_value=False):
+        return lc.condition(model), exact, parts[0]
+
+
+def assert_first_term_meets(post, exact, term, points):
+    mean, variance = post.component(0).predict(points)
+    dense = oracle.averages(exact, points, torch.eye(len(points)).double(), term)
     found = mean[:, None], variance[:, None, None]
     assert_within(found, (dense[0][:, None], dense[1].diagonal()[:, None, None]), TOL)
+
+
+@pytest.mark.slow
+def test_a_smooth_component_shares_its_solves_before_it_takes_a_dense_factor(solved):
+    case = two_scales()
+    with mock.patch.object(solves, "prefers_dense", lambda count, columns, seconds: columns > 400):
+        assert_first_term_meets(*case, uniform(700, 2, seed=3))
     assert solved() < 70
+
+
+@pytest.mark.slow
+def test_a_variance_whose_solve_stalls_takes_a_dense_factor():
+    case, approximate = two_scales(), solver.IterativeSolver.approximate
+
+    def stalled(self, rhs, tol):
+        step, error = approximate(self, rhs, tol)
+        return 0 * step, 1 + error
+
+    with (
+        mock.patch.object(solves, "prefers_dense", return_value=False),
+        mock.patch.object(solver.IterativeSolver, "approximate", autospec=True) as spy,
+    ):
+        spy.side_effect = stalled
+        assert_first_term_meets(*case, uniform(3, 2, seed=3))
+    assert spy.call_count > 1
 
 
 def test_long_interleaved_averages_of_a_series():
