@@ -38,7 +38,9 @@ def floored_sd(variance: Tensor, prior: Tensor) -> Tensor:
 
 def sd_errors(variance_error: Tensor, variance: Tensor, prior: Tensor) -> Tensor:
     beyond_rounding = (variance_error.abs() - VARIANCE_ROUNDING * prior).clamp_min(0)
-    return beyond_rounding / (2 * floored_sd(variance, prior).square())
+    # Two sds differ by their variances' gap over their sum, which may be far below the floor.
+    sd, mean_square = floored_sd(variance, prior), torch.maximum(variance, beyond_rounding / 4)
+    return beyond_rounding / (2 * sd * mean_square.clamp_min(1e-300).sqrt().minimum(sd))
 
 
 def worst(errors: Tensor) -> float:

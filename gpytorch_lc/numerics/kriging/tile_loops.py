@@ -169,7 +169,10 @@ def sd_error(queries: Queries, variance: float, squares: float, scale: float) ->
     """From a variance given the tile, its sum of squared misses, and the scale of its rounding."""
     excess = queries.allowance * squares
     least = max(variance - excess, queries.floor * scale, 1e-300)
-    error = max(excess - queries.rounding * scale, 0.0) / (2 * least)
+    gap = max(excess - queries.rounding * scale, 0.0)
+    # Two sds differ by their variances' gap over their sum, which may be far below the floor.
+    mean_square = max(variance - excess, gap / 4, 1e-300)
+    error = gap / (2 * (least if mean_square >= least else np.sqrt(least) * np.sqrt(mean_square)))
     return error if excess == excess else np.inf
 
 

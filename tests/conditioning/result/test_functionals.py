@@ -240,6 +240,10 @@ def test_functionals_by_proxies_are_checked(rung, spoilt, solved, monkeypatch):
     for weights in None, torch.tensor([1.0, -1.0]).double().repeat(12):
         dense = oracle.averages(exact, points, matrix_of(groups, weights))
         assert_within(moments(post.average(points, weights, groups=groups)), dense, TOL)
+    weights = (groups >= 4) / torch.tensor(2.0).double()  # Empty groups must not pass the check.
+    mean, covariance = moments(post.average(points, weights, groups=groups))
+    dense = oracle.averages(exact, points, matrix_of(groups, weights)[4:])
+    assert_within((mean[4:], covariance[4:, 4:]), dense, TOL)
     assert_within(post.gradient(points), oracle.gradients(exact, points), TOL)
     assert any(listed) and not solved()
 
@@ -256,7 +260,22 @@ def test_a_wide_block_among_precise_data_keeps_its_fast_products(monkeypatch):
     assert started.call_count == 1 and dense[1].item() < 1e-10
     # Below 1e-5 prior sds, errors are measured against that.
     assert abs(found.mean - dense[0]).item() < TOL * 1e-5
-    assert abs(found.variance - dense[1]).item() < 2 * TOL * 1e-10
+    assert abs(found.stddev - dense[1].sqrt()).item() < TOL * 1e-5
+
+
+@pytest.mark.force("tiles", dense=False)
+@pytest.mark.slow
+def test_an_sd_far_below_the_floor_is_within_tol_of_the_floor():
+    model, exact = make_case(uniform(3300, 2), math.inf, 0.3, 0.1)
+    steps = torch.arange(4)[:, None] * (-6 + 2.7 * uniform(40, 1, 1, seed=3)).exp()
+    points = (0.1 + 0.8 * uniform(40, 1, 2, seed=2) + steps).flatten(0, 1)
+    # Third differences, scaled so that the prior sd counts as 1.
+    groups, weights = torch.arange(160) // 4, torch.tensor([1, -3, 3, -1]).double().repeat(40) / 8
+    found = lc.condition(model).average(points, weights, groups=groups).lazy_covariance_matrix
+    variances = oracle.averages(exact, points, matrix_of(groups, weights))[1].diagonal()
+    assert (variances < 1e-12).sum() > 5
+    excess = (found.diagonal() - 1e-14).clamp_min(0).sqrt() - variances.clamp_min(0).sqrt()
+    assert (excess <= TOL * variances.clamp_min(1e-10).sqrt()).all()
 
 
 def two_scales():

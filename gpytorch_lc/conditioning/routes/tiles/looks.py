@@ -71,7 +71,10 @@ class Looks:
         if len(passed := rows[self._have_passed(rows)]):
             # Proxies are made for f at points, so they are checked where the most variance cancels.
             variances = self.moments.blocks[passed].diagonal(0, 1, 2)
-            shares = (variances / np.maximum(self.moments.scales[passed], 1e-300)).min(1)
+            scales = self.moments.scales[
+                passed
+            ]  # Zero weights show nothing, and vouch for nothing.
+            shares = np.where(scales > 0, variances / np.maximum(scales, 1e-300), np.inf).min(1)
             if shares[row := shares.argmin()] < vouched and tile.has_proxies:
                 if not self._proxies_serve(tile, passed[row, None], variances[row]):
                     self.at_sites(tile, rows)
