@@ -68,19 +68,18 @@ class Looks:
         else:
             block = look(tile.tile, self.readings, self.moments, self.queries, rows)
             root = from_block(block, block.shape[1], len(rows) * self.found.asked.width)
-        if len(passed := rows[self._have_passed(rows)]):
+        if len(passed := rows[self._have_passed(rows)]) and tile.has_proxies:
             # Proxies are made for f at points, so they are checked where the most variance cancels.
             variances = self.moments.blocks[passed].diagonal(0, 1, 2)
-            scales = self.moments.scales[
-                passed
-            ]  # Zero weights show nothing, and vouch for nothing.
+            scales = self.moments.scales[passed]
+            # Zero weights show nothing, so they must not be the ones checked.
             shares = np.where(scales > 0, variances / np.maximum(scales, 1e-300), np.inf).min(1)
-            if shares[row := shares.argmin()] < vouched and tile.has_proxies:
+            if shares[row := shares.argmin()] < vouched:
                 if not self._proxies_serve(tile, passed[row, None], variances[row]):
                     self.at_sites(tile, rows)
                     return math.inf
                 vouched = shares[row] / _VOUCHED
-            self._keep(tile, rows, root)
+        self._keep(tile, rows, root)
         return vouched
 
     def record(self) -> None:
