@@ -78,12 +78,19 @@ def test_what_cannot_be_filled_is_refused(change, error, message):
         lc.fill_gaps(change(with_gaps(heights())))
 
 
+@pytest.fixture(scope="module")
+def whole_numbers():
+    """A raster with NaN in its gaps, and what fills it."""
+    plain = with_gaps((20 * heights()).round())
+    return plain, lc.fill_gaps(plain)
+
+
 @pytest.mark.parametrize("attribute", ["_FillValue", "missing_value", "nodata"])
 @pytest.mark.parametrize(("dtype", "mark"), [("int16", -32768), ("uint16", 0), ("float32", -1e30)])
-def test_a_fill_value_is_a_gap(attribute, dtype, mark):
-    plain = with_gaps((20 * heights()).round())
+def test_a_fill_value_is_a_gap(attribute, dtype, mark, whole_numbers):
+    plain, expected = whole_numbers
     marked = plain.fillna(mark).astype(dtype).assign_attrs({attribute: mark})
-    (filled, sd), expected = lc.fill_gaps(marked), lc.fill_gaps(plain)
+    filled, sd = lc.fill_gaps(marked)
     assert np.allclose(filled, expected[0]) and np.allclose(sd, expected[1], rtol=1e-5)
     assert attribute not in filled.attrs
     with pytest.raises(ValueError, match="y has 54 missing"):

@@ -65,7 +65,7 @@ def test_the_large_dense_gradient_and_information(nu, monkeypatch):
 @pytest.mark.slow
 def test_a_warm_fit_searches_for_no_start_and_evaluates_little(count, dim, nu, monkeypatch):
     x, kernel = uniform(count, dim), make_kernel(nu, [0.5] * dim)
-    y = targets(x, 0.01)
+    y = targets(x if dim > 2 else 8 * x, 0.01)  # In the plane, rough enough for neighbours.
     earlier = lc.fit(lc.GPRegression(x[:-20], y[:-20], kernel=kernel))
     model = lc.GPRegression(x, y, kernel=make_kernel(nu, [0.5] * dim))
     model.load_state_dict(earlier.state_dict())

@@ -58,13 +58,24 @@ def nonstationary(nu, lengthscale_fn, amplitude_fn=None):
     return kernel
 
 
+def _for_cholesky(kernel, x, rows=32):
+    """The kernel matrix, or only its lower triangle if no derivative will need the rest."""
+    if kernel(x[:1], x[:1]).requires_grad:
+        return torch.cat([kernel(part, x) for part in x.split(256)])
+    matrix = x.new_zeros(len(x), len(x))
+    for start in range(0, len(x), rows):
+        end = start + rows
+        matrix[start:end, :end] = kernel(x[start:end], x[:end])
+    return matrix
+
+
 class DensePosterior:
     """The exact posterior by Cholesky. `mean` is a number or a function of the points."""
 
     def __init__(self, kernel, x, y, noise, mean=0.0):
         self.kernel, self.x, self.y = kernel, x, y
         self.prior_mean = mean if callable(mean) else lambda _: mean
-        matrix = torch.cat([kernel(rows, x) for rows in x.split(32)])
+        matrix = _for_cholesky(kernel, x)
         matrix.diagonal().add_(noise)
         self.factor = torch.linalg.cholesky(matrix)
         self.whitened = self.whiten((y - self.prior_mean(x))[:, None])[:, 0]

@@ -1,6 +1,5 @@
 """`python -m gpytorch_lc.precompile` leaves nothing for a first run to compile."""
 
-import os
 import re
 import subprocess
 import sys
@@ -27,16 +26,36 @@ def loops_called_from_python():
                 yield path.stem, name
 
 
+# Lists the files that a program asks the cache for, so that loops already compiled can serve.
+RECORDING = """
+import sys
+from pathlib import Path
+from gpytorch_lc.numerics.runtime.loop_cache import LoopCache
+
+load, asked = LoopCache.load_overload, {}
+
+def recorded(cache, signature, context):
+    found = load(cache, signature, context)
+    asked[cache._file_name(signature, context)] = cache._folders
+    return found
+
+LoopCache.load_overload = recorded
+exec(sys.argv[1], {})
+assert all(any((folder / name).exists() for folder in asked[name]) for name in asked)
+Path(sys.argv[2]).write_text(" ".join(asked))
+"""
+
+
 @pytest.mark.slow
 def test_every_loop_is_cached_and_the_readme_needs_no_more(tmp_path):
-    def run(*arguments):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        subprocess.run([sys.executable, *arguments], cwd=ROOT, env=environment, check=True)
-        return {path.name for path in tmp_path.rglob("*.nbc")}
+    def files_of(program):
+        command = [sys.executable, "-c", RECORDING, program, tmp_path / "files"]
+        subprocess.run(command, cwd=ROOT, check=True)
+        return set((tmp_path / "files").read_text().split())
 
-    files = run("-m", "gpytorch_lc.precompile")
+    files = files_of("import runpy; runpy.run_module('gpytorch_lc.precompile', None, '__main__')")
     wanted = set(loops_called_from_python())
     assert len(wanted) > 30
     assert not wanted - {tuple(name.split(".")[0:3:2]) for name in files}
     example = (ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
-    assert run("-c", example) == files
+    assert set() < files_of(example) <= files

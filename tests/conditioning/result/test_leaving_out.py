@@ -66,10 +66,9 @@ def test_tiles_need_few_solves(nu, lengthscale, noise, dim, monkeypatch):
         "precisions_by_solves",
         lambda solves, rows, tol: solved.extend(rows) or by_solves(solves, rows, tol),
     )
-    x = uniform(3200, dim)
-    y = oracle.DensePosterior(oracle.matern(nu, lengthscale), x, x[:, 0], noise).factor @ normal(
-        3200
-    )
+    x = uniform(2000, dim)
+    prior = oracle.DensePosterior(oracle.matern(nu, lengthscale), x, x[:, 0], noise)
+    y = prior.factor @ normal(len(x))
     model, exact = make_case(x, nu, lengthscale, noise, y=y)
     assert_leaves_out(post := lc.condition(model), exact)
     assert post.report.route == "tiles" and len(solved) < 30

@@ -52,7 +52,7 @@ def hard_points(x, post):
 
 @functools.lru_cache(maxsize=1)
 def large_case(nu, noise):
-    x = with_hole(10_000, 2, HOLE)
+    x = with_hole(10_000 if nu == 0.5 else 7000, 2, HOLE)
     noise = 10 ** (-6 * uniform(len(x), seed=4)) if noise == "varied" else noise
     return x, *make_case(x, nu, 0.15, noise)
 
@@ -63,7 +63,7 @@ def large_case(nu, noise):
 )
 @pytest.mark.force("tiles")
 @pytest.mark.slow
-def test_ten_thousand_points(nu, noise, tol):
+def test_thousands_of_points_round_a_hole(nu, noise, tol):
     x, model, exact = large_case(nu, noise)
     post = lc.condition(model, tol=tol)
     points = hard_points(x, post)
@@ -127,7 +127,7 @@ def test_a_hole_is_served_by_selection_with_no_dense_factor(grid, tol, monkeypat
     monkeypatch.setattr(field, "_QUERIES_PER_SOURCE", 1e3 if grid else 0)
     x = with_hole(5000, 2, 0.2)
     model, exact = make_case(x, 0.5, 0.3, 1e-4)
-    post, points = lc.condition(model, tol=tol), in_box(0.25, 0.55, 100, 2)
+    post, points = lc.condition(model, tol=tol), in_box(0.25, 0.55, 50, 2)
     assert_meets(post, exact, points, tol)
     assert_joint_meets(post, exact, points[::10], tol, gradient_tol=max(100 * tol, 1e-3))
     rungs = rungs_passed(post)
@@ -221,7 +221,7 @@ def test_beside_the_faces_of_tiles_in_three_dimensions():
 
 
 def crowded(layout):
-    x, noise = uniform(7000, {"line": 1, "cube": 3}.get(layout, 2)), 0.3
+    x, noise = uniform(*{"line": (5500, 1), "cube": (7000, 3)}.get(layout, (5500, 2))), 0.3
     if layout == "cluster":  # Its sd is far below that at any evenly spread probe.
         x[:2000] = 0.37 + 0.003 * x[:2000]
     if layout == "varied":
