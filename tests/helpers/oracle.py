@@ -62,7 +62,7 @@ def _for_cholesky(kernel, x, rows=32):
     """The kernel matrix, or only its lower triangle if no derivative will need the rest."""
     if kernel(x[:1], x[:1]).requires_grad:
         return torch.cat([kernel(part, x) for part in x.split(256)])
-    matrix = x.new_zeros(len(x), len(x))
+    matrix = torch.zeros(len(x), len(x), dtype=torch.float64, device=x.device)
     for start in range(0, len(x), rows):
         end = start + rows
         matrix[start:end, :end] = kernel(x[start:end], x[:end])
