@@ -6,8 +6,6 @@
 # The package works on the device of the data. This script times set-up and queries there, beside a
 # dense Cholesky factor. It then runs a Matérn map, KeOps products and a BoTorch step, and checks
 # each against the CPU's answer. The arithmetic is in float64, which is slow on most consumer GPUs.
-#
-# The package's speed on a GPU is unmeasured: no figure in the manual comes from one.
 
 # %%
 import argparse
