@@ -40,7 +40,6 @@ class Looks:
         self.moments = Moments(*map(_on_host, (exact, found.prior, found.scales, found.prior)))
 
     @cached_property
-    @torch.no_grad()  # A worker thread may be the first to ask, and threads start with grad on.
     def readings(self) -> Readings | None:
         """For the compiled `look`, if the kernel has one."""
         found = self.found
